@@ -1,0 +1,18 @@
+"""The one way in which this package compiles a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile serial code that frees the GIL: dask supplies the threads.
+
+    Multiply-adds may fuse, but sums keep their order, so a sample's result does not depend on its place in a batch.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**options)(function)

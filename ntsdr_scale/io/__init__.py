@@ -1,0 +1,1 @@
+"""Sample stores, model stores, file readers and label tables."""

@@ -1,0 +1,1 @@
+"""Mergeable statistics and the solvers that run on them. Arrays in, arrays out."""
