@@ -1,0 +1,240 @@
+"""The search for η and ε, by cross-validation or by the paper's GCV criteria."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.solvers.directions import Directions, Form
+from ntsdr_scale.solvers.paper import criteria
+from ntsdr_scale.solvers.paper.criteria import Problem
+from ntsdr_scale.solvers.paper.exact import ExactProblem, centred_eigh
+from ntsdr_scale.solvers.paper.forms import Fit, Ridges, Sizes, check_sizes, fit_form
+from ntsdr_scale.solvers.paper.landmark import LandmarkProblem
+from ntsdr_scale.solvers.paper.sums import SlotSums
+
+GRID = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
+PLAIN = 0.1
+# Ranking candidates needs few digits: cross-validation stops early and drops the response's faintest directions.
+_CV_TOL, _CV_MAX_ITER, _CV_RESPONSE_CUT = 1e-2, 20, 1e-3
+
+
+@dataclass(frozen=True)
+class PaperTuning:
+    """The chosen ridges, and each candidate as a dict of ``stage``, ``eta``, ``epsilon``, ``score`` and ``chosen``.
+
+    A stage ("eta" or "epsilon") varies that ridge alone and chooses its lowest score. Under GCV the score of η does not
+    depend on ε.
+    """
+
+    eta: Ridges
+    epsilon: Ridges
+    candidates: list[dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    problem: Problem  # of the other folds' samples
+    held_out: Array  # (n,) of bool
+    predict: Callable[[Directions], Array]  # the predictors of all n samples
+
+
+class _Search:
+    """The ridges so far, and the record of how they were reached."""
+
+    def __init__(
+        self, order: int, form: Form, sizes: Sizes | None, method: str, eta: Ridges | None, epsilon: Ridges | None
+    ) -> None:
+        if method not in ("cv", "gcv"):
+            raise ValueError(f"The tuning method must be 'cv' or 'gcv', not {method!r}.")
+        self.order, self.form, self.sizes = order, form, sizes
+        self.stages = ["eta"] if eta is None else []
+        if epsilon is None and (form == "tucker" or (form, method) == ("cp", "gcv")):
+            self.stages.append("epsilon")
+        self.ridges = {
+            "eta": eta or (PLAIN,) * order,
+            "epsilon": epsilon or (np.inf if (form, method) == ("cp", "cv") else PLAIN,) * order,
+        }
+        self.candidates: list[dict[str, Any]] = []
+
+    def result(self) -> PaperTuning:
+        return PaperTuning(self.ridges["eta"], self.ridges["epsilon"], self.candidates)
+
+    def cross_validate(self, folds: Sequence[_Fold], response: Array, weights: Array, max_iter: int) -> PaperTuning:
+        """Search one value for all modes, first of η and then of ε."""
+        scores: dict[tuple[Ridges, Ridges], float] = {}
+
+        def score(eta: Ridges, epsilon: Ridges) -> float:
+            if (eta, epsilon) not in scores:
+                error = 0.0
+                for fold in folds:
+                    fit = self._fit(fold.problem, eta, epsilon, min(max_iter, _CV_MAX_ITER), _CV_TOL)
+                    predictors = fold.predict(fold.problem.directions(fit, self.form, eta, epsilon))
+                    error += criteria.held_out_error(predictors, response, weights, fold.held_out)
+                scores[eta, epsilon] = error / float(weights.sum())
+            return scores[eta, epsilon]
+
+        if folds:
+            score(**self.ridges)  # first, so that an automatic size is the one of the plain values
+            for stage in self.stages:
+                self._choose(stage, [(value,) * self.order for value in GRID], score)
+        return self.result()
+
+    def minimise_gcv(
+        self, pilot: Problem, regression_error: Callable[[Ridges], float], whole: Problem, max_iter: int, tol: float
+    ) -> PaperTuning:
+        """Search one value a mode, of η on the ``pilot`` and then of ε on the ``whole`` collection."""
+        if "eta" in self.stages:
+            self._search_modes("eta", lambda eta, epsilon: criteria.gcv_eta(pilot, regression_error(eta), eta))
+        if "epsilon" in self.stages:
+            operator_norm = whole.operator_norm(self.ridges["eta"])
+
+            def score(eta: Ridges, epsilon: Ridges) -> float:
+                fit = self._fit(whole, eta, epsilon, max_iter, tol)
+                return criteria.gcv_epsilon(whole, operator_norm, fit, self.form, epsilon)
+
+            if self.sizes is None:
+                score(**self.ridges)
+            self._search_modes("epsilon", score)
+        for stage in self.stages:
+            if {GRID[0], GRID[-1]} & set(self.ridges[stage]):
+                warnings.warn(
+                    f"GCV chose {stage}={self.ridges[stage]}, on the edge of its grid, {GRID[0]:g} to {GRID[-1]:g}: "
+                    f"the criterion may have no minimum. Give {stage} yourself, or cross-validate with tuning='auto'.",
+                    UserWarning,
+                    stacklevel=3,
+                )
+        return self.result()
+
+    def _fit(self, problem: Problem, eta: Ridges, epsilon: Ridges, max_iter: int, tol: float) -> Fit:
+        """Fit a candidate. The first fit settles an automatic size, so that all candidates compete at one size."""
+        fit = fit_form(problem.signal(eta, epsilon), self.form, self.sizes, max_iter=max_iter, tol=tol)
+        self.sizes = fit.core.shape[1:] if self.form == "tucker" else fit.core.shape[1]
+        return fit
+
+    def _search_modes(self, stage: str, score: Callable[..., float]) -> None:
+        """Try the whole grid for matrices. At higher orders it is too large, so take one mode after another."""
+        if self.order == 2:
+            self._choose(stage, list(product(GRID, GRID)), score)
+            return
+        first = len(self.candidates)
+        for mode in range(self.order):
+            held = self.ridges[stage]
+            self._choose(stage, [(*held[:mode], value, *held[mode + 1 :]) for value in GRID], score)
+        distinct = {candidate[stage]: candidate for candidate in self.candidates[first:]}
+        self.candidates[first:] = [
+            {**each, "chosen": ridges == self.ridges[stage]} for ridges, each in distinct.items()
+        ]
+
+    def _choose(self, stage: str, options: Sequence[Ridges], score: Callable[..., float]) -> None:
+        trials = [{**self.ridges, stage: option} for option in options]
+        scores = np.array([score(**trial) for trial in trials])
+        # Of scores that tie to round-off, take the strongest ridge, so that rounding never decides.
+        best = np.flatnonzero(scores <= scores.min() + 1e-9 * abs(scores.min()))[-1]
+        self.ridges = trials[best]
+        self.candidates += [
+            {"stage": stage, **trial, "score": float(value), "chosen": trial is self.ridges}
+            for trial, value in zip(trials, scores, strict=True)
+        ]
+
+
+def tune_paper(
+    features: Sequence[Array],
+    response: Array,
+    weights: Array | None,
+    folds: Array,
+    form: Form,
+    n_components: Sizes | None,
+    *,
+    method: str,
+    eta: Ridges | None,
+    epsilon: Ridges | None,
+    max_iter: int = 500,
+    tol: float = 1e-10,
+    centred: Sequence[bool] | None = None,
+    sums: SlotSums | None = None,
+) -> PaperTuning:
+    """Choose the ridges that are None, on a pilot given as for ``SlotSums.of`` with each row's fold in ``folds``.
+
+    "cv" minimises the held-out squared error of χ regressed on the predictors, over η and Tucker's ε; with fewer than
+    two folds it keeps the plain values. "gcv" minimises the paper's criteria, those for ε on ``sums`` where given. The
+    paper has no criterion for the stretched form's ε, which keeps its plain value.
+    """
+    check_sizes(form, n_components, [block.shape[2] for block in features], response.shape[1])
+    search = _Search(len(features), form, n_components, method, eta, epsilon)
+    if not search.stages:
+        return search.result()
+    counts = np.ones(len(response)) if weights is None else np.asarray(weights, dtype=np.float64)
+    response = np.asarray(response, dtype=np.float64)
+    if method == "gcv":
+        pilot = LandmarkProblem(SlotSums.of(features, response, weights, centred=centred))
+        error = partial(criteria.landmark_regression_error, pilot, features, response, counts)
+        return search.minimise_gcv(pilot, error, pilot if sums is None else LandmarkProblem(sums), max_iter, tol)
+    masks = _fold_masks(folds, counts)
+    parts = [
+        SlotSums.of([block[rows] for block in features], response[rows], counts[rows], centred=centred)
+        for rows in masks
+    ]
+    splits = []
+    for index, held_out in enumerate(masks):
+        problem = LandmarkProblem(reduce(SlotSums.merge, parts[:index] + parts[index + 1 :]), _CV_RESPONSE_CUT)
+        splits.append(_Fold(problem, held_out, partial(criteria.predictors, features, problem.slot_means)))
+    return search.cross_validate(splits, response, counts, max_iter)
+
+
+def tune_exact(
+    grams: Sequence[Array],
+    response_gram: Array,
+    rank: int,
+    folds: Array,
+    form: Form,
+    n_components: Sizes | None,
+    *,
+    method: str,
+    eta: Ridges | None,
+    epsilon: Ridges | None,
+    max_iter: int = 500,
+    tol: float = 1e-10,
+    centred: Sequence[bool] | None = None,
+) -> PaperTuning:
+    """Do what ``tune_paper`` does, on the dense kernel matrices of ``solve_exact``."""
+    check_sizes(form, n_components, [len(gram) for gram in grams], len(response_gram))
+    search = _Search(len(grams), form, n_components, method, eta, epsilon)
+    if not search.stages:
+        return search.result()
+    if method == "gcv":
+        whole = ExactProblem(grams, response_gram, rank, centred)
+        return search.minimise_gcv(whole, whole.regression_error, whole, max_iter, tol)
+    counts, splits = np.ones(len(response_gram)), []
+    for held_out in _fold_masks(folds, counts):
+        rows = np.repeat(~held_out, rank)
+        training = (gram[np.ix_(rows, rows)] for gram in grams)
+        problem = ExactProblem(training, response_gram[np.ix_(~held_out, ~held_out)], rank, centred)
+        splits.append(_Fold(problem, held_out, partial(_exact_predictors, grams, rows, problem)))
+    values, vectors = centred_eigh(response_gram, 1, 1e-14)
+    return search.cross_validate(splits, vectors * np.sqrt(values), counts, max_iter)
+
+
+def _fold_masks(folds: Array, weights: Array) -> list[Array]:
+    """Return the rows of each fold that has weight; none if there would be nothing to train on."""
+    folds = np.asarray(folds)
+    numbers = np.unique(folds[weights > 0])
+    return [folds == number for number in numbers] if len(numbers) > 1 else []
+
+
+def _exact_predictors(grams: Sequence[Array], training: Array, problem: ExactProblem, directions: Directions) -> Array:
+    """Return the predictors of every sample, from its kernel values at the ``training`` vectors."""
+    kernels = [gram.reshape(-1, problem.rank, len(gram)) for gram in grams]
+    return np.concatenate(
+        [
+            criteria.predictors(
+                [kernel[first : first + 32][:, :, training] for kernel in kernels], problem.slot_means, directions
+            )
+            for first in range(0, len(kernels[0]), 32)
+        ]
+    )
