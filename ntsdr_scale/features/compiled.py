@@ -16,3 +16,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder is writable
         return numba.njit(**options)(function)
+
+
+def compiled_inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only compiled code calls. It is cached with its caller and needs no Python entry."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)
