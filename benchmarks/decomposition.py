@@ -83,9 +83,8 @@ def run_peer(samples: Array, rank: int) -> tuple[str, float, Array]:
         return "numpy SVD", seconds, rebuild(values[:, :rank], [left.mT[:, :rank], right[:, :rank]])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about a rank above the three colours
-        # In float64: its normal equations are singular in float32 on flat patches.
-        seconds, fits = timed(lambda: [parafac(x, rank, random_state=0) for x in samples.astype(np.float64)], 1)
-    return "TensorLy parafac (float64)", seconds, np.stack([cp_to_tensor(fit) for fit in fits])
+        seconds, fits = timed(lambda: [parafac(x, rank, random_state=0) for x in samples], 1)
+    return "TensorLy parafac", seconds, np.stack([cp_to_tensor(fit) for fit in fits])
 
 
 def table_row(name: str, raw: Array, rank: int) -> str:

@@ -235,14 +235,16 @@ def test_results_are_contiguous_unit_or_zero_vectors_from_read_only_input(functi
 
 @pytest.mark.parametrize("shape", [(28, 28), (16, 16, 3)], ids=str)
 def test_working_memory_does_not_grow_with_the_batch(shape):
-    samples = normal(4000, *shape).astype(np.float32)
+    samples = normal(8000, *shape).astype(np.float32)
     samples[::2] += 1e4
-    decompose(samples[:2], 2)
-    tracemalloc.start()
-    decompose(samples, 2)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < samples.nbytes / 2
+    decompose(samples[:2], 1)
+    peaks = []
+    for count in (2000, 8000):
+        tracemalloc.start()
+        decompose(samples[:count], 1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < samples[2000:].nbytes / 4  # only the results grow
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (3, 3, 3)], ids=str)

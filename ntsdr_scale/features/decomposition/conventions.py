@@ -60,6 +60,6 @@ def require_finite(values: Array, rows: Array) -> None:
 
 
 def batch_size(samples: Array) -> int:
-    """Return how many samples to work on at once: whole groups of 16 that stay in cache, or 16 MB of large ones."""
+    """Return how many samples to work on at once: about 2 MB in whole groups of 16, or 16 MB of large ones."""
     size = samples.itemsize * math.prod(samples.shape[1:])
-    return max(2**19 // size // 16 * 16, min(16, 2**24 // size), 1)
+    return max(2**21 // size // 16 * 16, min(16, 2**24 // size), 1)

@@ -173,11 +173,11 @@ def _sum_each(builder: Any, vectors: list[Any]) -> list[Any]:
     """Sum the lanes of each of 2^k vectors. Adding neighbouring lanes halves a vector, so two are done at once."""
     wanted = len(vectors)
     while len(vectors) * (count := vectors[0].type.count) > wanted:
-        pairs = list(zip(vectors[::2], vectors[1::2], strict=True)) if len(vectors) > 1 else [vectors * 2]
+        pairs = list(zip(vectors[::2], vectors[1::2], strict=True)) if len(vectors) > 1 else [(vectors[0], vectors[0])]
         places = list(range(count * min(len(vectors), 2)))
         vectors = [
-            builder.fadd(_shuffle(builder, *pair, places[::2]), _shuffle(builder, *pair, places[1::2]))
-            for pair in pairs
+            builder.fadd(*(_shuffle(builder, first, second, places[odd::2]) for odd in (0, 1)))
+            for first, second in pairs
         ]
     return [builder.extract_element(vector, ir.IntType(32)(lane)) for vector in vectors for lane in range(count)]
 

@@ -54,6 +54,7 @@ def _decompose(samples: Array, rank: int, wanted: np.dtype) -> tuple[Array, list
 
     failed = np.flatnonzero(~(converged & _resolved(strengths, wanted)).all(axis=1))
     np.minimum.accumulate(strengths, axis=1, out=strengths)  # rounding may have swapped a tie
+    step = max(step // 4, min(step, 16))  # a redo holds float64 copies of samples and of results
     for first in range(0, len(failed), step):
         chosen = failed[first : first + step]
         strengths[chosen] = 0

@@ -19,6 +19,8 @@ from ntsdr_scale.features.decomposition.lanes import aligned_zeros, lane_count
 # Where the first term leaves less than this share of the squared norm, as under a large offset, float32 would lose
 # the rest in that term's rounding. The test ignores the rank, so a lower rank stays a prefix of a higher one.
 DROWNED = 1e-6
+# Padded copies are made this much at a time, so that they are still in cache when they are used.
+BATCH_BYTES = 2**19
 
 
 def decompose_tensors(samples: Array, rank: int) -> tuple[Array, list[Array]]:
@@ -45,8 +47,9 @@ def _deflate_all(samples: Array, rank: int) -> tuple[Array, list[Array], Array]:
     starts = start_vectors(rank, sum(sides), dtype)
     plan, length = plan_memory(sides, width)
     scratch = aligned_zeros((length, width), dtype)
-    step = max(1, min(count, batch_size(samples), 2**20 // (math.prod(sides[:-1]) * width * dtype.itemsize)))
-    padded = aligned_zeros((step, *sides[:-1], -(-sides[-1] // width) * width), dtype)
+    shape = (*sides[:-1], -(-sides[-1] // width) * width)
+    step = max(1, min(count, BATCH_BYTES // (math.prod(shape) * dtype.itemsize)))
+    padded = aligned_zeros((step, *shape), dtype)
     terms = np.empty((step, rank, sum(sides)), dtype)
 
     strengths, vectors = empty_result(samples, rank)
