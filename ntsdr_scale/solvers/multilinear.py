@@ -6,23 +6,13 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, mode_product, row_products
 
 NEGLIGIBLE = 1e-7  # a singular value this far below the first is round-off once it is squared
 _CYCLE = 6  # iterates that one extrapolation draws on
 
 # (mode, count, the factors or None) -> leading_left of that mode's unfolding, after projecting the other modes
 Leading = Callable[[int, int, Sequence[Array] | None], tuple[Array, Array]]
-
-
-def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
-    """Contract ``axis`` of ``tensor`` (..., k, ...) with the rows of ``matrix`` (k, s), giving (..., s, ...)."""
-    before, after = tensor.shape[:axis], tensor.shape[axis:][1:]
-    if after:
-        product = matrix.T @ tensor.reshape(int(np.prod(before)), len(matrix), int(np.prod(after)))
-    else:
-        product = tensor.reshape(int(np.prod(before)), len(matrix)) @ matrix
-    return product.reshape(*before, matrix.shape[1], *after)
 
 
 def project(tensor: Array, factors: Sequence[Array], skip: int | None = None) -> Array:
@@ -36,15 +26,6 @@ def project(tensor: Array, factors: Sequence[Array], skip: int | None = None) ->
 def unfold(tensor: Array, axis: int) -> Array:
     """Return the matrix with ``axis`` as rows and the other axes, the last fastest, as columns."""
     return np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
-
-
-def row_products(blocks: Sequence[Array]) -> Array:
-    """Return the Kronecker products along the last axis: (..., m_j) each gives (..., prod m_j), the last fastest."""
-    product = blocks[0]
-    for block in blocks[1:]:
-        outer = product[..., :, None] * block[..., None, :]
-        product = outer.reshape(*outer.shape[:-2], outer.shape[-2] * outer.shape[-1])
-    return product
 
 
 def khatri_rao(factors: Sequence[Array]) -> Array:
@@ -108,7 +89,7 @@ def alternate(
         if jumped and singular @ singular < energy * (1 - 1e-13):
             point, jumped = best[1:], False
             continue
-        best, energy, movement, jumped = factors, singular @ singular, moved, False
+        best, energy, movement, jumped = factors, float(singular @ singular), moved, False
         if movement <= tol:
             break
         if movement > 0.03 or any(old.shape != new.shape for old, new in zip(point, best[1:], strict=True)):

@@ -38,6 +38,12 @@ def predictors(features: Sequence[Array], slot_means: Sequence[Array], direction
     return np.concatenate(blocks, dtype=np.float64)
 
 
+def inner_products(problem: LandmarkProblem, features: Sequence[Array], tensors: Array) -> Array:
+    """Return ⟨tensors_k, F(X_a)⟩, (n, d), for ``tensors`` (d, k_1, ..., k_M) in the problem's eigenbases."""
+    directions = Directions(problem.bases, paired=False, mixing=unfold(tensors, 0).T, spectrum=np.empty(0))
+    return predictors(features, problem.slot_means, directions)
+
+
 def held_out_error(scores: Array, response: Array, weights: Array, held_out: Array) -> float:
     """Regress ``response`` (n, c) on ``scores`` (n, d) in the other rows; return the ``held_out`` squared error."""
     shares = np.where(held_out, 0.0, weights)
@@ -54,9 +60,8 @@ def landmark_regression_error(
     problem: LandmarkProblem, features: Sequence[Array], response: Array, weights: Array, eta: Ridges
 ) -> float:
     """Return Σ_ab (G_Y[a, b] − ⟨s(Y_b), F(X_a)⟩)², which is Σ_ak (z_ak − ⟨R_k, F(X_a)⟩)²."""
-    operator = Directions(problem.bases, paired=False, mixing=unfold(problem.operator(eta), 0).T, spectrum=np.empty(0))
     target = (response - np.average(response, axis=0, weights=weights)) @ problem.response_root
-    return float(weights @ ((target - predictors(features, problem.slot_means, operator)) ** 2).sum(axis=1))
+    return float(weights @ ((target - inner_products(problem, features, problem.operator(eta))) ** 2).sum(axis=1))
 
 
 def gcv_eta(problem: Problem, regression_error: float, eta: Ridges) -> float:

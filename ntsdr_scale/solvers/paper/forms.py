@@ -138,7 +138,8 @@ def _tucker_sizes(signal: Signal) -> tuple[int, ...]:
 def _fit_cp(signal: Signal, count: int | None, max_iter: int, tol: float) -> Fit:
     """Find one term after another by alternating leading eigenvectors, deflating each mode by what was found."""
     target = KEPT_SHARE * np.trace(signal.response_gram()) if count is None else np.inf
-    terms, loadings = [], []
+    terms: list[list[Array]] = []
+    loadings = []
     explained = movement = first = 0.0
     for _ in range(count or _MOST_AUTOMATIC):
         start, singular = zip(*(signal.leading(mode, 1, None) for mode in range(1, signal.order)), strict=True)

@@ -1,7 +1,8 @@
 """The search for η and ε, by cross-validation or by the paper's GCV criteria."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
@@ -11,6 +12,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.solvers.directions import Directions, Form
+from ntsdr_scale.solvers.multilinear import project
 from ntsdr_scale.solvers.paper import criteria
 from ntsdr_scale.solvers.paper.criteria import Problem
 from ntsdr_scale.solvers.paper.exact import ExactProblem, centred_eigh
@@ -41,7 +43,7 @@ class PaperTuning:
 class _Fold:
     problem: Problem  # of the other folds' samples
     held_out: Array  # (n,) of bool
-    predict: Callable[[Directions], Array]  # the predictors of all n samples
+    predict: Callable[[Iterable[Directions]], Iterable[Array]]  # each candidate's predictors of all n samples
 
 
 class _Search:
@@ -67,22 +69,24 @@ class _Search:
 
     def cross_validate(self, folds: Sequence[_Fold], response: Array, weights: Array, max_iter: int) -> PaperTuning:
         """Search one value for all modes, first of η and then of ε."""
-        scores: dict[tuple[Ridges, Ridges], float] = {}
-
-        def score(eta: Ridges, epsilon: Ridges) -> float:
-            if (eta, epsilon) not in scores:
-                error = 0.0
-                for fold in folds:
-                    fit = self._fit(fold.problem, eta, epsilon, min(max_iter, _CV_MAX_ITER), _CV_TOL)
-                    predictors = fold.predict(fold.problem.directions(fit, self.form, eta, epsilon))
-                    error += criteria.held_out_error(predictors, response, weights, fold.held_out)
-                scores[eta, epsilon] = error / float(weights.sum())
-            return scores[eta, epsilon]
-
-        if folds:
-            score(**self.ridges)  # first, so that an automatic size is the one of the plain values
-            for stage in self.stages:
-                self._choose(stage, [(value,) * self.order for value in GRID], score)
+        errors: dict[tuple[Ridges, Ridges], float] = defaultdict(float)
+        max_iter = min(max_iter, _CV_MAX_ITER)
+        if not folds:
+            return self.result()
+        if self.sizes is None:
+            self._fit(folds[0].problem, self.ridges["eta"], self.ridges["epsilon"], max_iter, _CV_TOL)
+        for stage in self.stages:
+            options = [(value,) * self.order for value in GRID]
+            trials = [{**self.ridges, stage: option} for option in options]
+            pairs = [pair for trial in trials if (pair := (trial["eta"], trial["epsilon"])) not in errors]
+            for fold in folds:
+                candidates = (
+                    fold.problem.directions(self._fit(fold.problem, *pair, max_iter, _CV_TOL), self.form, *pair)
+                    for pair in pairs
+                )
+                for pair, predictors in zip(pairs, fold.predict(candidates), strict=True):
+                    errors[pair] += criteria.held_out_error(predictors, response, weights, fold.held_out)
+            self._choose(stage, options, lambda eta, epsilon: errors[eta, epsilon] / weights.sum())
         return self.result()
 
     def minimise_gcv(
@@ -183,7 +187,7 @@ def tune_paper(
     splits = []
     for index, held_out in enumerate(masks):
         problem = LandmarkProblem(reduce(SlotSums.merge, parts[:index] + parts[index + 1 :]), _CV_RESPONSE_CUT)
-        splits.append(_Fold(problem, held_out, partial(criteria.predictors, features, problem.slot_means)))
+        splits.append(_Fold(problem, held_out, partial(_landmark_predictors, features, problem)))
     return search.cross_validate(splits, response, counts, max_iter)
 
 
@@ -227,14 +231,30 @@ def _fold_masks(folds: Array, weights: Array) -> list[Array]:
     return [folds == number for number in numbers] if len(numbers) > 1 else []
 
 
-def _exact_predictors(grams: Sequence[Array], training: Array, problem: ExactProblem, directions: Directions) -> Array:
-    """Return the predictors of every sample, from its kernel values at the ``training`` vectors."""
+def _landmark_predictors(
+    features: Sequence[Array], problem: LandmarkProblem, candidates: Iterable[Directions]
+) -> list[Array]:
+    """Return each candidate's predictors. Stretched ones share the costly part, the samples' outer products."""
+    candidates = list(candidates)
+    mixings = []
+    for each in candidates:
+        if each.mixing is not None:
+            to_eigenbases = [factor.T @ basis for factor, basis in zip(each.factors, problem.bases, strict=True)]
+            mixings.append(project(each.mixing.T.reshape(-1, *problem.tensor.shape[1:]), to_eigenbases))
+    if not mixings:
+        return [criteria.predictors(features, problem.slot_means, each) for each in candidates]
+    return np.hsplit(criteria.inner_products(problem, features, np.concatenate(mixings)), len(mixings))
+
+
+def _exact_predictors(
+    grams: Sequence[Array], training: Array, problem: ExactProblem, candidates: Iterable[Directions]
+) -> Iterator[Array]:
+    """Yield each candidate's predictors of every sample, from its kernel values at the ``training`` vectors."""
     kernels = [gram.reshape(-1, problem.rank, len(gram)) for gram in grams]
-    return np.concatenate(
-        [
-            criteria.predictors(
-                [kernel[first : first + 32][:, :, training] for kernel in kernels], problem.slot_means, directions
-            )
+    for directions in candidates:
+        blocks = (
+            [kernel[first : first + 32][:, :, training] for kernel in kernels]
             for first in range(0, len(kernels[0]), 32)
-        ]
-    )
+        )
+        yield np.concatenate([criteria.predictors(block, problem.slot_means, directions) for block in blocks])
+        del directions  # stretched factors are as large as the Gram matrices
