@@ -82,11 +82,12 @@ class SampleWriter:
 
     def add(self, block: Array) -> None:
         """Append ``block`` of shape (k, ...)."""
-        dtype = stored_dtype(block.dtype)
         if self._array is None:
-            self._start(block.shape[1:], dtype)
-        elif (wider := np.promote_types(dtype, self.dtype)) != self.dtype:
-            self.rewrite(lambda earlier: earlier.astype(wider))
+            self._start(block.shape[1:], stored_dtype(block.dtype))
+        elif block.dtype != self.dtype:
+            wider = np.promote_types(stored_dtype(block.dtype), self.dtype)
+            if wider != self.dtype:
+                self.rewrite(lambda earlier: earlier.astype(wider))
         while len(block):
             used = self.count - self._flushed
             taken, block = block[: len(self._chunk) - used], block[len(self._chunk) - used :]
@@ -160,7 +161,7 @@ def stored_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.kind not in "biuf":
         remedy = "Take their magnitude or real part first" if dtype.kind == "c" else "Convert them to numbers first"
         raise ValueError(f"The samples have dtype {dtype}, and must be real numbers. {remedy}.")
-    return np.dtype(np.float64) if dtype.itemsize > 8 else np.dtype(f"{dtype.kind}{dtype.itemsize}")
+    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
 
 
 def rows_per_read(shape: Sequence[int], itemsize: int, chunk_rows: int = 1) -> int:
