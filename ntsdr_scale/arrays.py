@@ -1,5 +1,6 @@
-"""The array type and the sign convention that the whole package shares."""
+"""The array type, the sign convention and the products that the whole package shares."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,3 +26,28 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(matrix)
     vectors = vectors[:, ::-1]
     return values[::-1], vectors * leading_signs(vectors)
+
+
+def row_slices(n_rows: int, values_per_row: int, *, values: int = 2**18) -> list[slice]:
+    """Cut ``n_rows`` into slices of about so many ``values``, so that temporaries stay small and in cache."""
+    step = max(1, values // max(1, values_per_row))
+    return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
+
+
+def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
+    """Contract ``axis`` of ``tensor`` (..., k, ...) with the rows of ``matrix`` (k, s), giving (..., s, ...)."""
+    before, after = tensor.shape[:axis], tensor.shape[axis:][1:]
+    if after:
+        product = matrix.T @ tensor.reshape(int(np.prod(before)), len(matrix), int(np.prod(after)))
+    else:
+        product = tensor.reshape(int(np.prod(before)), len(matrix)) @ matrix
+    return product.reshape(*before, matrix.shape[1], *after)
+
+
+def row_products(blocks: Sequence[Array]) -> Array:
+    """Return the Kronecker products along the last axis: (..., m_j) each gives (..., prod m_j), the last fastest."""
+    product = blocks[0]
+    for block in blocks[1:]:
+        outer = product[..., :, None] * block[..., None, :]
+        product = outer.reshape(*outer.shape[:-2], outer.shape[-2] * outer.shape[-1])
+    return product

@@ -23,6 +23,7 @@ class Directions:
     paired: bool  # True: term k takes function k of each mode. False: every combination, the last mode fastest.
     mixing: Array | None  # (n_terms, n_predictors); None where the terms are the predictors
     spectrum: Array  # (n_predictors,) the share of the whole signal that each predictor explains
+    rounds: int = 1  # of the alternating updates
 
 
 def fewest_keeping(shares: Array) -> int:

@@ -1,0 +1,157 @@
+"""A fitted model on many samples: as a lazy array, as a stream of blocks, or written to a store by the workers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.task_spec import DataNode, Task, TaskRef
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.plan import BATCH_ROWS, Job, Layout, choose_layout
+from ntsdr_scale.engine.scheduling import Scheduler, Wave
+from ntsdr_scale.engine.sources import Graph, Source
+from ntsdr_scale.engine.threads import one_blas_thread
+from ntsdr_scale.engine.values import check_in_range, real_numbers
+from ntsdr_scale.features.builder import MapSettings
+from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
+from ntsdr_scale.model.readout import Readout
+from ntsdr_scale.progress import progress_bar
+
+DIRECT_VALUES = 2**19  # fewer values than this, in memory, are not worth a graph
+PREDICTORS_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Mapper:
+    """All that a task needs. The graph holds it once."""
+
+    readout: Readout
+    finish: Any  # a function of the predictors, such as a head, or None
+    name: str
+
+    def __call__(self, start: int, X: Array) -> Array:
+        parts = []
+        for first in range(0, len(X), BATCH_ROWS):
+            rows = range(start, start + len(X))[first : first + BATCH_ROWS]
+            samples = real_numbers(X[first : first + BATCH_ROWS], rows, self.name)
+            check_in_range(samples, rows, self.name, self.readout.feature_map)
+            predictors = self.readout(self.readout.feature_map.components(samples))
+            parts.append(predictors if self.finish is None else self.finish(predictors))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def in_task(self, start: int, X: Array) -> Array:
+        with one_blas_thread():
+            return self(start, X)
+
+    def template(self) -> Array:
+        """Return a result with no rows."""
+        predictors = np.zeros((1, len(self.readout.offset)))
+        return (predictors if self.finish is None else self.finish(predictors))[:0]
+
+
+@dataclass(frozen=True, eq=False)
+class Application:
+    """A mapper and the samples to apply it to."""
+
+    mapper: Mapper
+    X: Source
+    settings: MapSettings
+    memory_limit: int | None
+    verbose: bool
+
+    def compute(self) -> Array:
+        if self.X.in_memory and self.X.array.size <= DIRECT_VALUES:
+            return self.mapper(0, self.X.array)
+        template = self.mapper.template()
+        result = np.empty((len(self.X), *template.shape[1:]), template.dtype)
+        for rows, block in self.stream():
+            result[rows] = block
+        return result
+
+    def stream(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows in order, with their results, in bounded memory."""
+        scheduler = Scheduler()
+        waves = (self._wave(edges) for edges in self._layout(scheduler).waves(len(self.X)))
+        start = 0
+        with progress_bar("Applying", len(self.X), shown=self.verbose) as advance:
+            for blocks in scheduler.run(waves, advance):
+                for block in blocks:
+                    yield slice(start, start + len(block)), block
+                    start += len(block)
+
+    def lazy(self) -> da.Array:
+        n, template = len(self.X), self.mapper.template()
+        edges = [*range(0, n, self._even_rows(self._layout(Scheduler()))), n]
+        wave = self._wave(edges, (0,) * (template.ndim - 1))
+        chunks = tuple(wave.rows.values()), *((side,) for side in template.shape[1:])
+        return da.Array(wave.graph, wave.outputs[0][0], chunks, meta=template)
+
+    def write(self, path: StrPath, *, overwrite: bool, inputs: list[str]) -> None:
+        """Write a zarr array with one chunk a task. It appears at ``path`` only when it is whole."""
+        scheduler, template, n = Scheduler(), self.mapper.template(), len(self.X)
+        layout = self._layout(scheduler)
+        rows = self._even_rows(layout)
+        span = rows * layout.threads * layout.tasks_per_thread
+        with (
+            staged(path, kind="predictors", overwrite=overwrite, inputs=inputs) as draft,
+            progress_bar("Writing", n, shown=self.verbose) as advance,
+        ):
+            zarr.create_array(
+                draft,
+                shape=(n, *template.shape[1:]),
+                chunks=(min(rows, n), *template.shape[1:]),
+                dtype=template.dtype,
+                fill_value=np.nan,
+                compressors=None,
+                attributes={MARK: {"kind": "predictors", "version": PREDICTORS_VERSION}, ALL_CHUNKS_WRITTEN: True},
+            )
+            waves = (
+                self._wave([*range(start, min(n, start + span), rows), min(n, start + span)], store=str(draft))
+                for start in range(0, n, span)
+            )
+            for _ in scheduler.run(waves, advance):
+                pass
+            written = zarr.open_array(draft, mode="r")
+            if not all(
+                (draft / written.metadata.encode_chunk_key((index, 0))).is_file() for index in range(written.nchunks)
+            ):
+                raise OSError(f"Some chunks of {path} did not arrive. Write to a file system that all workers share.")
+
+    def _layout(self, scheduler: Scheduler) -> Layout:
+        readout = self.mapper.readout
+        job = Job(self.X, self.settings, readout.feature_map.dtype, output_bytes=8 * len(readout.offset))
+        return choose_layout(job, scheduler, self.memory_limit)
+
+    def _even_rows(self, layout: Layout) -> int:
+        """Return one length for all tasks, short enough to give every thread one."""
+        return int(np.diff(layout.edges(0, len(self.X))).max())
+
+    def _wave(self, edges: list[int], more_axes: tuple[int, ...] = (), store: str | None = None) -> Wave:
+        token = uuid4().hex
+        model = f"model-{token}"
+        reading, blocks = self.X.blocks(edges)
+        graph: Graph = {model: DataNode(model, self.mapper), **reading}
+        rows = {}
+        for index, ((start, stop), block) in enumerate(zip(pairwise(edges), blocks, strict=True)):
+            key = f"ntsdr-{token}", index, *more_axes
+            rows[key] = stop - start
+            if store is None:
+                graph[key] = Task(key, Mapper.in_task, TaskRef(model), start, block)
+            else:
+                graph[key] = Task(key, _write_block, TaskRef(model), start, block, store)
+        return Wave(graph, list(rows), rows)
+
+
+def _write_block(mapper: Mapper, start: int, X: Array, store: str) -> None:
+    try:
+        target = zarr.open_array(store, mode="r+")
+    except FileNotFoundError:
+        raise FileNotFoundError(
+            f"A worker cannot see {store}. Write to a file system that all workers share."
+        ) from None
+    target.with_config({"write_empty_chunks": True})[start : start + len(X)] = mapper.in_task(start, X)

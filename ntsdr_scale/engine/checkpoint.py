@@ -1,0 +1,79 @@
+"""A fit's state on disk, from which a killed fit goes on."""
+
+import hashlib
+import shutil
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ntsdr_scale.arrays import row_slices
+from ntsdr_scale.engine.collection import Collection
+from ntsdr_scale.engine.options import Options
+from ntsdr_scale.engine.pilot import Pilot, ResponseScan
+from ntsdr_scale.io.models import MODEL_TYPES
+from ntsdr_scale.io.output import StrPath, check_target, store_kind
+from ntsdr_scale.io.records import read_record, write_record
+from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.solvers.refined.held_out import HeldOut
+
+
+@dataclass(eq=False)
+class FitState:
+    seed: int
+    settings: dict[str, str]
+    data: str  # a digest; empty until the pilot is read
+    scores: dict[str, HeldOut]  # the search so far
+    model: Model | None  # its statistics cover the first rows
+
+
+class Checkpoint:
+    """With no path it keeps the state in memory alone."""
+
+    def __init__(
+        self, path: StrPath | None, data: Collection, options: Options, seed: int, *, seeded: bool, head: bool
+    ):
+        settings = {
+            field.name: _summary(getattr(options, field.name))
+            for field in fields(options)
+            if field.name not in ("memory_limit", "verbose")
+        } | {"random_state": str(seed if seeded else None), "head": str(head)}
+        self.state = FitState(seed, settings, "", {}, None)
+        inputs = [data.location] if data.location else []
+        self.path = None if path is None else check_target(path, kind="checkpoint", overwrite=True, inputs=inputs)
+        if self.path is None:
+            return
+        for draft in self.path.parent.glob(f".{self.path.name}.*.partial"):  # left by a kill during a save
+            shutil.rmtree(draft, ignore_errors=True)
+        if store_kind(self.path):
+            self.state = read_record(self.path, kind="checkpoint", types=(FitState, HeldOut, *MODEL_TYPES))
+            if changed := [name for name, value in self.state.settings.items() if settings.get(name) != value]:
+                self._refuse(f"other settings ({', '.join(changed)})")
+
+    def check_data(self, data: Collection, scan: ResponseScan, pilot: Pilot) -> None:
+        """Compare the shape, all of y and the weights, the pilot's samples, and what is cheap to learn of the rest."""
+        if self.path is None:
+            return
+        digest = hashlib.sha256(f"{data.shape} {scan.digest} {data.X.content_mark()}".encode())
+        for rows in row_slices(len(pilot.samples), pilot.samples[0].size):
+            digest.update(np.ascontiguousarray(pilot.samples[rows], np.float64).data)
+        if pilot.groups is not None:
+            digest.update(pilot.groups.astype(np.int64).data)
+        if self.state.data not in ("", digest.hexdigest()):
+            self._refuse("other data")
+        self.state.data = digest.hexdigest()
+
+    def save(self) -> None:
+        if self.path is not None:
+            write_record(self.path, self.state, kind="checkpoint", overwrite=True)
+
+    def _refuse(self, cause: str) -> None:
+        raise ValueError(
+            f"The checkpoint {self.path} comes from a fit with {cause}. Run that fit to go on with it, "
+            "or delete it or choose another checkpoint path to start anew."
+        )
+
+
+def _summary(value: object) -> str:
+    if isinstance(value, tuple) and isinstance(value[0], np.ndarray):
+        return hashlib.sha256(b"".join(each.tobytes() for each in value)).hexdigest()
+    return repr(value)

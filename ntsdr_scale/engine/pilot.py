@@ -1,0 +1,119 @@
+"""The pilot: the rows from which a fit chooses its settings and its feature map."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.collection import Collection
+from ntsdr_scale.engine.values import class_labels, holds_floats, real_numbers, responses, sample_weights
+from ntsdr_scale.model.statistics import join_classes
+
+PILOT_ROWS, PILOT_VALUES, FEWEST_PILOT_ROWS = 4096, 2**25, 16
+RUNS = 64  # the pilot reads about this many places, however large the store
+ROWS_OF_EACH_CLASS = 4
+MOST_CLASSES = 4096
+FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseScan:
+    """What one read of y and the weights finds."""
+
+    classes: Array | None  # None for a continuous response
+    first_rows: dict  # a few rows of each class
+    digest: str
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    rows: Array
+    samples: Array  # as stored
+    y: Array
+    weights: Array | None
+    groups: Array | None  # numbered from 0
+
+
+def has_classes(data: Collection, response: str | None) -> bool:
+    if data.y is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. Pass y, or use a store with an array y."
+        )
+    return response == "classes" if response else not holds_floats(data.y.read(0, min(len(data), 1024)))
+
+
+def scan_response(data: Collection, classes: bool) -> ResponseScan:
+    """Check all of y and the weights, in blocks, before any long work starts."""
+    assert data.y is not None
+    if classes and math.prod(data.y.shape[1:]) > 1:
+        raise ValueError(
+            f"{data.y.name} has shape {data.y.shape}, but class labels are one a sample. "
+            "Give one column, or for several numeric targets use floats or response='continuous'."
+        )
+    found, digest = None, hashlib.sha256()
+    first_rows: dict = {}
+    for rows, block in data.scan(data.y):
+        values = responses(block, rows, data.y.name, classes)
+        digest.update(pd.util.hash_array(values.ravel()).data)
+        if not classes:
+            continue
+        present = np.sort(pd.unique(values)).astype(values.dtype)
+        found = present if found is None else join_classes(found, present)
+        if len(found) > MOST_CLASSES:
+            raise ValueError(
+                f"{data.y.name} has more than {MOST_CLASSES} different labels. If they are scores and not classes, "
+                "use response='continuous' or NTSDRRegressor."
+            )
+        for label, key in zip(present, present.tolist(), strict=True):
+            if len(chosen := first_rows.setdefault(key, [])) < ROWS_OF_EACH_CLASS:
+                chosen += (rows.start + np.flatnonzero(values == label)[: ROWS_OF_EACH_CLASS - len(chosen)]).tolist()
+    if data.weights is not None:
+        for rows, block in data.scan(data.weights):
+            digest.update(sample_weights(block, rows, data.weights.name).data)
+    return ResponseScan(found, first_rows, digest.hexdigest())
+
+
+def pilot_size(n: int, sample_shape: tuple[int, ...]) -> int:
+    return min(n, PILOT_ROWS, max(FEWEST_PILOT_ROWS, PILOT_VALUES // math.prod(sample_shape)))
+
+
+def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
+    """Read ``size`` rows in short runs spread over the collection, and a few of each class that those runs lack."""
+    assert data.y is not None
+    rows = _seeded_runs(len(data), size, seed)
+    if scan.classes is not None and size < len(data):
+        present, counts = np.unique(class_labels(data.y.take(rows), rows, data.y.name), return_counts=True)
+        enough = set(present[counts >= ROWS_OF_EACH_CLASS].tolist())
+        lacking = [row for label, first in scan.first_rows.items() if label not in enough for row in first]
+        rows = np.union1d(rows, np.array(lacking, dtype=rows.dtype))
+    return Pilot(
+        rows,
+        real_numbers(data.X.take(rows), rows, data.X.name),
+        responses(data.y.take(rows), rows, data.y.name, scan.classes is not None),
+        None if data.weights is None else sample_weights(data.weights.take(rows), rows, data.weights.name),
+        None if data.groups is None else pd.factorize(class_labels(data.groups.take(rows), rows, data.groups.name))[0],
+    )
+
+
+def group_folds(groups: Array | None) -> Array | None:
+    """Return each row's fold, with whole groups dealt to the smallest fold; None without two groups."""
+    if groups is None or not groups.any():
+        return None
+    sizes, totals = np.bincount(groups), np.zeros(FOLDS, int)
+    folds = np.empty(len(sizes), int)
+    for group in np.argsort(-sizes, kind="stable"):
+        folds[group] = totals.argmin()
+        totals[folds[group]] += sizes[group]
+    return folds[groups]
+
+
+def _seeded_runs(n: int, size: int, seed: int) -> Array:
+    """Place one run at random in each of ``RUNS`` equal stretches."""
+    count = min(RUNS, size)
+    lengths = np.diff(np.arange(count + 1) * size // count)
+    gaps = np.arange(count + 1) * (n - size) // count
+    starts = np.cumsum(lengths) - lengths + np.random.default_rng(seed).integers(gaps[:-1], gaps[1:] + 1)
+    return np.concatenate([np.arange(start, start + length) for start, length in zip(starts, lengths, strict=True)])

@@ -1,0 +1,224 @@
+"""What the reducers, the classifier and the regressor share: streaming, merging, applying and saving."""
+
+import copy
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.applying import Application, Mapper
+from ntsdr_scale.engine.collection import Collection, as_collection
+from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
+from ntsdr_scale.engine.options import Options, parse_components, parse_memory, parse_options
+from ntsdr_scale.engine.plain import check_components
+from ntsdr_scale.engine.plan import Plan
+from ntsdr_scale.engine.values import class_labels
+from ntsdr_scale.estimators.inspection import InspectionMixin
+from ntsdr_scale.io.output import StrPath
+from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.solvers.directions import Form
+
+
+class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
+    """X has samples on its first axis: numpy, a memory map, zarr, dask, h5py, xarray, or a store's path or URL."""
+
+    _has_head = False
+    _model: Model
+    _input_shape: tuple[int, ...]
+
+    def _reduction(self) -> tuple[Form, dict[str, Any]]:
+        """Return the form and the parameters of the reducer."""
+        raise NotImplementedError
+
+    def fit(
+        self, X: Any, y: Any = None, *, groups: Any = None, sample_weight: Any = None, checkpoint: StrPath | None = None
+    ) -> Self:
+        """Read a pilot, then make one pass over X, on the active ``distributed.Client`` or else on threads.
+
+        With a store, ``y`` and ``groups`` may be left out. ``groups`` keeps a subject's samples together when settings
+        are scored. ``checkpoint`` is a folder from which the same call goes on after a kill.
+        """
+        data = self._training_data(X, y, groups, sample_weight)
+        model = self._new_model(data, checkpoint_path=checkpoint)
+        _ = model.solution
+        return self._adopt(model, X, data)
+
+    def partial_fit(self, X: Any, y: Any = None, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Add a batch. The first fixes the feature map, so make it large and varied. The solve waits until use."""
+        data = self._training_data(X, y, None, sample_weight)
+        if self.__sklearn_is_fitted__():
+            self._check_mergeable()
+            model = extend_model(self._model, self._checked(X, data), self._options(self._input_shape))
+        else:
+            model = self._new_model(data, more_to_come=True)
+        if classes is not None:
+            model = model.expecting(np.unique(class_labels(np.asarray(classes), range(len(classes)), "classes")))
+        if self.__sklearn_is_fitted__():
+            self._model = model
+            return self
+        return self._adopt(model, X, data)
+
+    def fit_transform(self, X: Any, y: Any = None, *, lazy: bool = False, **fit_params: Any) -> Any:
+        """Fit, then return the predictors of X, as numpy unless ``lazy``."""
+        return self.fit(X, y, **fit_params).transform(X, lazy=lazy)
+
+    def transform(self, X: Any, *, lazy: bool | None = None) -> Any:
+        """Return the predictors, (n, n_predictors): numpy for an X in memory, and a dask array for a lazy X or a store."""
+        application = self._application(X)
+        if lazy is None:
+            lazy = not application.X.in_memory and self._output_container() == "default"
+        return application.lazy() if lazy else application.compute()
+
+    def transform_to(self, X: Any, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write the predictors to a zarr array. The workers write the chunks, and ``path`` appears only when whole."""
+        data = self._collection(X)
+        self._application(data).write(path, overwrite=overwrite, inputs=[data.location] if data.location else [])
+
+    def transform_blocks(self, X: Any) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows of X in order, a block at a time, each with its predictors."""
+        return self._application(X).stream()
+
+    def plan(self, X: Any, y: Any = None) -> Plan:
+        """Estimate the memory and the time of ``fit``, with no sample read. A job that cannot fit is refused."""
+        data = self._collection(X, y)
+        return plan_collection(data, self._options(data.shape[1:]))
+
+    def blank(self) -> Self:
+        """Return an estimator with the same feature map and no samples, for ``partial_fit`` and ``merge``."""
+        self._check_mergeable()
+        return self._with_model(self._model.with_statistics(None))
+
+    def merge(self, other: Self) -> Self:
+        """Return the model of both estimators' samples. They must share a feature map: see ``blank``."""
+        self._check_mergeable()
+        if not isinstance(other, StreamingEstimator) or not self._model.has_map_of(other._fitted):
+            raise ValueError(
+                "These models have different feature maps, so their statistics cannot be merged. "
+                "Fit one model, then give each part of the data to a model.blank() with partial_fit."
+            )
+        return self._with_model(self._model.adding(other._model.statistics))
+
+    def refit(self, n_components: Any = "auto") -> Self:
+        """Return a new model with another number of predictors, from the kept statistics. No data is read."""
+        model = self._fitted
+        feature_map = model.recipe.feature_map
+        sizes = parse_components(n_components, model.goal.form, len(feature_map.bases))
+        if model.recipe.solver == "refined":
+            check_components(
+                sizes, model.goal.form, tuple(map(min, model.settings["core_shape"], model.settings["n_landmarks"]))
+            )
+        model = replace(model, goal=replace(model.goal, n_components=sizes), solved=None)
+        _ = model.solution
+        return self._with_model(model)._set_components(n_components)
+
+    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write the model as a zarr group of arrays and JSON. A crash leaves the earlier model or this one."""
+        from ntsdr_scale.estimators.saving import save
+
+        save(self, path, overwrite)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return a name for each predictor, such as ``tuckerntsdr0``."""
+        size = len(self.spectrum_)
+        _check_feature_names_in(self, input_features, generate_names=False)
+        return np.array([f"{type(self).__name__.lower()}{index}" for index in range(size)], dtype=object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.target_tags.required = True
+        return tags
+
+    @property
+    def _fitted(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return self._model
+
+    def _set_components(self, n_components: Any) -> Self:
+        return self.set_params(n_components=n_components)
+
+    def _options(self, shape: tuple[int, ...]) -> Options:
+        form, params = self._reduction()
+        return parse_options(params, form, shape)
+
+    def _collection(self, X: Any, y: Any = None, groups: Any = None, weights: Any = None) -> Collection:
+        options = self._reduction()[1]["storage_options"] if _is_path(X) or _is_path(y) else None
+        return as_collection(X, y, groups, weights, options)
+
+    def _training_data(self, X: Any, y: Any, groups: Any, weights: Any) -> Collection:
+        return self._collection(X, y, groups, weights)
+
+    def _new_model(self, data: Collection, **how: Any) -> Model:
+        options, random_state = self._options(data.shape[1:]), self._reduction()[1]["random_state"]
+        seeded = isinstance(random_state, int | np.integer)
+        if isinstance(random_state, np.random.Generator):
+            seed = int(random_state.integers(2**31))
+        else:
+            seed = int(check_random_state(random_state).randint(2**31 - 1))
+        return fit_collection(data, options, seed, seeded=seeded, head=self._has_head, **how)
+
+    def _adopt(self, model: Model, X: Any, data: Collection) -> Self:
+        """Take on a model only once it is whole, so that a failed fit leaves the earlier one."""
+        self._model, self._input_shape, self.n_features_in_ = model, data.shape[1:], data.shape[1]
+        if hasattr(X, "columns"):
+            validate_data(self, X, skip_check_array=True)
+        else:
+            vars(self).pop("feature_names_in_", None)
+        return self
+
+    def _with_model(self, model: Model) -> Self:
+        other = copy.copy(self)
+        other._model = model
+        return other
+
+    def _check_mergeable(self) -> None:
+        statistics = self._fitted.statistics
+        if statistics is not None and statistics.sums is None:
+            raise ValueError(
+                "The paper's exact mode has no statistics to add to. Fit all samples at once, or use exact=False."
+            )
+
+    def _checked(self, X: Any, data: Collection) -> Collection:
+        """Refuse samples of another shape, or with other column or channel names, than the training samples."""
+        model, shape = self._fitted, data.shape[1:]
+        if hasattr(X, "columns") or (hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray)):
+            validate_data(self, X, skip_check_array=True, reset=False)
+        if shape not in (self._input_shape, model.recipe.feature_map.preparation.sample_shape):
+            name = type(self).__name__
+            if len(shape) == len(self._input_shape) == 1:
+                raise ValueError(
+                    f"X has {shape[0]} features, but {name} is expecting {self._input_shape[0]} features as input."
+                )
+            one = " For a single sample, pass X[None]." if data.shape == self._input_shape else ""
+            raise ValueError(
+                f"The samples of {data.X.name} have shape {shape}, but this {name} was fitted on shape "
+                f"{self._input_shape}. Give samples of that shape.{one}"
+            )
+        return data.in_order_of(model.modes)
+
+    def _application(self, X: Any, finish: Any = None) -> Application:
+        model, params = self._fitted, self._reduction()[1]
+        source = self._checked(X, self._collection(X)).X
+        mapper = Mapper(model.solution.readout, finish, source.name)
+        return Application(
+            mapper, source, model.map_settings, parse_memory(params["memory_limit"]), bool(params["verbose"])
+        )
+
+    def _output_container(self) -> str:
+        from sklearn import get_config
+
+        return getattr(self, "_sklearn_output_config", {}).get("transform") or get_config()["transform_output"]
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)

@@ -1,0 +1,107 @@
+"""What a fitted estimator tells about itself."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ntsdr_scale.arrays import Array, row_slices
+from ntsdr_scale.engine.applying import Application
+from ntsdr_scale.engine.values import real_numbers
+from ntsdr_scale.model.fitted import Model
+
+
+class InspectionMixin:
+    @property
+    def _fitted(self) -> Model:
+        raise NotImplementedError
+
+    def _application(self, X: Any, finish: Any = None) -> Application:
+        raise NotImplementedError
+
+    @property
+    def params_(self) -> dict[str, Any]:
+        """What each "auto" became. Given back as parameters, with the same seed, they give the same model."""
+        model = self._fitted
+        solution, goal = model.solution, model.goal
+        eta: Any = goal.eta
+        if solution.ridge_path is not None:
+            eta = float(solution.ridge_path[solution.ridge_path[:, 1].argmin(), 0])
+        found = model.settings | {"n_components": solution.n_components, "eta": eta, "epsilon": goal.epsilon}
+        if found["landmarks"] == "given":
+            found["landmarks"] = tuple(basis.landmarks for basis in model.recipe.feature_map.bases)
+        return found
+
+    @property
+    def candidates_(self) -> pd.DataFrame:
+        """The settings that the search tried, a row each, with their held-out ``score`` and which was ``chosen``."""
+        return pd.DataFrame(self._fitted.candidates)
+
+    @property
+    def ridge_path_(self) -> pd.DataFrame:
+        """The refined solver's generalised cross-validation ``score`` along ``eta``; empty for the paper solver."""
+        return pd.DataFrame(self._fitted.solution.ridge_path, columns=["eta", "score"])
+
+    @property
+    def spectrum_(self) -> Array:
+        """The share of the whole signal that each predictor explains by itself, (n_predictors,)."""
+        return self._fitted.solution.spectrum.copy()
+
+    @property
+    def n_components_(self) -> int | tuple[int, ...]:
+        return self._fitted.solution.n_components
+
+    @property
+    def n_iter_(self) -> int:
+        """The rounds of the alternating updates."""
+        return self._fitted.solution.rounds
+
+    @property
+    def n_samples_seen_(self) -> int:
+        statistics = self._fitted.statistics
+        return 0 if statistics is None else statistics.n_rows
+
+    @property
+    def classes_(self) -> Array:
+        """The sorted labels."""
+        statistics = self._fitted.statistics
+        if statistics is None or statistics.classes is None:
+            raise AttributeError("This model has no classes: its response is continuous, or it has seen no samples.")
+        return statistics.classes
+
+    @property
+    def modes_(self) -> list[dict[str, Any]] | None:
+        """Each mode's name, with its labels or values, where the training store had them."""
+        return self._fitted.modes
+
+    def mode_vectors(self, X: Any) -> tuple[list[Array], Array]:
+        """Return the vectors that enter the kernel, one (n, rank, n_entries) a mode, and each component's weight.
+
+        A predictor is, up to its mean and scale, ``sum_i weight_i f(u_i) g(v_i)``. The weights (n, rank) are the
+        strengths under unit scaling, and 1 under root scaling.
+        """
+        feature_map, source = self._fitted.recipe.feature_map, self._application(X).X
+        components = feature_map.components(real_numbers(source.read(0, len(source)), range(len(source)), source.name))
+        vectors, gains = components.mode_vectors("first", feature_map.scaling)
+        return vectors, np.ones(components.strengths.shape) if gains is None else components.strengths
+
+    def mode_functions(self, mode: int, vectors: Any) -> Array:
+        """Return a mode's functions, (..., n_functions), at ``vectors`` (..., n_entries) as they enter the kernel.
+
+        The stretched form has no factors; the refined solver then gives the functions that its predictors draw on most.
+        """
+        functions = self._fitted.solution.functions
+        if not isinstance(mode, int | np.integer) or not -len(functions) <= mode < len(functions):
+            raise ValueError(f"mode={mode!r} does not exist. The samples have modes 0 to {len(functions) - 1}.")
+        basis, vectors = functions[mode], np.asarray(vectors)
+        length = basis.landmarks.shape[1]
+        if vectors.shape[-1:] != (length,):
+            raise ValueError(
+                f"vectors has shape {vectors.shape}, but mode {mode} takes (..., {length}). Check the mode."
+            )
+        flat = vectors.reshape(-1, length)
+        flat = real_numbers(flat, range(len(flat)), "vectors").astype(np.float64)
+        values = np.empty((len(flat), basis.widths[0]))
+        for rows in row_slices(len(flat), len(basis.landmarks)):
+            values[rows] = sum(basis.features(flat[rows]))
+        return values.reshape(*vectors.shape[:-1], basis.widths[0])

@@ -1,0 +1,185 @@
+"""A classifier and a regressor: a reducer with a small head."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+from scipy.special import log_softmax, softmax
+from sklearn.base import ClassifierMixin, RegressorMixin, clone
+from sklearn.exceptions import DataConversionWarning
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import Tags
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.collection import Collection
+from ntsdr_scale.engine.pilot import has_classes
+from ntsdr_scale.engine.values import real_numbers, responses, sample_weights
+from ntsdr_scale.estimators.base import StreamingEstimator
+from ntsdr_scale.estimators.reducers import Reducer, StretchedNTSDR
+from ntsdr_scale.solvers.directions import Form
+from ntsdr_scale.solvers.heads import Discriminant, Link
+
+
+class Predictor(StreamingEstimator):
+    _has_head = True
+    _response: str
+
+    def __init__(self, reducer: Reducer | None = None, *, random_state: Any = None):
+        self.reducer = reducer
+        self.random_state = random_state
+
+    @property
+    def reducer_(self) -> Reducer:
+        """The fitted reducer."""
+        model, reducer = self._fitted, clone(self._reducer()).set_params(**self._overrides())
+        inputs = {
+            name: vars(self)[name]
+            for name in ("_input_shape", "n_features_in_", "feature_names_in_")
+            if name in vars(self)
+        }
+        vars(reducer).update(inputs, _model=model)
+        return reducer
+
+    def _reducer(self) -> Reducer:
+        if self.reducer is None:
+            return StretchedNTSDR(random_state=0)
+        if not isinstance(self.reducer, Reducer):
+            raise TypeError(f"reducer must be a TuckerNTSDR, CPNTSDR or StretchedNTSDR, not {self.reducer!r}.")
+        return self.reducer
+
+    def _overrides(self) -> dict[str, Any]:
+        return {"response": self._response} | ({} if self.random_state is None else {"random_state": self.random_state})
+
+    def _reduction(self) -> tuple[Form, dict[str, Any]]:
+        form, params = self._reducer()._reduction()
+        return form, params | self._overrides()
+
+    def _set_components(self, n_components: Any) -> Self:
+        return self.set_params(reducer=clone(self._reducer()).set_params(n_components=n_components))
+
+    def _apply(self, X: Any, finish: Any, lazy: bool) -> Any:
+        application = self._application(X, finish)
+        return application.lazy() if lazy else application.compute()
+
+    def _truth(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array | None]:
+        data = self._collection(X, y, None, sample_weight)
+        classes = has_classes(data, self._response)
+        assert data.y is not None
+        rows = range(len(data))
+        weights = (
+            None if data.weights is None else sample_weights(data.weights.read(0, len(data)), rows, "sample_weight")
+        )
+        return responses(data.y.read(0, len(data)), rows, data.y.name, classes), weights
+
+
+class NTSDRClassifier(ClassifierMixin, Predictor):
+    """NTSDR followed by linear discriminant analysis, fitted in the same single pass.
+
+    Parameters
+    ----------
+    reducer : TuckerNTSDR, CPNTSDR, StretchedNTSDR or None
+        It holds every setting. None is ``StretchedNTSDR(random_state=0)``.
+    random_state : int, numpy generator or None
+        If given, it takes the place of the reducer's.
+    """
+
+    _response = "classes"
+
+    def predict(self, X: Any, *, lazy: bool = False) -> Any:
+        """Return the likeliest label of each sample."""
+        return self._apply(X, self._decision("label"), lazy)
+
+    def predict_proba(self, X: Any, *, lazy: bool = False) -> Any:
+        """Return (n, n_classes) probabilities, in the order of ``classes_``."""
+        return self._apply(X, self._decision("probability"), lazy)
+
+    def predict_log_proba(self, X: Any, *, lazy: bool = False) -> Any:
+        """Return the logarithm of ``predict_proba``."""
+        return self._apply(X, self._decision("log probability"), lazy)
+
+    def decision_function(self, X: Any, *, lazy: bool = False) -> Any:
+        """Return (n, n_classes) scores, or for two classes the (n,) log odds of the second."""
+        return self._apply(X, self._decision("score"), lazy)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return the accuracy. With a store, ``y`` may be left out."""
+        truth, weights = self._truth(X, y, sample_weight)
+        return float(accuracy_score(truth, self.predict(X), sample_weight=weights))
+
+    def _decision(self, kind: str) -> "_Decision":
+        head = self._fitted.solution.head
+        assert isinstance(head, Discriminant)
+        return _Decision(head, self.classes_, kind)
+
+    def _training_data(self, X: Any, y: Any, groups: Any, weights: Any) -> Collection:
+        data = super()._training_data(X, y, groups, weights)
+        if data.y is not None and data.y.shape[1:] == (1,):
+            message = (
+                "A column-vector y was passed when a 1d array was expected. Its one column is taken as the labels."
+            )
+            warnings.warn(message, DataConversionWarning, stacklevel=3)
+        if data.y is not None and data.y.dtype.kind == "f":
+            for rows, block in data.scan(data.y):
+                if (real_numbers(block, rows, data.y.name) % 1).any():
+                    raise ValueError(
+                        f"Unknown label type: {data.y.name} is continuous, but a classifier needs classes. "
+                        "Use NTSDRRegressor, or give integers or text."
+                    )
+        return data
+
+
+class NTSDRRegressor(RegressorMixin, Predictor):
+    """NTSDR followed by a kernel regression, since the predictors are sufficient only up to a link.
+
+    Parameters
+    ----------
+    reducer : TuckerNTSDR, CPNTSDR, StretchedNTSDR or None
+        It holds every setting. None is ``StretchedNTSDR(random_state=0)``.
+    random_state : int, numpy generator or None
+        If given, it takes the place of the reducer's.
+    """
+
+    _response = "continuous"
+
+    def predict(self, X: Any, *, lazy: bool = False) -> Any:
+        """Return (n,) or (n, n_targets), as y was."""
+        model = self._fitted
+        head, response_map = model.solution.head, model.recipe.response_map
+        assert isinstance(head, Link) and response_map is not None
+        return self._apply(X, _Estimate(head, response_map.mean, response_map.scale, model.response_shape), lazy)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return R squared. With a store, ``y`` may be left out."""
+        truth, weights = self._truth(X, y, sample_weight)
+        return float(r2_score(truth, self.predict(X), sample_weight=weights))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+@dataclass(frozen=True, eq=False)
+class _Decision:
+    head: Discriminant
+    classes: Array
+    kind: str
+
+    def __call__(self, predictors: Array) -> Array:
+        scores = self.head(predictors)
+        if self.kind == "label":
+            return self.classes[scores.argmax(axis=1)]
+        if self.kind == "score":
+            return scores[:, 1] - scores[:, 0] if len(self.classes) == 2 else scores
+        return softmax(scores, axis=1) if self.kind == "probability" else log_softmax(scores, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimate:
+    head: Link
+    mean: Array
+    scale: Array
+    shape: tuple[int, ...]
+
+    def __call__(self, predictors: Array) -> Array:
+        return (self.head(predictors) * self.scale + self.mean).reshape(len(predictors), *self.shape)

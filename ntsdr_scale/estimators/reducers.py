@@ -1,0 +1,153 @@
+"""The three forms of NTSDR as scikit-learn transformers."""
+
+from typing import Any, ClassVar
+
+from ntsdr_scale.estimators.base import StreamingEstimator
+from ntsdr_scale.solvers.directions import Form
+
+_PARAMETERS = """
+    Parameters
+    ----------
+    n_components : int, one int a mode (Tucker), or "auto"
+        "auto" takes the fewest that keep 95% of what the stretched form explains.
+    solver : "refined" or "paper"
+        "paper" runs the printed updates; "refined" uses the true covariance of the features, and predicts better.
+    exact : bool
+        Use every mode vector in place of landmarks. For some hundreds of samples.
+    n_landmarks, n_landmarks_y : int or "auto"
+        Landmarks for each mode (or one count a mode), and for a continuous response.
+    landmarks : "kmeans", "rpcholesky", "uniform", one array a mode, or "auto"
+    rank : int or "auto"
+        Components kept from each sample.
+    kernel : "rbf", "laplacian" or "linear"
+    rho, rho_y : float or "auto"
+        Larger values give narrower kernels. ``rho`` may have one value a mode.
+    eta, epsilon : float or "auto"
+        Ridges, relative to the largest eigenvalue. ``epsilon``, and one value a mode, are the paper solver's.
+    sign : "symmetric", "first" or "auto"
+        Whether a component's two signs are averaged over, or its first entry is made positive.
+    scaling : "root", "unit" or "auto"
+        Whether a component's strength scales its vectors, or weights its term.
+    core_shape : int, one int a mode, or "auto"
+        Kernel features kept for each mode by the refined solver.
+    center, whiten : bool or "auto"
+        Subtract the mean sample; whiten the first mode (or give one bool a mode).
+    project : int, one int a mode, False or "auto"
+        Keep so many principal axes of each mode before the decomposition.
+    response : "classes", "continuous" or "auto"
+        "auto" takes floats as continuous, and integers, text and booleans as classes.
+    dtype : "float32", "float64" or "auto"
+    tuning : "auto", "gcv" or None
+        "auto" searches the parameters left at "auto", and None gives them plain values. "gcv" is the paper solver's.
+    sample_shape : tuple or None
+        Reshapes flat rows. Without it a 2-D X is n samples of p x 1.
+    memory_limit : int, str or None
+        For each process, in bytes or like "2GB".
+    max_iter, tol : number or "auto"
+        Of the alternating updates.
+    storage_options : dict or None
+        For fsspec, when X is a URL. It is not saved with the model, since it may hold secrets.
+    verbose : bool
+        Show progress on standard error.
+    random_state : int, numpy generator or None
+        One seed gives one result, whatever the chunks, the scheduler and the number of workers.
+    """
+
+
+class Reducer(StreamingEstimator):
+    _form: ClassVar[Form]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__doc__ = (cls.__doc__ or "") + _PARAMETERS
+
+    def __init__(
+        self,
+        n_components: Any = "auto",
+        *,
+        solver: str = "refined",
+        exact: bool = False,
+        n_landmarks: Any = "auto",
+        n_landmarks_y: int | str = "auto",
+        landmarks: Any = "auto",
+        rank: int | str = "auto",
+        kernel: str = "rbf",
+        rho: Any = "auto",
+        rho_y: float | str = "auto",
+        eta: Any = "auto",
+        epsilon: Any = "auto",
+        sign: str = "auto",
+        scaling: str = "auto",
+        core_shape: Any = "auto",
+        center: bool | str = "auto",
+        whiten: Any = "auto",
+        project: Any = "auto",
+        response: str = "auto",
+        dtype: Any = "auto",
+        tuning: str | None = "auto",
+        sample_shape: tuple[int, ...] | None = None,
+        memory_limit: int | str | None = None,
+        max_iter: int | str = "auto",
+        tol: float | str = "auto",
+        storage_options: dict[str, Any] | None = None,
+        verbose: bool = False,
+        random_state: Any = None,
+    ):
+        self.n_components = n_components
+        self.solver = solver
+        self.exact = exact
+        self.n_landmarks = n_landmarks
+        self.n_landmarks_y = n_landmarks_y
+        self.landmarks = landmarks
+        self.rank = rank
+        self.kernel = kernel
+        self.rho = rho
+        self.rho_y = rho_y
+        self.eta = eta
+        self.epsilon = epsilon
+        self.sign = sign
+        self.scaling = scaling
+        self.core_shape = core_shape
+        self.center = center
+        self.whiten = whiten
+        self.project = project
+        self.response = response
+        self.dtype = dtype
+        self.tuning = tuning
+        self.sample_shape = sample_shape
+        self.memory_limit = memory_limit
+        self.max_iter = max_iter
+        self.tol = tol
+        self.storage_options = storage_options
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _reduction(self) -> tuple[Form, dict[str, Any]]:
+        return self._form, vars(self)
+
+
+class TuckerNTSDR(Reducer):
+    """Predictors ``sum_i f_k(u_i) g_l(v_i)`` for every pair of a row function f_k and a column function g_l.
+
+    The u_i and v_i are a sample's singular vectors. With ``n_components=(s, t)``, column ``k * t + l`` is that pair.
+    """
+
+    _form = "tucker"
+
+
+class CPNTSDR(Reducer):
+    """Predictors ``sum_i f_k(u_i) g_k(v_i)``: each has one row function and one column function of its own.
+
+    The u_i and v_i are a sample's singular vectors.
+    """
+
+    _form = "cp"
+
+
+class StretchedNTSDR(Reducer):
+    """Predictors ``sum_i h_k(u_i, v_i)`` with no product structure: the fewest and the most accurate.
+
+    The u_i and v_i are a sample's singular vectors. K classes give K - 1 predictors.
+    """
+
+    _form = "stretched"

@@ -1,0 +1,94 @@
+"""The linear steps before the decomposition: centre, scale, whiten and project."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product, row_slices
+
+MOST_FIBRES = 16_384  # a mode's covariance is estimated from about this many fibres
+LONGEST_COVARIANCE = 2048  # a longer mode is handled through this many fibres instead
+WHITENING_FLOOR = 1e-4  # relative to the mean variance; flat channels are not blown up
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """The map ``x -> ((x - mean) / scale) x_1 mode_maps[0] x_2 mode_maps[1] ...``."""
+
+    sample_shape: tuple[int, ...]
+    mean: Array | None  # of sample_shape
+    scale: float
+    mode_maps: tuple[Array | None, ...]  # a mode each: (n_entries, n_kept)
+
+    def apply(self, samples: Array, dtype: str) -> Array:
+        """Return the prepared samples, (n, ...) in ``dtype``. They are shifted and scaled in float64."""
+        samples = samples.reshape(len(samples), *self.sample_shape)
+        prepared = np.empty(samples.shape, dtype)
+        shifted = samples if self.mean is None else np.subtract(samples, self.mean, dtype=np.float64)
+        np.multiply(shifted, 1 / self.scale, out=prepared, dtype=np.float64, casting="same_kind")
+        for axis, mode_map in enumerate(self.mode_maps, start=1):
+            if mode_map is not None:
+                prepared = mode_product(prepared, mode_map.astype(dtype, copy=False), axis)
+        return prepared
+
+
+def mean_and_spread(samples: Array) -> tuple[Array, float]:
+    """Return the mean sample and the root mean square of the entries around it, for data in any unit."""
+    blocks = row_slices(len(samples), samples[0].size)
+    mean = sum(samples[rows].sum(axis=0, dtype=np.float64) for rows in blocks) / len(samples)
+    spreads = [root_mean_square(samples[rows] - mean) * np.sqrt(rows.stop - rows.start) for rows in blocks]
+    return np.asarray(mean), root_mean_square(np.array(spreads)) * float(np.sqrt(len(blocks) / len(samples)))
+
+
+def root_mean_square(values: Array) -> float:
+    """Return ``sqrt(mean(values ** 2))``, without overflow or underflow in the squares."""
+    largest = float(max(values.max(), -values.min()))
+    return largest * float(np.linalg.norm(values.ravel() / largest) / np.sqrt(values.size)) if largest else 0.0
+
+
+def fit_preparation(
+    samples: Array, mean: Array, spread: float, *, center: bool, whiten: tuple[bool, ...], project: tuple[int, ...]
+) -> Preparation:
+    """Estimate the steps from pilot ``samples`` (n, p_1, ..., p_M) and their ``mean_and_spread``.
+
+    Mode j keeps its ``project[j]`` leading principal axes, and with ``whiten[j]`` each axis gets the same variance.
+    """
+    shape = samples.shape[1:]
+    scale = (spread if center else float(np.hypot(spread, root_mean_square(mean)))) or 1.0
+    plain = Preparation(shape, mean if center else None, scale, (None,) * len(shape))
+    mode_maps: list[Array | None] = []
+    for mode, (length, whitened, kept) in enumerate(zip(shape, whiten, project, strict=True)):
+        if not whitened and kept == length:
+            mode_maps.append(None)
+            continue
+        variances, axes = _principal_axes(plain, samples, mode, kept)
+        gains = np.ones(kept)
+        if whitened and variances.any():
+            gains = (variances / variances.mean() + WHITENING_FLOOR) ** -0.5
+        # At full length, rotating back keeps each entry tied to its own channel.
+        mode_maps.append(axes * gains @ axes.T if kept == length else axes * gains)
+    return Preparation(shape, plain.mean, scale, tuple(mode_maps))
+
+
+def _principal_axes(plain: Preparation, samples: Array, mode: int, kept: int) -> tuple[Array, Array]:
+    """Return the ``kept`` leading variances and axes (length, kept) of a mode's fibres; zeros past their rank."""
+    length = samples.shape[mode + 1]
+    wanted = MOST_FIBRES if length <= LONGEST_COVARIANCE else LONGEST_COVARIANCE
+    chosen = samples[:: max(1, len(samples) // wanted)]
+    per_sample = samples[0].size // length
+    share = min(per_sample, -(-wanted // len(chosen)))
+    random = np.random.default_rng(0)
+    parts = []
+    for rows in row_slices(len(chosen), samples[0].size):
+        block = np.moveaxis(plain.apply(chosen[rows], "float64"), mode + 1, -1).reshape(-1, length)
+        parts.append(block[random.choice(len(block), share * (rows.stop - rows.start), replace=False)])
+    fibres = np.concatenate(parts)
+    if length <= len(fibres):
+        values, vectors = descending_eigh(fibres.T @ fibres)
+    else:
+        values, dual = descending_eigh(fibres @ fibres.T)
+        vectors = fibres.T @ dual[:, :kept] / np.sqrt(np.maximum(values[:kept], np.finfo(float).tiny))
+    found = min(kept, int(np.sum(values > 1e-12 * values[0])))
+    variances, axes = np.zeros(kept), np.zeros((length, kept))
+    variances[:found], axes[:, :found] = values[:found], vectors[:, :found]
+    return variances, axes * leading_signs(axes)

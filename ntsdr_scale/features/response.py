@@ -1,0 +1,50 @@
+"""From a response to its features."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.basis import Basis, nystrom_basis
+from ntsdr_scale.features.kernels import fit_kernel
+from ntsdr_scale.features.landmarks import choose_landmarks
+from ntsdr_scale.features.preparation import root_mean_square
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseMap:
+    """Gaussian Nystrom features of a continuous response."""
+
+    mean: Array  # (n_targets,)
+    scale: Array  # (n_targets,)
+    basis: Basis
+
+    def standardise(self, y: Array) -> Array:
+        return (y.reshape(len(y), -1).astype(np.float64) - self.mean) / self.scale
+
+    def features(self, y: Array) -> Array:
+        """Return chi(y), (n, n_response_features), for y (n,) or (n, n_targets)."""
+        return self.basis.features(self.standardise(y))[0]
+
+
+def fit_response_map(
+    y: Array, n_landmarks: int, rho: float, *, each_column: bool, round_off: float, seed: int
+) -> ResponseMap:
+    """Fit the map on the pilot's y. With ``each_column``, every target gets its own scale, so its unit is immaterial."""
+    columns = y.reshape(len(y), -1).astype(np.float64)
+    mean = columns.mean(axis=0)
+    centred = np.where(np.ptp(columns, axis=0) > 0, columns - mean, 0.0)
+    scale = np.array([root_mean_square(column if each_column else centred) or 1.0 for column in centred.T])
+    pool = centred / scale
+    kernel = fit_kernel("rbf", pool, rho)
+    # Pivoting reaches the tails of a skewed response, which a uniform draw would miss.
+    landmarks = choose_landmarks(pool, n_landmarks, "rpcholesky", kernel, seed)
+    landmarks = landmarks[np.argsort(-landmarks[:, 0], kind="stable")]
+    return ResponseMap(mean, scale, nystrom_basis(kernel, landmarks, round_off))
+
+
+def indicators(labels: Array, classes: Array) -> Array:
+    """Return the (n, n_classes) indicator columns of ``labels``, all of which are in the sorted ``classes``."""
+    columns = np.zeros((len(labels), len(classes)))
+    columns[np.arange(len(labels)), np.searchsorted(classes, labels)] = 1
+    return columns

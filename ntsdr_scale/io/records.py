@@ -1,0 +1,154 @@
+"""Models and checkpoints on disk: a tree of dataclasses as a zarr group of arrays and JSON. Nothing is pickled."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.io.opening import check_mark, describe, open_node
+from ntsdr_scale.io.output import MARK, StrPath, staged
+
+FORMAT_VERSION = 1
+SMALL_ARRAY = 64  # values; these stand in the JSON
+CHUNK_VALUES = 2**21
+
+
+def write_record(path: StrPath, record: Any, *, kind: str, overwrite: bool, inputs: Iterable[StrPath] = ()) -> None:
+    """Store ``record``: dataclasses, dicts, lists, tuples, arrays, text, numbers and None, nested in any way."""
+    arrays: list[Array] = []
+    tree = _encode(record, arrays, {})
+    listing = [{"shape": list(each.shape), "dtype": each.dtype.name, "sha256": _digest(each)} for each in arrays]
+    body = {"tree": tree, "arrays": listing}
+    attributes = {MARK: {"kind": kind, "version": FORMAT_VERSION}, **body, "sha256": _json_digest(body)}
+    with staged(path, kind=kind, overwrite=overwrite, inputs=inputs) as draft:
+        group = zarr.create_group(draft, attributes=attributes, zarr_format=3)
+        for index, values in enumerate(arrays):
+            # Uncompressed, so that a file's size bounds what reading it allocates.
+            stored = group.create_array(
+                str(index),
+                shape=(values.size,),
+                dtype=values.dtype,
+                chunks=(_chunk_length(values.size),),
+                compressors=None,
+                config={"write_empty_chunks": True},
+            )
+            stored[:] = values.ravel()
+
+
+def read_record(path: StrPath, *, kind: str, types: Iterable[type], storage_options: dict | None = None) -> Any:
+    """Return what ``write_record`` stored. Only dataclasses among ``types`` are built."""
+    group = open_node(path, storage_options)
+    attributes: dict[str, Any] = dict(group.attrs)
+    check_mark(attributes.get(MARK), kind, FORMAT_VERSION, describe(group))
+    try:
+        body = {name: attributes[name] for name in ("tree", "arrays")}
+        if _json_digest(body) != attributes["sha256"]:
+            raise ValueError("its attributes do not match their checksum")
+        arrays = [_read_array(group, str(index), entry) for index, entry in enumerate(body["arrays"])]
+        return _decode(body["tree"], arrays, {each.__name__: each for each in types})
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"The {kind} at {describe(group)} is damaged or was altered: {reason}. Restore it from a copy, or fit again."
+        ) from None
+
+
+def _read_array(group: Any, name: str, entry: dict[str, Any]) -> Array:
+    """Read chunk by chunk, so that memory follows the bytes that are really there and not a claimed shape."""
+    from zarr.core.sync import sync
+
+    stored, dtype, size = group[name], np.dtype(entry["dtype"]), math.prod(entry["shape"])
+    length = _chunk_length(size)
+    if (stored.shape, stored.chunks, stored.dtype) != ((size,), (length,), dtype) or dtype.kind not in "biuf":
+        raise ValueError(f"array {name} has the wrong shape or type")
+    content = bytearray()
+    for index in range(-(-size // length)):
+        chunk = sync((stored.store_path / f"c/{index}").get())
+        if chunk is None or len(chunk) != length * dtype.itemsize:
+            raise ValueError(f"the chunk {name}/c/{index} is missing or cut short")
+        content += chunk.to_bytes()
+    values = np.frombuffer(content, dtype.newbyteorder("<"), size).reshape(entry["shape"])
+    if _digest(values) != entry["sha256"]:
+        raise ValueError(f"array {name} does not match its checksum")
+    return values.astype(dtype, copy=False)
+
+
+def _chunk_length(size: int) -> int:
+    return -(-size // -(-size // CHUNK_VALUES))
+
+
+def _encode(value: Any, arrays: list[Array], seen: dict[int, int]) -> Any:
+    def inner(each: Any) -> Any:
+        return _encode(each, arrays, seen)
+
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind not in "biuf" or value.size <= SMALL_ARRAY:
+            entries = value.astype(np.int64) if value.dtype.kind in "mM" else value
+            return {"values": inner(entries.ravel().tolist()), "dtype": value.dtype.str, "shape": list(value.shape)}
+        if id(value) not in seen:
+            seen[id(value)] = len(arrays)
+            arrays.append(value)
+        return {"array": seen[id(value)]}
+    if isinstance(value, np.generic):
+        return inner(value.item())
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, list):
+        return [inner(each) for each in value]
+    if isinstance(value, tuple):
+        return {"tuple": [inner(each) for each in value]}
+    if isinstance(value, dict):
+        return {"dict": {name: inner(each) for name, each in value.items()}}
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: inner(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {"type": type(value).__name__, "fields": fields}
+    raise TypeError(f"Cannot store {value!r}, a {type(value).__name__}. Use text or numbers for labels and parameters.")
+
+
+def _decode(node: Any, arrays: list[Array], types: dict[str, type]) -> Any:
+    def inner(each: Any) -> Any:
+        return _decode(each, arrays, types)
+
+    match node:
+        case list():
+            return [inner(each) for each in node]
+        case {"array": index}:
+            return arrays[index]
+        case {"values": values, "dtype": name, "shape": shape}:
+            dtype = np.dtype(name)
+            if dtype.kind in "US":  # the claimed width is not trusted with an allocation
+                dtype = np.dtype(dtype.kind)
+            return np.array(inner(values), dtype).reshape(shape) if dtype.kind != "V" else _refuse(node)
+        case {"float": text}:
+            return float(text)
+        case {"bytes": text}:
+            return bytes.fromhex(text)
+        case {"tuple": items}:
+            return tuple(inner(items))
+        case {"dict": items}:
+            return {name: inner(each) for name, each in items.items()}
+        case {"type": name, "fields": fields}:
+            return types[name](**{field: inner(each) for field, each in fields.items()})
+    return _refuse(node) if isinstance(node, dict) else node
+
+
+def _refuse(node: dict) -> None:
+    raise ValueError(f"it holds an unknown entry with the keys {sorted(node)}")
+
+
+def _digest(values: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data).hexdigest()
+
+
+def _json_digest(body: Any) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()

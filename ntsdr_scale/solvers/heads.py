@@ -1,0 +1,141 @@
+"""Small models on top of the predictors: a linear discriminant for classes, a nonlinear link for numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from ntsdr_scale.arrays import Array, descending_eigh
+from ntsdr_scale.features.basis import ROUND_OFF, Basis, nystrom_basis
+from ntsdr_scale.features.kernels import fit_kernel
+from ntsdr_scale.features.landmarks import choose_landmarks
+from ntsdr_scale.solvers.refined.moments import Covariances, Moments
+from ntsdr_scale.solvers.refined.ridge import fit_ridge
+
+MOST_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
+COLDEST = 0.02
+LINK_LANDMARKS = 128
+LINK_RHOS = (0.25, 1.0, 4.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """``T = Z @ projection``: the part of the predictors that fits the response features, on its principal axes.
+
+    A training sample's T leans towards its own response. For ridge regression with leverage h, leaving the sample out
+    gives ``(T - h chi) / (1 - h)``. The heads learn from that, or they would be too sure of themselves on small data.
+    """
+
+    projection: Array  # (n_predictors, n_scores)
+    optimism: Array  # (n_responses, n_scores): h chi, as a map from the centred response features
+    leverage: float
+
+    def left_out(self, predictors: Array, response: Array) -> Array:
+        """Return T for centred ``predictors`` and ``response`` features as if each row had not been trained on."""
+        return (predictors @ self.projection - response @ self.optimism) / (1 - self.leverage)
+
+
+@dataclass(frozen=True, eq=False)
+class Discriminant:
+    weights: Array  # (n_predictors, n_classes)
+    intercepts: Array  # (n_classes,)
+
+    def __call__(self, predictors: Array) -> Array:
+        """Return each class's log probability, up to a constant a sample."""
+        return predictors @ self.weights + self.intercepts
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Kernel ridge regression on the scores. A linear part carries it beyond the range seen in training."""
+
+    projection: Array  # (n_predictors, n_scores)
+    offset: Array  # (n_scores,)
+    basis: Basis
+    coefficients: Array  # (n_scores + n_kernel_features, n_targets)
+    intercepts: Array  # (n_targets,)
+
+    def __call__(self, predictors: Array) -> Array:
+        return (
+            _link_features(self.basis, predictors @ self.projection - self.offset) @ self.coefficients + self.intercepts
+        )
+
+
+def find_scores(predictors: Covariances, coefficients: Array, leverage: float) -> Scores:
+    """Reduce the fit ``chi ~ Z @ coefficients`` (n_predictors, n_responses), whose mean leverage is given."""
+    explained = coefficients.T @ predictors.fy
+    explained = (explained + explained.T) / 2
+    values, axes = descending_eigh(explained)
+    projection = coefficients @ axes[:, : max(1, int(np.sum(values > 1e-8 * values[0])))]
+    variances, basis = descending_eigh(predictors.yy)
+    varying = variances > 1e-10 * variances[0]
+    whitener = basis[:, varying] / np.sqrt(variances[varying])
+    shares, rotation = descending_eigh(whitener.T @ explained @ whitener)
+    canonical = whitener @ rotation
+    leaning = leverage / np.maximum(shares, leverage / MOST_OPTIMISM + 1e-300)
+    return Scores(projection, canonical * leaning @ canonical.T @ predictors.fy.T @ projection, leverage)
+
+
+def fit_discriminant(
+    predictors: Covariances, scores: Scores, calibration: tuple[Array, Array, Array], transfer: tuple[float, float]
+) -> Discriminant:
+    """Fit LDA from the covariances of the predictors and the class indicators.
+
+    ``calibration`` holds some training rows: predictors, indicators and weights. They set one temperature, which never
+    changes the likeliest class. ``transfer`` multiplies the class means and the within-class covariance.
+    """
+    priors = np.maximum(predictors.response_mean, 1e-300)
+    projection, kept = scores.projection, 1 - scores.leverage
+    class_means = (predictors.fy / priors).T
+    total, means = projection.T @ predictors.ff @ projection, class_means @ projection
+    within = (total - means.T * priors @ means + 1e-6 * np.diag(np.diag(total))) / kept**2
+    precision = scipy.linalg.pinvh(within, rtol=1e-14)
+    means = scores.left_out(class_means, np.eye(len(priors)) - priors)
+
+    def linear_rule(gain: float, spread: float) -> tuple[Array, Array]:
+        weights = gain / spread * precision @ means.T
+        return weights, np.log(priors) - gain * np.sum(means.T * weights, axis=0) / 2
+
+    rows, indicators, row_weights = calibration
+    weights, intercepts = linear_rule(1, 1)
+    logits = scores.left_out(rows - predictors.feature_mean, indicators - priors) @ weights + intercepts
+    sharpness = _sharpness(logits, indicators, row_weights)
+    weights, intercepts = linear_rule(*transfer)
+    weights = projection @ weights
+    return Discriminant(sharpness * weights, sharpness * (intercepts - predictors.feature_mean @ weights))
+
+
+def fit_link(predictors: Covariances, scores: Scores, rows: Array, response: Array, y: Array, weights: Array) -> Link:
+    """Regress ``y`` (n, n_targets) on the scores of training ``rows`` (n, n_predictors) with these response features."""
+    inputs = scores.left_out(rows - predictors.feature_mean, response - predictors.response_mean)
+    scale = float(np.sqrt(inputs.var(axis=0).sum())) or 1.0
+    inputs, projection = inputs / scale, scores.projection / scale
+    links = []
+    for rho in LINK_RHOS:
+        kernel = fit_kernel("rbf", inputs, rho)
+        basis = nystrom_basis(
+            kernel, choose_landmarks(inputs, LINK_LANDMARKS, "uniform", kernel, 0), ROUND_OFF["float32"]
+        )
+        found = Moments.of(_link_features(basis, inputs), y, weights).covariances()
+        ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, None, caution=2.0)
+        intercepts = found.response_mean - found.feature_mean @ ridge.coefficients
+        link = Link(projection, predictors.feature_mean @ projection, basis, ridge.coefficients, intercepts)
+        links.append((ridge.path[:, 1].min(), link))
+    return min(links, key=lambda each: each[0])[1]
+
+
+def _link_features(basis: Basis, inputs: Array) -> Array:
+    return np.hstack([inputs, basis.features(inputs)[0]])
+
+
+def _sharpness(logits: Array, indicators: Array, weights: Array) -> float:
+    """Return the factor of at most 1 on ``logits`` with the least log loss: real classes have heavier tails than LDA's."""
+
+    def slope(factor: float) -> float:
+        return float(weights @ np.sum((softmax(factor * logits, axis=1) - indicators) * logits, axis=1))
+
+    if slope(1.0) <= 0:
+        return 1.0
+    return COLDEST if slope(COLDEST) >= 0 else float(brentq(slope, COLDEST, 1.0))

@@ -1,0 +1,178 @@
+"""Tucker and CP factors of the regression operator, by alternating least squares in the metric of Sigma_FF.
+
+The criterion is ``tr (R - K H)^T Sigma (R - K H)``, where Sigma carries the ridge and ``Sigma R = Sigma_FY``. K is the
+Kronecker (Tucker) or Khatri-Rao (CP) product of the factors. The core may have two blocks: a factor then stacks its
+even and odd rows, and K stacks the product of the even parts on that of the odd parts.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations_with_replacement
+
+import numpy as np
+import scipy.linalg
+
+from ntsdr_scale.arrays import Array, descending_eigh, leading_signs
+from ntsdr_scale.solvers.multilinear import khatri_rao, mode_product, unfold
+
+DAMPING = 1e-9  # pulls an update towards the last one, so that directions the data leave free stay where they are
+
+
+class FactorProblem:
+    """``sigma`` (D, D) and ``cross`` (D, c) over a core made of blocks with the given shapes."""
+
+    def __init__(self, sigma: Array, cross: Array, shapes: Sequence[tuple[int, ...]], *, paired: bool):
+        self.sigma, self.cross, self.shapes, self.paired = sigma, cross, shapes, paired
+        self.order = len(shapes[0])
+        edges = np.cumsum([0, *map(math.prod, shapes)])
+        self._rows = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        self._filled = [block for block, shape in enumerate(shapes) if all(shape)]
+
+    def design(self, factors: Sequence[Array]) -> Array:
+        """Return K, (D, n_terms)."""
+        return np.concatenate([self._product(self._parts(factors, block)) for block in range(len(self.shapes))])
+
+    def coefficients(self, factors: Sequence[Array]) -> tuple[Array, float]:
+        """Return ``H = (K^T Sigma K)^-1 K^T Sigma_FY``, (n_terms, c), and the variance that it explains."""
+        design = self.design(factors)
+        gram, cross = design.T @ self.sigma @ design, design.T @ self.cross
+        coefficients = _damped_solve(gram, cross, np.zeros_like(cross))
+        return coefficients, float(np.vdot(coefficients, cross))
+
+    def start(self, operator: Array, sizes: Sequence[int]) -> list[Array]:
+        """Return factors from the higher-order SVD of each block of ``operator`` (D, c), the k-th with the k-th."""
+        axes, cores = [], []
+        for rows, shape in zip(self._rows, self.shapes, strict=True):
+            tensor = operator[rows].reshape(*shape, operator.shape[1])
+            # Features count by their spread, and the faint identity breaks ties in favour of the leading ones.
+            spreads = [np.sqrt(np.diag(self._metric(rows, shape, mode))) for mode in range(self.order)]
+            for mode, spread in enumerate(spreads):
+                tensor = tensor * np.expand_dims(spread, tuple(range(1, tensor.ndim - mode)))
+            bases = [_mode_axes(tensor, mode) for mode in range(self.order)]
+            for mode, basis in enumerate(bases):
+                tensor = mode_product(tensor, basis, mode)
+            axes.append([basis / spread[:, None] for basis, spread in zip(bases, spreads, strict=True)])
+            cores.append(np.sum(tensor**2, axis=-1))
+        factors = [[np.zeros((width, size)) for width, size in zip(shape, sizes, strict=True)] for shape in self.shapes]
+        for block in self._filled:
+            if self.paired:
+                strongest = np.argsort(-cores[block], axis=None, kind="stable")[: sizes[0]]
+                columns = list(np.unravel_index(strongest, self.shapes[block]))
+            else:
+                columns = [np.arange(min(pair)) for pair in zip(self.shapes[block], sizes, strict=True)]
+            for factor, basis, chosen in zip(factors[block], axes[block], columns, strict=True):
+                factor[:, : len(chosen)] = basis[:, chosen]
+        return [_unit_columns(np.concatenate(parts)) for parts in zip(*factors, strict=True)]
+
+    def improve(self, factors: Sequence[Array], max_iter: int, tol: float) -> tuple[list[Array], int]:
+        """Update each factor in turn until a round adds less than the share ``tol``. Return them and the rounds run."""
+        factors, explained, rounds = list(factors), 0.0, 0
+        regrouped = [self._regroup(mode) for mode in range(self.order)]
+        while rounds < max_iter:
+            before = explained
+            for mode in range(self.order):
+                coefficients, explained = self.coefficients(factors)
+                factors[mode] = _unit_columns(self._update(factors, coefficients, mode, regrouped[mode]))
+            rounds += 1
+            if explained - before <= tol * explained:
+                break
+        return factors, rounds
+
+    def in_order(self, factors: Sequence[Array]) -> list[Array]:
+        """Return factors of the same fit whose columns come in order of importance, with fixed signs."""
+        if self.paired:
+            order = np.argsort(-self.explained_alone(self.design(factors)), kind="stable")
+            factors = [factor[:, order] for factor in factors]
+        else:
+            factors = [self._orthonormal(factor, mode) for mode, factor in enumerate(factors)]
+            core = self.coefficients(factors)[0].reshape(*(factor.shape[1] for factor in factors), -1)
+            factors = [_unit_columns(factor @ _mode_axes(core, mode)) for mode, factor in enumerate(factors)]
+        return [factor * leading_signs(factor) for factor in factors]
+
+    def explained_alone(self, design: Array) -> Array:
+        """Return the variance that each column of ``design`` (D, n_terms) explains by itself."""
+        variances = np.einsum("ij,ij->j", design, self.sigma @ design)
+        return np.sum((design.T @ self.cross) ** 2, axis=1) / np.where(variances > 0, variances, 1)
+
+    def _update(self, factors: Sequence[Array], coefficients: Array, mode: int, regrouped: dict) -> Array:
+        """Solve for one factor. With ``K H = sum_s A[i, s] W[s, J, k]`` and J the other modes' index, the system is
+
+        ``N[(i, s), (i', s')] = sum_JJ' Sigma[(i, J), (i', J')] sum_k W[s, J, k] W[s', J', k]``.
+        """
+        size = factors[mode].shape[1]
+        edges = size * np.cumsum([0, *(shape[mode] for shape in self.shapes)])
+        places = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        normal, right = np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1])
+        partners = {block: self._partner(factors, coefficients, block, mode) for block in self._filled}
+        for block, partner in partners.items():
+            cross = unfold(self.cross[self._rows[block]].reshape(*self.shapes[block], -1), mode)
+            right[places[block]] = (cross @ partner.reshape(size, -1).T).ravel()
+        for (one, two), sigma in regrouped.items():
+            pairs = np.tensordot(partners[one], partners[two], (2, 2))
+            piece = np.tensordot(sigma, pairs, ((2, 3), (1, 3))).transpose(0, 2, 1, 3)
+            piece = piece.reshape(len(piece) * size, -1)
+            normal[places[one], places[two]], normal[places[two], places[one]] = piece, piece.T
+        return _damped_solve(normal, right[:, None], factors[mode].reshape(-1, 1)).reshape(-1, size)
+
+    def _partner(self, factors: Sequence[Array], coefficients: Array, block: int, mode: int) -> Array:
+        """Return W, (n_functions, n_other_features, c)."""
+        parts = self._parts(factors, block)
+        others = self._product(parts[:mode] + parts[mode + 1 :])
+        if self.paired:
+            return others.T[:, :, None] * coefficients[:, None, :]
+        core = np.moveaxis(coefficients.reshape(*(part.shape[1] for part in parts), -1), mode, 0)
+        return others @ core.reshape(len(core), others.shape[1], -1)
+
+    def _regroup(self, mode: int) -> dict[tuple[int, int], Array]:
+        """Return Sigma for each pair of blocks, indexed [i, i', J, J'], so that an update is one matrix product."""
+        regrouped = {}
+        for one, two in combinations_with_replacement(self._filled, 2):
+            first, second = self.shapes[one], self.shapes[two]
+            tensor = self.sigma[self._rows[one], self._rows[two]].reshape(*first, *second)
+            tensor = np.moveaxis(tensor, (mode, self.order + mode), (0, 1))
+            shape = first[mode], second[mode], math.prod(first) // first[mode], -1
+            regrouped[one, two] = np.ascontiguousarray(tensor).reshape(shape)
+        return regrouped
+
+    def _metric(self, rows: slice, shape: tuple[int, ...], mode: int) -> Array:
+        """Return the covariance of one mode's features within a block: Sigma traced over the other modes."""
+        if not all(shape):
+            return np.eye(shape[mode])
+        split = math.prod(shape[:mode]), shape[mode], math.prod(shape[mode + 1 :])
+        return np.einsum("aibajb->ij", self.sigma[rows, rows].reshape(*split, *split))
+
+    def _orthonormal(self, factor: Array, mode: int) -> Array:
+        metrics = (self._metric(rows, shape, mode) for rows, shape in zip(self._rows, self.shapes, strict=True))
+        values, vectors = descending_eigh(factor.T @ scipy.linalg.block_diag(*metrics) @ factor)
+        kept = values > 1e-12 * values[0]
+        return factor @ vectors * (kept / np.sqrt(np.where(kept, values, 1)))
+
+    def _parts(self, factors: Sequence[Array], block: int) -> list[Array]:
+        starts = [sum(shape[mode] for shape in self.shapes[:block]) for mode in range(self.order)]
+        return [f[start : start + width] for f, start, width in zip(factors, starts, self.shapes[block], strict=True)]
+
+    def _product(self, parts: list[Array]) -> Array:
+        return khatri_rao(parts) if self.paired else reduce(np.kron, parts)
+
+
+def _mode_axes(tensor: Array, mode: int) -> Array:
+    """Return the left singular vectors of an unfolding. Where they are not determined, earlier axes come first."""
+    length = tensor.shape[mode]
+    if not tensor.size:
+        return np.eye(length)
+    unfolded = unfold(tensor, mode)
+    gram = unfolded @ unfolded.T
+    return descending_eigh(gram + np.diag(np.linspace(1e-6, 0, length)) * (np.trace(gram) or 1))[1]
+
+
+def _damped_solve(normal: Array, right: Array, last: Array) -> Array:
+    """Return ``(N + d)^-1 (right + d last)``, where the diagonal d is a faint share of N's."""
+    diagonal = np.diag(normal)
+    damping = DAMPING * np.maximum(diagonal, 1e-9 * diagonal.max() or 1)
+    return np.linalg.solve(normal + np.diag(damping), right + damping[:, None] * last)
+
+
+def _unit_columns(matrix: Array) -> Array:
+    norms = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(norms > 0, norms, 1)

@@ -1,0 +1,77 @@
+"""The refined solver's mergeable statistics."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from ntsdr_scale.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """Of the core features F and the response features Y."""
+
+    n: float  # the effective number of samples
+    feature_mean: Array  # (n_features,)
+    response_mean: Array  # (n_responses,)
+    ff: Array  # (n_features, n_features)
+    fy: Array  # (n_features, n_responses)
+    yy: Array  # (n_responses, n_responses)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Weighted sums in float64. The features come shifted by the pilot's mean, so the sums keep their digits."""
+
+    count: float  # the sum of the weights
+    squared_weights: float
+    feature_sum: Array  # (n_features,)
+    response_sum: Array  # (n_responses,)
+    ff: Array  # one triangle of sum F F^T, packed row by row up to the diagonal
+    fy: Array  # (n_features, n_responses)
+    yy: Array  # (n_responses, n_responses)
+
+    @staticmethod
+    def of(features: Array, response: Array, weights: Array | None = None) -> "Moments":
+        """Sum a batch: ``features`` (n, n_features) in either float dtype and ``response`` (n, n_responses)."""
+        targets = np.column_stack([np.ones(len(response)), response])
+        if weights is not None:
+            roots = np.sqrt(weights)[:, None]
+            features, targets = features * roots.astype(features.dtype), targets * roots
+        cross = (targets.T.astype(features.dtype) @ features).astype(np.float64)
+        own = targets.T @ targets
+        square = features.T @ features  # numpy sees the symmetry and calls syrk
+        packed, _ = get_lapack_funcs("trttp", (square,))(square.T)
+        squared_weights = len(response) if weights is None else weights @ weights
+        return Moments(
+            float(own[0, 0]),
+            float(squared_weights),
+            cross[0],
+            own[0, 1:],
+            packed.astype(np.float64),
+            cross[1:].T,
+            own[1:, 1:],
+        )
+
+    def merge(self, other: "Moments") -> "Moments":
+        return Moments(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def with_response_columns(self, positions: Array, width: int) -> "Moments":
+        """Return the sums with the present response columns at ``positions`` among ``width``, the others zero."""
+        place = np.eye(width)[positions]
+        return replace(self, response_sum=self.response_sum @ place, fy=self.fy @ place, yy=place.T @ self.yy @ place)
+
+    def covariances(self) -> Covariances:
+        feature_mean, response_mean = self.feature_sum / self.count, self.response_sum / self.count
+        ff = np.empty((len(feature_mean),) * 2)
+        start = 0
+        for row, mean in enumerate(feature_mean):
+            values = self.ff[start : start + row + 1] / self.count - mean * feature_mean[: row + 1]
+            ff[row, : row + 1] = ff[: row + 1, row] = values
+            start += row + 1
+        fy = self.fy / self.count - np.outer(feature_mean, response_mean)
+        yy = self.yy / self.count - np.outer(response_mean, response_mean)
+        # Whole weights count as repeated rows. Fractions of one count as Kish's effective sample size.
+        n = max(self.count, self.count**2 / self.squared_weights)
+        return Covariances(n, feature_mean, response_mean, ff, fy, yy)

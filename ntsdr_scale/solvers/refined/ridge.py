@@ -1,0 +1,86 @@
+"""The regression operator ``R = (Sigma_FF + eta lambda_max I)^-1 Sigma_FY``, with eta by generalised cross-validation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs, lapack
+
+from ntsdr_scale.arrays import Array
+
+ETA_GRID = np.logspace(1, -8, 37)
+MOST_DEGREES_OF_FREEDOM = 0.9  # as a share of n; nearer to interpolation the criterion is noise
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    eta: float
+    penalty: float  # eta * lambda_max
+    degrees_of_freedom: float
+    coefficients: Array  # (n_features, n_responses), or (n, n_responses) in the dual form
+    path: Array  # (n_tried, 2): eta and its criterion
+
+
+def fit_ridge(
+    gram: Array, right: Array, variance: float, n: float, eta: float | None, *, dual: bool = False, caution: float = 1.0
+) -> Ridge:
+    """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, minimise ``error / (1 - (caution df + 1) / n)^2``.
+
+    In the primal form ``gram`` is Sigma_FF and ``right`` is Sigma_FY. In the dual form they are ``F F^T / n`` and
+    ``Y / sqrt(n)``, both centred. ``variance`` is the trace of Sigma_YY.
+
+    One reduction ``gram = Q T Q^T`` to tridiagonal form serves the whole path, at a third of the cost of ``eigh``.
+    """
+    reduction = _Tridiagonal(gram)
+    values = reduction.eigenvalues()
+    largest = float(values[-1]) if values[-1] > 0 else 1.0
+    rotated = reduction.rotate(right, "T")
+    tried = []
+    for candidate in ETA_GRID if eta is None else [eta]:
+        # Rounding can leave eigenvalues below zero, and a smaller penalty than that means nothing.
+        penalty = max(candidate * largest, -4 * float(values[0]))
+        freedom = float(np.sum(np.maximum(values, 0) / (np.maximum(values, 0) + penalty)))
+        if tried and freedom + 1 > MOST_DEGREES_OF_FREEDOM * n:
+            break
+        x = reduction.solve(penalty, rotated)
+        error = penalty**2 * np.vdot(x, x) if dual else variance - np.vdot(rotated, x) - penalty * np.vdot(x, x)
+        tried.append(
+            (
+                max(error, 1e-12 * variance) / max(1 - (caution * freedom + 1) / n, 1e-6) ** 2,
+                candidate,
+                penalty,
+                freedom,
+            )
+        )
+    _, best, penalty, freedom = min(tried, key=lambda each: each[0])
+    coefficients = reduction.rotate(reduction.solve(penalty, rotated), "N")
+    return Ridge(float(best), penalty, freedom, coefficients, np.array(tried)[:, [1, 0]])
+
+
+class _Tridiagonal:
+    """``matrix = Q T Q^T`` by Householder reflections, in the matrix's dtype. T is kept in float64."""
+
+    def __init__(self, matrix: Array):
+        size = len(matrix)
+        reduce, self._apply = get_lapack_funcs(("sytrd", "ormqr"), (matrix,))
+        packed, diagonal, beside, self._tau, _ = reduce(matrix.T, lower=1, lwork=64 * size)
+        self._reflectors = np.asfortranarray(packed[1:, :-1])
+        self._diagonal, self._beside = diagonal.astype(np.float64), beside.astype(np.float64)
+
+    def eigenvalues(self) -> Array:
+        """Return them in ascending order."""
+        return lapack.dsterf(self._diagonal, self._beside)[0] if len(self._beside) else self._diagonal
+
+    def rotate(self, columns: Array, transpose: str) -> Array:
+        """Return ``Q @ columns`` for "N" and ``Q.T @ columns`` for "T"."""
+        rotated = np.array(columns, np.float64)
+        if len(self._beside):
+            rotated[1:] = self._apply(
+                "L", transpose, self._reflectors, self._tau, columns[1:], 4160 + 64 * columns.shape[1]
+            )[0]
+        return rotated
+
+    def solve(self, shift: float, columns: Array) -> Array:
+        """Return ``(T + shift I)^-1 columns``."""
+        if not len(self._beside):
+            return columns / (self._diagonal + shift)
+        return lapack.dptsv(self._diagonal + shift, self._beside, columns)[2]
