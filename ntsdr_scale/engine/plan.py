@@ -65,7 +65,8 @@ class Plan:
     def __str__(self) -> str:
         return (
             f"{self.n_samples:,} samples of {' x '.join(map(str, self.sample_shape))}: about {self.seconds:,.1f} s and "
-            f"{self.memory / 1e6:,.0f} MB a process, on {self.threads} threads in tasks of up to {self.task_rows:,} samples"
+            f"{self.memory / 1e6:,.0f} MB a process, "
+            f"on {self.threads} threads in tasks of up to {self.task_rows:,} samples"
         )
 
 
@@ -192,7 +193,7 @@ def plan_fit(job: Job, options: Options, scheduler: Scheduler) -> tuple[Layout, 
         dense = (
             exact_bytes(n * copies, settings.rank, len(settings.project), folds) if options.solver == "paper" else dense
         )
-        remedy = f"Exact mode works on {most:,} x {most:,} matrices. Use exact=False for landmarks, or fewer samples or a lower rank"
+        remedy = f"Exact mode works on {most:,} x {most:,} matrices. Use exact=False, fewer samples or a lower rank"
         start = {remedy: dense + held, _CHUNKS: reading}
     else:
         bases = 8 * most * (blocks * 6 * most + 3 * min(rows * settings.rank, 24 * most))
@@ -241,8 +242,8 @@ def _check_fits(parts: dict[str, int], memory_limit: int | None) -> int:
         where = "memory_limit is" if memory_limit else "this machine has"
         remedy = max(parts, key=parts.__getitem__) + (", or raise memory_limit" if memory_limit else "")
         raise TooLargeError(
-            f"This job needs about {format_bytes(needed)} of memory, {format_bytes(PROCESS_BYTES)} of it for Python and "
-            f"its libraries, but {where} {format_bytes(limit)}. {remedy}."
+            f"This job needs about {format_bytes(needed)} of memory, {format_bytes(PROCESS_BYTES)} of it for Python "
+            f"and its libraries, but {where} {format_bytes(limit)}. {remedy}."
         )
     return needed
 

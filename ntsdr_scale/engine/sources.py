@@ -97,7 +97,8 @@ class ZarrSource(Source):
     def read(self, start: int, stop: int) -> Array:
         if not is_visible(self.array):
             raise FileNotFoundError(
-                f"This process cannot see {self.name}. Put the store on a file system or at a URL that every worker reaches."
+                f"This process cannot see {self.name}. "
+                "Put the store on a file system or at a URL that every worker reaches."
             )
         try:
             return self.array[start:stop]

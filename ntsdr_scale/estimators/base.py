@@ -69,7 +69,7 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         return self.fit(X, y, **fit_params).transform(X, lazy=lazy)
 
     def transform(self, X: Any, *, lazy: bool | None = None) -> Any:
-        """Return the predictors, (n, n_predictors): numpy for an X in memory, and a dask array for a lazy X or a store."""
+        """Return the predictors, (n, n_predictors): numpy for an X in memory, else a lazy dask array."""
         application = self._application(X)
         if lazy is None:
             lazy = not application.X.in_memory and self._output_container() == "default"
@@ -172,8 +172,8 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         self._model, self._input_shape, self.n_features_in_ = model, data.shape[1:], data.shape[1]
         if hasattr(X, "columns"):
             validate_data(self, X, skip_check_array=True)
-        else:
-            vars(self).pop("feature_names_in_", None)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def _with_model(self, model: Model) -> Self:

@@ -123,7 +123,7 @@ class Reducer(StreamingEstimator):
         self.random_state = random_state
 
     def _reduction(self) -> tuple[Form, dict[str, Any]]:
-        return self._form, vars(self)
+        return self._form, self.__dict__
 
 
 class TuckerNTSDR(Reducer):

@@ -17,7 +17,7 @@ def choose_landmarks(pool: Array, count: int, method: str, kernel: Kernel, seed:
     random = np.random.default_rng(seed)
     order = random.permutation(len(pool))
     # The zero vectors of rank-deficient samples come last: they would all be one landmark.
-    order = order[np.argsort(~pool.any(axis=1)[order], kind="stable")]
+    order = order[np.argsort(np.count_nonzero(pool, axis=1)[order] == 0, kind="stable")]
     if method == "uniform":
         return pool[order[:count]].astype(np.float64)
     candidates = pool[order[: CANDIDATES_PER_LANDMARK * count]].astype(np.float64)

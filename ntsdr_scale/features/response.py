@@ -30,7 +30,7 @@ class ResponseMap:
 def fit_response_map(
     y: Array, n_landmarks: int, rho: float, *, each_column: bool, round_off: float, seed: int
 ) -> ResponseMap:
-    """Fit the map on the pilot's y. With ``each_column``, every target gets its own scale, so its unit is immaterial."""
+    """Fit the map on the pilot's y. With ``each_column``, each target has its own scale, so units drop out."""
     columns = y.reshape(len(y), -1).astype(np.float64)
     mean = columns.mean(axis=0)
     centred = np.where(np.ptp(columns, axis=0) > 0, columns - mean, 0.0)

@@ -19,7 +19,7 @@ METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
 class CheckedStore(WrapperStore):
-    """Retries a failed read. With ``whole``, a chunk that is not there is an error, where zarr would give fill values."""
+    """Retries a failed read. With ``whole``, a missing chunk is an error, where zarr would give fill values."""
 
     def __init__(self, store: Store, whole: bool = False):
         super().__init__(store)

@@ -55,7 +55,8 @@ def read_record(path: StrPath, *, kind: str, types: Iterable[type], storage_opti
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(
-            f"The {kind} at {describe(group)} is damaged or was altered: {reason}. Restore it from a copy, or fit again."
+            f"The {kind} at {describe(group)} is damaged or was altered: {reason}. "
+            "Restore it from a copy, or fit again."
         ) from None
 
 

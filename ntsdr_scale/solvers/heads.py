@@ -108,7 +108,7 @@ def fit_discriminant(
 
 
 def fit_link(predictors: Covariances, scores: Scores, rows: Array, response: Array, y: Array, weights: Array) -> Link:
-    """Regress ``y`` (n, n_targets) on the scores of training ``rows`` (n, n_predictors) with these response features."""
+    """Regress ``y`` (n, n_targets) on the scores of ``rows`` (n, n_predictors) with features ``response``."""
     inputs = scores.left_out(rows - predictors.feature_mean, response - predictors.response_mean)
     scale = float(np.sqrt(inputs.var(axis=0).sum())) or 1.0
     inputs, projection = inputs / scale, scores.projection / scale
@@ -131,7 +131,7 @@ def _link_features(basis: Basis, inputs: Array) -> Array:
 
 
 def _sharpness(logits: Array, indicators: Array, weights: Array) -> float:
-    """Return the factor of at most 1 on ``logits`` with the least log loss: real classes have heavier tails than LDA's."""
+    """Return the factor of at most 1 on ``logits`` with the least log loss: real classes have heavy tails."""
 
     def slope(factor: float) -> float:
         return float(weights @ np.sum((softmax(factor * logits, axis=1) - indicators) * logits, axis=1))

@@ -1,4 +1,4 @@
-"""The regression operator ``R = (Sigma_FF + eta lambda_max I)^-1 Sigma_FY``, with eta by generalised cross-validation."""
+"""The regression operator ``R = (Sigma_FF + eta lambda_max I)^-1 Sigma_FY``, and the choice of eta."""
 
 from dataclasses import dataclass
 
@@ -23,8 +23,9 @@ class Ridge:
 def fit_ridge(
     gram: Array, right: Array, variance: float, n: float, eta: float | None, *, dual: bool = False, caution: float = 1.0
 ) -> Ridge:
-    """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, minimise ``error / (1 - (caution df + 1) / n)^2``.
+    """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, take the best by GCV.
 
+    The criterion is ``error / (1 - (caution df + 1) / n)^2``.
     In the primal form ``gram`` is Sigma_FF and ``right`` is Sigma_FY. In the dual form they are ``F F^T / n`` and
     ``Y / sqrt(n)``, both centred. ``variance`` is the trace of Sigma_YY.
 
@@ -34,7 +35,7 @@ def fit_ridge(
     values = reduction.eigenvalues()
     largest = float(values[-1]) if values[-1] > 0 else 1.0
     rotated = reduction.rotate(right, "T")
-    tried = []
+    tried: list[tuple[float, float, float, float]] = []
     for candidate in ETA_GRID if eta is None else [eta]:
         # Rounding can leave eigenvalues below zero, and a smaller penalty than that means nothing.
         penalty = max(candidate * largest, -4 * float(values[0]))
