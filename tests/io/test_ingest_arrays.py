@@ -59,9 +59,16 @@ def test_numpy_files_are_read_along_any_axis(order, axis):
     np.save("x.npy", saved)
     np.save("y.npy", Y)
     np.savez_compressed("both.npz", pictures=saved, labels=Y)
-    for store in (run("x.npy", labels="y.npy"), run("both.npz"), run("both.npz", sample_axis=axis)):
+    for store in (run("x.npy", labels="y.npy", sample_axis=axis), run("both.npz"), run("both.npz", sample_axis=axis)):
         assert_array_equal(store["X"], X, strict=True)
         assert_array_equal(store["y"], Y)
+
+
+def test_a_label_file_of_another_length_is_refused():
+    np.save("x.npy", X)
+    np.save("y.npy", Y[:5])
+    with pytest.raises(ValueError, match="shape 5.*12 samples"):
+        run("x.npy", labels="y.npy")
 
 
 def test_an_unclear_variable_is_asked_for_and_finds_its_own_labels():

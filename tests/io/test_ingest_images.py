@@ -1,4 +1,3 @@
-import io
 import json
 import os
 import struct
@@ -12,7 +11,8 @@ import tifffile
 import zarr
 from PIL import Image, ImageOps
 
-from ntsdr_scale.io.ingest import images, ingest
+from ntsdr_scale.io.ingest import ingest
+from ntsdr_scale.io.ingest.small_png import decode_small_pngs
 
 
 def noise(*shape, dtype=np.uint8, seed=0):
@@ -24,10 +24,10 @@ def save(path, picture, **options):
     (Image.fromarray(picture) if isinstance(picture, np.ndarray) else picture).save(path, **options)
 
 
-def png_bytes(width, height, depth, colour_type, rows):
+def png_bytes(width, height, depth, colour_type, rows, row_filter=b"\0"):
     """A PNG written from the specification, as Pillow writes no 16-bit colour."""
     header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0)
-    chunks = [b"IHDR" + header, b"IDAT" + zlib.compress(b"".join(b"\0" + row for row in rows)), b"IEND"]
+    chunks = [b"IHDR" + header, b"IDAT" + zlib.compress(b"".join(row_filter + row for row in rows)), b"IEND"]
     return b"\x89PNG\r\n\x1a\n" + b"".join((len(c) - 4).to_bytes(4) + c + zlib.crc32(c).to_bytes(4) for c in chunks)
 
 
@@ -162,6 +162,12 @@ def test_a_stack_is_one_sample_in_a_folder_and_many_alone(folder, pages):
     np.testing.assert_array_equal(run(folder / "a.tif")[1]["X"], stack)
 
 
+def test_four_planes_that_tifffile_marks_as_colour_stay_a_stack(folder):
+    stack = noise(4, 6, 7, dtype=np.uint16)
+    tifffile.imwrite(folder / "a.tif", stack, photometric="rgb", planarconfig="separate")
+    np.testing.assert_array_equal(run(folder)[1]["X"], [stack])
+
+
 def test_a_hyperstack_keeps_its_axes(folder):
     stack = noise(4, 2, 6, 7)
     tifffile.imwrite(folder / "a.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
@@ -204,14 +210,24 @@ def test_a_huge_image_is_refused_from_its_header(folder, side, colour_type):
         run(folder)
 
 
-def test_the_png_shortcut_equals_pillow_or_declines():
-    for seed, shape in enumerate([(1, 1), (28, 28), (5, 33), (17, 3, 3), (300, 300, 3)]):
-        picture = noise(*shape, seed=seed).cumsum(axis=1, dtype=np.uint8) // (seed + 1)
-        Image.fromarray(picture).save(file := io.BytesIO(), "PNG", dpi=(72, 72))
-        data = file.getvalue()
-        np.testing.assert_array_equal(images.decode_plain_png(data, 10**6), np.asarray(Image.open(file)), strict=True)
-        assert images.decode_plain_png(data[:-13], 10**6) is None
-        assert images.decode_plain_png(data[:-20] + bytes([data[-20] ^ 1]) + data[-19:], 10**6) is None
+def test_the_png_shortcut_equals_pillow_or_declines(folder):
+    paths = []
+    for seed, shape in enumerate([(1, 1), (28, 28), (5, 33), (17, 3, 3)] * 5):
+        height, width, *colour = shape
+        rows = noise(height, 1 + width * (3 if colour else 1), seed=seed)
+        rows[:, 0] = (np.arange(height) + seed // 4) % 5  # every filter, on the first row too
+        paths.append(folder / f"{seed}.png")
+        paths[-1].write_bytes(png_bytes(width, height, 8, 2 if colour else 0, [row.tobytes() for row in rows], b""))
+    data = paths[1].read_bytes()
+    (folder / "short.png").write_bytes(data[:-13])
+    (folder / "altered.png").write_bytes(data[:-20] + bytes([data[-20] ^ 1]) + data[-19:])
+    short, altered, *pictures = decode_small_pngs(
+        list(map(str, [folder / "short.png", folder / "altered.png", *paths])), 999
+    )
+    assert short is None and altered is None
+    for path, picture in zip(paths, pictures, strict=True):
+        with Image.open(path) as image:
+            np.testing.assert_array_equal(picture, np.asarray(image), strict=True)
 
 
 def test_importing_loads_no_file_library():

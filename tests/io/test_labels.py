@@ -78,6 +78,8 @@ def test_a_table_saved_any_way_gives_the_same_labels(table):
         (CLEAN.replace("NA", "1,5"), "Line 3.*more cells"),
         (CLEAN.replace("café", "кошка").encode("cp1251"), "Line 2.*--encoding"),
         ("file,age,sex\nimg1,3,m\nimg2,4,f\nimg10,5,f", "age, sex.*--label-column"),
+        (CLEAN.replace("NA", "N\0A"), "Line 3.*zero byte"),
+        ("file,label,age\nimg1,,3\nimg2,,4\nimg10,,5", "No label for img1.png"),
         ("", "empty"),
     ],
 )
@@ -85,6 +87,10 @@ def test_an_unclear_table_names_its_fault(table, cause):
     with pytest.raises(ValueError, match=cause):
         run(table)
     assert not Path("out.zarr").exists()
+
+
+def test_a_space_that_does_not_break_is_a_space():
+    assert labels("file,label\nimg1,a b\nimg2,a\xa0b\nimg10,c") == ["a b", "a b", "c"]
 
 
 def test_a_named_code_page_is_used():

@@ -15,7 +15,7 @@ from typing import Any
 from ntsdr_scale.extras import require
 from ntsdr_scale.io.ingest.summary import some
 
-Row = tuple[int, list[str]]  # the line number and the cells
+Row = tuple[int, tuple[str, ...]]  # the line number and the cells
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,7 +28,7 @@ DELIMITERS = "\t;,|"
 SNIFFED_LINES = 200
 
 _END = "\uffff"
-_PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff\x1a"
+_PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff\x1a\0"
 # Another code page, read as Western European, shows runs of accents, or symbols and stray capitals inside words.
 _GARBLED = re.compile(
     r"[À-ÿ]{4}|\b[À-ÿ]{3}\b|[^\W\d][¡-©«-¯±¶-¸¹»-¿×÷†‡ˆ‰‹›ƒ˜]+[^\W\d]|[a-z][À-ÞŠŒŽŸ]|[^\0-\x7f]{5}|[ƒ¤¦¨¬¯¸ˆ˜\ufffd]|Ã[\x80-¿]"
@@ -43,6 +43,9 @@ def read_cells(path: Path, sheet: str | None, encoding: str | None, notes: list[
     if data.startswith(b"PK\x03\x04"):
         return _workbook_rows(data, path, sheet, notes), ""
     text = _decode(data, path, encoding, notes).lstrip("\ufeff")
+    if "\0" in text.rstrip("\0"):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"Line {line} of {path} holds a zero byte, which is not text. Save the table again as CSV.")
     declared = re.match(r'"?sep=(.)"?[,;\t ]*(?=[\r\n])', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
     try:
@@ -50,11 +53,11 @@ def read_cells(path: Path, sheet: str | None, encoding: str | None, notes: list[
         reader = _reader(f"{text}\n{_END}", delimiter)
         rows, line = [], 1
         for cells in reader:
-            rows.append((line, [_tidy(cell) for cell in cells]))
+            rows.append((line, tuple(map(_tidy, cells))))
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{path} is not a table ({error}). Look for an unclosed quote, or save it as CSV.") from error
-    if rows[-1][1] != [_END]:
+    if rows[-1][1] != (_END,):
         raise ValueError(f"Line {rows[-1][0]} of {path} opens a quote that is never closed. Close or remove it.")
     return [row for row in rows[:-1] if any(row[1])], delimiter
 
@@ -93,7 +96,7 @@ def _sniff(text: str, path: Path) -> str:
 
 def _decode(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
     known = next((name for mark, name in MARKS.items() if data.startswith(mark)), encoding)
-    if not known and b"\0" in data:
+    if not known and data.count(0) > len(data) / 8:
         known = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         return data.decode(known or "utf-8")
@@ -124,7 +127,7 @@ def _workbook_rows(data: bytes, path: Path, sheet: str | None, notes: list[str])
             for page in book.worksheets:
                 if page.title.casefold() == str(sheet).casefold() if sheet else page.sheet_state == "visible":
                     page.reset_dimensions()  # some programs state a wrong size
-                    rows = ((line, [_cell_text(cell) for cell in row]) for line, row in enumerate(page.rows, 1))
+                    rows = ((line, tuple(map(_cell_text, row))) for line, row in enumerate(page.rows, 1))
                     if kept := [row for row in rows if any(row[1])]:
                         filled[page.title] = kept
     except Exception as error:

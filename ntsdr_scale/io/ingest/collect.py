@@ -12,6 +12,8 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.form import Form
 from ntsdr_scale.io.ingest.listing import File
 from ntsdr_scale.io.ingest.part import Part, ReadOptions
+from ntsdr_scale.io.ingest.pixels import adjust, picture_part
+from ntsdr_scale.io.ingest.small_png import decode_small_pngs
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
 from ntsdr_scale.io.ingest.writer import SampleWriter
 from ntsdr_scale.progress import progress_bar
@@ -20,6 +22,7 @@ from ntsdr_scale.progress import progress_bar
 THREADED_FILE_BYTES = 16 << 10
 MOST_THREADS = 8
 PROBED_FILES = 15
+BATCH_FILES = 256
 
 
 @dataclass
@@ -142,7 +145,11 @@ def _parts(files: Sequence[File], options: ReadOptions) -> Iterator[Part | Excep
     sizes = [os.path.getsize(file.path) for file in _spread(files) if os.path.exists(file.path)]
     changes_globals = any(file.reader in ("recordings", "matlab") for file in files)  # log levels, warning filters
     if threads == 1 or changes_globals or sum(sizes) <= THREADED_FILE_BYTES * len(sizes):
-        yield from (_read(file, options) for file in files)
+        for start in range(0, len(files), BATCH_FILES):
+            batch = files[start : start + BATCH_FILES]
+            pictures = decode_small_pngs([file.path for file in batch], options.max_pixels)
+            for file, picture in zip(batch, pictures, strict=True):
+                yield _read(file, options) if picture is None else picture_part([adjust(picture, options)], [])
         return
     with ThreadPoolExecutor(threads) as pool:
         ahead: deque[Future[Part | Exception]] = deque()

@@ -59,7 +59,8 @@ def container_part(variables: Mapping[str, Variable], options: ReadOptions, usua
     stored_dtype(data.dtype)
     named = {role: _column_names(role, variables, name, options) for role in USUAL_NAMES}
     notes = [f"The samples are the variable {name} (--variable)."] if len(variables) > 1 else []
-    lengths = options.label_counts if options.alone else ()
+    # Only MATLAB has no habit about the sample axis. Elsewhere a label file of another length is a mistake.
+    lengths = options.label_counts if options.alone and data.untyped else ()
     if first := next((names[0] for names in named.values() if names), None):
         lengths = tuple(size for size in variables[first].shape if size > 1) or (1,)
     axis = _sample_axis(data.shape, lengths, usual_axis, options, notes)

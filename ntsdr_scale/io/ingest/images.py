@@ -1,8 +1,6 @@
 """PNG, JPEG, BMP, WebP and their kin, through Pillow."""
 
-import struct
 import sys
-import zlib
 from typing import Any
 
 import numpy as np
@@ -17,50 +15,17 @@ Image = require("PIL.Image", "files")
 # Named, so that a file's content can never start one of the external programs that other plugins call.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP", "TIFF")
 ORIENTATION = 0x0112
-SMALL_FILE_BYTES = 1 << 16
-
-_PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
-_PLAIN_PNG_MODES = {b"\x08\0\0\0\0": "L", b"\x08\x02\0\0\0": "RGB"}
-_HARMLESS_CHUNKS = (b"IHDR", b"IEND", b"pHYs", b"gAMA", b"sRGB", b"cHRM", b"tIME")
 
 
 def read(path: str, options: ReadOptions) -> Part:
     """Read one image as one sample: upright, in its real colours and at its full depth."""
     notes: list[str] = []
-    with open(path, "rb", buffering=0) as file:
-        plain = decode_plain_png(file.read(SMALL_FILE_BYTES), options.max_pixels)
-    if plain is not None:
-        return picture_part([adjust(plain, options)], notes)
     with open_image(path, options.max_pixels) as image:
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # a camera's later frames are previews
         if count > 1:
             check_pixels((count, image.height, image.width), options.max_pixels)
         frames = [adjust(decode_frame(image, index, path, options, notes), options) for index in range(count)]
     return picture_part(frames, notes)
-
-
-def decode_plain_png(data: bytes, max_pixels: int) -> Array | None:
-    """Decode a whole 8-bit grey or RGB PNG that has no metadata of note, and return None for anything else.
-
-    On small files Pillow spends most of its time outside its decoder, so this hands the decoder the data directly.
-    """
-    if not data.startswith(_PNG_START) or not (mode := _PLAIN_PNG_MODES.get(data[24:29])):
-        return None
-    width, height = struct.unpack_from(">II", data, 16)
-    check_pixels((height, width), max_pixels)
-    at, pieces, kind = 8, [], b""
-    while kind != b"IEND":
-        end = at + 8 + int.from_bytes(data[at : at + 4])
-        kind = data[at + 4 : at + 8]
-        if zlib.crc32(data[at + 4 : end]).to_bytes(4) != data[end : end + 4]:
-            return None
-        if kind == b"IDAT":
-            pieces.append(data[at + 8 : end])
-        elif kind not in _HARMLESS_CHUNKS:
-            return None
-        at = end + 4
-    levels = Image.frombytes(mode, (width, height), b"".join(pieces), "zip", mode).tobytes()
-    return np.frombuffer(levels, np.uint8).reshape((height, width) if mode == "L" else (height, width, 3))
 
 
 def open_image(path: str, max_pixels: int) -> Any:

@@ -1,7 +1,6 @@
 """Matching the names in a table to the names of samples, in time linear in both."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +13,15 @@ from ntsdr_scale.io.ingest.summary import some
 from ntsdr_scale.io.ingest.table import ID_NAME, Table, fold
 
 SAMPLED_ROWS = 500
+LISTED_NAMESAKES = 5
 
 _MNE_ENDING = re.compile(r"[-_](epo|raw|eeg|meg)$")
 
+Lookup = dict[str, tuple[int, ...]]
+
 
 class Match(NamedTuple):
-    samples: list[int]
+    samples: tuple[int, ...]
     exact: bool  # letter case included
     shared: int | None  # if the name starts above the source: how many of those folders are the source's own
 
@@ -40,12 +42,17 @@ class NameIndex:
         self._exact = self._index(str)
 
     @cached_property
-    def _folded(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
-        return self._index(str.casefold)
+    def _folded(self) -> tuple[Lookup, Lookup]:
+        return self._exact if all(name == name.casefold() for name in self.names) else self._index(str.casefold)
 
     def find(self, name: str) -> Match | None:
         if found := self._exact[0].get(name):
             return Match(found, True, None)
+        if "/" not in name and "\\" not in name:  # most cells that name nothing end here
+            if found := self._exact[1].get(name):
+                return Match(found, True, None)
+            found = self._folded[0].get(key := name.casefold()) or self._folded[1].get(key)
+            return Match(found, False, None) if found else None
         parts = [part for part in name.replace("\\", "/").split("/") if part not in ("", ".")]
         for exact in (True, False):
             whole, tails = self._exact if exact else self._folded
@@ -62,14 +69,16 @@ class NameIndex:
         match = self.find(name)
         return match.samples[0] if match else None
 
-    def _index(self, spell: Callable[[str], str]) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
-        whole, tails = defaultdict(list), defaultdict(list)
+    def _index(self, spell: Callable[[str], str]) -> tuple[Lookup, Lookup]:
+        whole: Lookup = {}
+        tails: Lookup = {}
         for sample, name in enumerate(self.names):
+            own = (sample,)  # shared by all its keys: a list for each would keep the garbage collector busy
             for key in _spellings(spell(name)):
-                whole[key].append(sample)
+                whole[key] = (whole[key] + own)[:LISTED_NAMESAKES] if key in whole else own
                 while "/" in key:
                     key = key.partition("/")[2]
-                    tails[key].append(sample)
+                    tails[key] = (tails[key] + own)[:LISTED_NAMESAKES] if key in tails else own
         return whole, tails
 
 
@@ -106,21 +115,31 @@ def find_id_column(table: Table, index: NameIndex, candidates: Sequence[int]) ->
 def join(table: Table, id_column: int, used: Sequence[int], index: NameIndex) -> Join:
     """Give each sample its row. Rows that repeat a sample must agree in the ``used`` columns."""
     names = table.column(id_column)
-    matches = [index.find(name) for name in names]
-    # With the source .../train, the rows for train/1.png are meant and those for test/1.png are not.
-    closest = max((match.shared for match in matches if match and match.shared is not None), default=0)
-    rows, unmatched = [-1] * len(index.names), []
-    repeats: dict[int, list[int]] = {}
-    for row, match in sorted(enumerate(matches), key=lambda item: not (item[1] and item[1].exact)):
-        if match is None or match.shared not in (None, closest):
+    found, shared, inexact, unmatched = {}, {}, set(), []
+    for row, match in enumerate(map(index.find, names)):
+        if match is None:
             unmatched.append(row)
             continue
-        if len(match.samples) > 1:
+        found[row] = match.samples
+        if match.shared is not None:
+            shared[row] = match.shared
+        if not match.exact:
+            inexact.add(row)
+    claimed = {samples for row, samples in found.items() if row not in inexact} if inexact else set()
+    # With the source .../train, the rows for train/1.png are meant and those for test/1.png are not.
+    closest = max(shared.values(), default=0)
+    rows = [-1] * len(index.names)
+    repeats: dict[int, list[int]] = {}
+    for row, samples in found.items():
+        if shared.get(row, closest) != closest or (row in inexact and samples in claimed):
+            unmatched.append(row)
+            continue
+        if len(samples) > 1:
             raise ValueError(
                 f"{names[row]} on line {table.rows[row][0]} of {table.path} fits several samples: "
-                f"{some(index.names[sample] for sample in match.samples)}. Write its folder and extension in the table."
+                f"{some(index.names[sample] for sample in samples)}. Write its folder and extension in the table."
             )
-        sample = match.samples[0]
+        sample = samples[0]
         if rows[sample] < 0:
             rows[sample] = row
         else:

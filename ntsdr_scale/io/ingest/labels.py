@@ -107,7 +107,8 @@ class LabelTable:
         table = self.table
 
         def cells(column: int) -> Array:
-            return np.array([table.rows[row][1][column] if row >= 0 else "" for row in rows], TEXT)
+            texts = [text.replace("\xa0", " ") for text in table.column(column)] + [""]  # the last is for row -1
+            return np.array([texts[row] for row in rows], TEXT)
 
         def place(sample: int) -> str:
             return f"line {table.rows[rows[sample]][0]} of {table.path.name}" if rows[sample] >= 0 else "no row"
@@ -139,7 +140,7 @@ class LabelTable:
         column = find_id_column(self.table, index, unlabelled if self.id_column is None else [self.id_column])
         if column is None:
             return None
-        if self.table.header_line and index.find(self.table.header[column]) and not self._has_named_columns():
+        if self.table.header_line and not self._has_named_columns() and index.find(self.table.header[column]):
             self.table = self.table.without_header()
         self.id_column = column
         self._settle_columns()

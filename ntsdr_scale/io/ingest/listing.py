@@ -42,7 +42,7 @@ SYSTEM_NAMES = {
 }
 CLEAR_MAJORITY = 0.75
 
-_IDX_NAME = re.compile(r"(idx\d|ubyte)[-.\w]*$", re.IGNORECASE)
+_IDX_NAME = re.compile(r"[-._](idx\d(-\w+)?|ubyte)(\.gz)?$", re.IGNORECASE)
 _COMPANION = re.compile(r"\.(eeg|vmrk)$|labels[-.]idx1|(^|[-_])eve\.fif", re.IGNORECASE)
 _LATER_SPLIT = re.compile(r"(?<=raw|epo|meg|eeg|sss)-\d+(?=\.fif)|(?<=_split-)(?!01)\d\d(?=_\w+\.fif)")
 _DIGITS = re.compile(r"([0-9]+)")

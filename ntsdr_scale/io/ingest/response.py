@@ -1,6 +1,7 @@
 """From labels as they were written to classes or numbers, with the reason."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -78,7 +79,7 @@ def interpret(labels: RawLabels, response: str, decimal: str | None) -> Response
 
 
 def _plain(text: str) -> str:
-    return _DECORATION.sub("", text.replace("−", "-"))
+    return _DECORATION.sub("", unicodedata.normalize("NFKC", text).replace("−", "-"))
 
 
 def _is_number(text: str) -> bool:

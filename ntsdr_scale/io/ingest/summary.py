@@ -35,7 +35,8 @@ class IngestSummary:
         return asdict(self) | {"sample_shape": list(self.sample_shape)}
 
     def __str__(self) -> str:
-        lines = [f"{self.store}: {self.count:,} samples of {size_text(self.sample_shape)}, {self.dtype}"]
+        unit = "sample" if self.count == 1 else "samples"
+        lines = [f"{self.store}: {self.count:,} {unit} of {size_text(self.sample_shape)}, {self.dtype}"]
         if self.added != self.count:
             lines[0] += f" ({self.added:,} new)"
         if self.response:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ntsdr_scale.io.ingest.cells import Row, read_cells
-from ntsdr_scale.io.ingest.listing import reader_of
+from ntsdr_scale.io.ingest.listing import READERS, extension
 from ntsdr_scale.io.ingest.summary import some
 
 ID_NAME = re.compile(r"(file|image|img|sample|recording|photo|picture)?(id|name|path|file)?s?(?<=..)|fname|index|row")
@@ -25,7 +25,7 @@ class Table:
     """Cells as typed. Every row is as wide as the header."""
 
     path: Path
-    header: list[str]
+    header: tuple[str, ...]
     rows: list[Row]
     delimiter: str
     header_line: int  # 0 if the names were made up
@@ -37,7 +37,7 @@ class Table:
         """Return the column of this name, in any letter case, or of this number from 1."""
         for spell in (str.strip, fold):
             found = [index for index, each in enumerate(self.header) if spell(each) == spell(name)]
-            if len({tuple(self.column(index)) for index in found}) > 1:
+            if len(found) > 1 and len({tuple(self.column(index)) for index in found}) > 1:
                 numbers = " or ".join(str(index + 1) for index in found)
                 raise ValueError(f"{self.path} has several columns {name}. Give {flag} a number: {numbers}.")
             if found:
@@ -52,8 +52,9 @@ class Table:
             asked = asked[0].split(",")
         if asked:
             return [self.find(name, "--label-column") for name in asked]
-        left = [index for index in range(len(self.header)) if index not in taken and any(self.column(index))]
-        named = [index for index in left if self.header[index]] or left
+        left = [index for index in range(len(self.header)) if index not in taken]
+        filled = [index for index in left if any(cells[index] for _, cells in self.rows)]
+        named = [index for index in filled if self.header[index]] or filled
         usual = [index for index in left if fold(self.header[index]) in LABEL_NAMES]
         if len(found := usual or named) > 1:
             raise ValueError(
@@ -64,7 +65,7 @@ class Table:
 
     def without_header(self) -> "Table":
         """Take the first row as data."""
-        names = [f"column {index + 1}" for index in range(len(self.header))]
+        names = tuple(f"column {index + 1}" for index in range(len(self.header)))
         return replace(self, header=names, rows=[(self.header_line, self.header), *self.rows], header_line=0)
 
 
@@ -76,17 +77,17 @@ def read_table(path: Path, asked: list[str], sheet: str | None, encoding: str | 
     at = _header_row([cells for _, cells in rows[:SAMPLED_ROWS]], {fold(name) for name in asked})
     (header_line, header), body = rows[at], rows[at + 1 :]
     width = len(header) if delimiter else max(len(cells) for _, cells in rows[at:])
-    for line, cells in body:
+    for row, (line, cells) in enumerate(body):
         if len(cells) != width:
             if any(cells[width:]):
                 raise ValueError(
                     f"Line {line} of {path} has more cells than the {width} of its header: {some(cells)}. "
                     f"Put a value that contains {delimiter!r} in quotes."
                 )
-            cells[:] = (cells + [""] * width)[:width]
-    header = header + [""] * (width - len(header))
+            body[row] = line, (cells + ("",) * width)[:width]
+    header = header + ("",) * (width - len(header))
     table = Table(path, header, body, delimiter, header_line)
-    if any(reader_of(cell) for cell in header):
+    if any(extension(cell) in READERS for cell in header):
         return table.without_header()
     if not body:
         raise ValueError(f"{path} has one row only: {some(header)}. It needs a header, and a row for each sample.")
@@ -99,7 +100,7 @@ def _is_usual(cell: str) -> bool:
     return fold(cell) in LABEL_NAMES or bool(ID_NAME.fullmatch(fold(cell)))
 
 
-def _header_row(rows: list[list[str]], asked: set[str]) -> int:
+def _header_row(rows: list[tuple[str, ...]], asked: set[str]) -> int:
     """Skip the titles: the header has the names asked for, or usual names, or is the first row of full width."""
     filled = [sum(map(bool, cells)) for cells in rows]
     width = max(Counter(filled).items(), key=lambda item: item[::-1])[0]

@@ -62,7 +62,9 @@ def _pages(tiff: Any) -> list[Any]:
 
 def _planes(page: Any) -> int:
     """Count the grey planes that a page holds one after another, as tifffile writes a stack of three or four."""
-    stacked = page.photometric == BLACK_IS_ZERO and page.axes.startswith("S")
+    # It marks them as RGB unless told otherwise, so of its own files only three 8-bit planes count as colour.
+    from_array = page.is_shaped and (page.samplesperpixel, page.bitspersample) != (3, 8)
+    stacked = page.axes.startswith("S") and (page.photometric == BLACK_IS_ZERO or from_array)
     return page.samplesperpixel if stacked else 1
 
 

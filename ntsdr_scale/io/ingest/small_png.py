@@ -1,0 +1,72 @@
+"""A fast path for many small, plain PNG files, on which Pillow spends most of its time outside its decoder.
+
+Their rows are stacked into one tall picture, which Pillow decodes in one call. A row of zeros goes above each
+file's rows, since that is what PNG's filters assume there.
+"""
+
+import struct
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.extras import require
+
+FILE_BYTES, PIXELS = 1 << 15, 1 << 14
+
+_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
+_CHANNELS = {b"\x08\0\0\0\0": 1, b"\x08\x02\0\0\0": 3}  # 8-bit grey or RGB, not interlaced
+_HARMLESS_CHUNKS = (b"IHDR", b"IEND", b"pHYs", b"gAMA", b"sRGB", b"cHRM", b"tIME")
+
+Shape = tuple[int, int, int]
+
+
+def decode_small_pngs(paths: Sequence[str], max_pixels: int) -> list[Array | None]:
+    """Return each picture, or None for a file that is large, damaged, of another kind or has metadata of note."""
+    by_shape: dict[Shape, dict[int, bytes]] = defaultdict(dict)
+    for index, path in enumerate(paths):
+        if path[-4:].lower() == ".png" and (found := _filtered_rows(path, min(PIXELS, max_pixels))):
+            by_shape[found[0]][index] = found[1]
+    pictures: dict[int, Array] = {}
+    for (height, width, channels), rows in by_shape.items():
+        mode, zeros = "L" if channels == 1 else "RGB", bytes(1 + width * channels)
+        stream = zlib.compress(zeros + zeros.join(rows.values()), 0)
+        try:
+            tall = require("PIL.Image", "files").frombytes(mode, (width, (height + 1) * len(rows)), stream, "zip", mode)
+        except ValueError:
+            continue
+        levels = np.asarray(tall)
+        pictures.update(zip(rows, levels.reshape(len(rows), height + 1, *levels.shape[1:])[:, 1:], strict=True))
+    return [pictures.get(index) for index in range(len(paths))]
+
+
+def _filtered_rows(path: str, max_pixels: int) -> tuple[Shape, bytes] | None:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            data = file.read(FILE_BYTES)
+    except OSError:
+        return None
+    if not data.startswith(_START) or not (channels := _CHANNELS.get(data[24:29])):
+        return None
+    width, height = struct.unpack_from(">II", data, 16)
+    if not 0 < width * height <= max_pixels:
+        return None
+    at, packed, kind = 8, b"", b""
+    while kind != b"IEND":
+        end = at + 8 + int.from_bytes(data[at : at + 4])
+        kind = data[at + 4 : at + 8]
+        if zlib.crc32(data[at + 4 : end]).to_bytes(4) != data[end : end + 4]:
+            return None
+        if kind == b"IDAT":
+            packed += data[at + 8 : end]
+        elif kind not in _HARMLESS_CHUNKS:
+            return None
+        at = end + 4
+    size = height * (1 + width * channels)
+    try:
+        rows = zlib.decompressobj().decompress(packed, size + 1)
+    except zlib.error:
+        return None
+    return ((height, width, channels), rows) if len(rows) == size else None
