@@ -56,7 +56,7 @@ def design_model(
     else:
         response = indicators(pilot.y, classes)
 
-    choice = Choice(plain_settings(options, n, builder.offset), [], (1.0, 1.0))
+    choice = Choice(plain_settings(options, n, builder.offset), [])
     if options.tuning and not paper:
         choice = Search(builder, pilot, response, options, n, scores, on_score).run()
     feature_map, components = builder.build(choice.settings, kernels_only=dense)
@@ -76,7 +76,8 @@ def design_model(
         )
         head_inputs = HeadInputs(calibration, choice.transfer)
 
-    goal = Goal(options.form, options.n_components, options.eta, options.epsilon, options.max_iter, options.tol)
+    iteration = options.max_iter, options.tol
+    goal = Goal(options.form, options.n_components, options.eta, options.epsilon, *iteration, choice.least_penalty)
     candidates = choice.candidates
     if paper:
         goal, candidates = _paper_ridges(goal, recipe, statistics, components, response, pilot, options.tuning, seed)

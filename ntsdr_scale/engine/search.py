@@ -10,12 +10,14 @@ from scipy.special import ndtr, stdtrit
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine import costs
 from ntsdr_scale.engine.options import Options
-from ntsdr_scale.engine.pilot import Pilot, group_folds
+from ntsdr_scale.engine.pilot import FOLDS, Pilot, group_folds
 from ntsdr_scale.engine.plain import most_rank, plain_settings, with_core
 from ntsdr_scale.features.builder import MapBuilder, MapSettings
 from ntsdr_scale.solvers.refined.held_out import HeldOut, held_out_losses
 
-STANDARD_ERRORS = 2.0  # the best of some twenty candidates beats the plain one by one standard error through luck alone
+STEP_ERRORS = 1.0  # the search moves on for a gain of so many standard errors
+CHOICE_ERRORS = 2.0  # and leaves the plain settings for so many: luck alone gives the best of twenty more than one
+NO_GAIN = 1e-4  # of the response's variance
 FEWEST_ROWS = 20
 SMALL_FIT_WORK, MOST_SMALL_FIT_WORK = 6e10, 1.2e12
 WORK_PER_PILOT_VALUE = 6e4
@@ -34,7 +36,14 @@ class Candidate:
 class Choice:
     settings: MapSettings
     candidates: list[dict[str, Any]]
-    transfer: tuple[float, float]
+    transfer: tuple[float, float] = (1.0, 1.0)
+    least_penalty: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    candidate: Candidate
+    held_out: HeldOut
 
 
 def search_budget(plain: MapSettings, options: Options, n: int, n_pilot: int) -> float:
@@ -66,24 +75,32 @@ class Search:
         self.weights = np.ones(len(response)) if pilot.weights is None else pilot.weights
         self.folds = group_folds(pilot.groups)
         self.plain = Candidate(plain_settings(self.options, n, builder.offset), (1.0,) * len(options.sample_shape))
-        self.tried: dict[MapSettings, tuple[Candidate, HeldOut]] = {}
+        self.tried: dict[MapSettings, _Trial] = {}
+        # Errors are independent between groups, or else between rows.
+        self.units = np.arange(len(response)) if self.folds is None or pilot.groups is None else pilot.groups
         self.work_left = search_budget(self.plain.settings, options, n, len(response))
         self._paid: set[Any] = set()
 
     def run(self) -> Choice:
         if np.count_nonzero(self.weights) < FEWEST_ROWS or not np.ptp(self.response, axis=0).any():
-            return Choice(self._final(self.plain), [], (1.0, 1.0))
-        best, least = self.plain, self._loss(self.plain, force=True)
-        stages = self._signs, self._ranks, self._cores, self._bandwidths, self._preparations
+            return Choice(self._final(self.plain), [])
+        steps = [self._try(self.plain, force=True)]
+        # What matters most comes first, since a large pilot may leave room for a few candidates only.
+        stages = self._opposite_signs, self._ranks, self._cores, self._preparations, self._signs, self._bandwidths
         for stage in stages * SWEEPS:
-            for line in list(stage(best)):
+            for line in list(stage(steps[-1].candidate)):
                 # A line goes ever further one way, and ends where it stops helping.
                 for candidate in line:
-                    loss = self._loss(candidate)
-                    if not loss < least * (1 - 1e-6):
+                    trial = self._try(candidate)
+                    gain, error = self._gain(steps[-1], trial) if trial else (0.0, 0.0)
+                    if gain <= 0:
                         break
-                    best, least = candidate, loss
-        return self._choose()
+                    if gain > STEP_ERRORS * error + NO_GAIN:
+                        steps.append(trial)
+        return self._choose(steps)
+
+    def _opposite_signs(self, best: Candidate) -> Iterator[list[Candidate]]:
+        yield [_changed(best, sign=self.options.sign or "first", scaling=self.options.scaling or "unit")]
 
     def _signs(self, best: Candidate) -> Iterator[list[Candidate]]:
         for sign in [self.options.sign] if self.options.sign else ["symmetric", "first"]:
@@ -124,26 +141,26 @@ class Search:
     def _final(self, candidate: Candidate) -> MapSettings:
         return with_core(candidate.settings, self.final_options, self.n, candidate.leaning, candidate.size)
 
-    def _loss(self, candidate: Candidate, force: bool = False) -> float:
-        """Return the candidate's mean held-out loss, or infinity if the budget cannot pay for it."""
+    def _try(self, candidate: Candidate, force: bool = False) -> Any:
+        """Return the candidate's ``_Trial``, or None if the budget cannot pay for it."""
         size = candidate.size * (1.0 if len(self.response) == self.n else PILOT_CORE_SHARE)
         settings = with_core(candidate.settings, self.options, self.n, candidate.leaning, size)
         if settings not in self.tried:
             if not self._pay(settings, force):
-                return np.inf
+                return None
             if repr(settings) not in self.scores:
                 feature_map, components = self.builder.build(settings)
                 eta = self.options.eta[0] if self.options.eta else None
                 core = feature_map.core(components)
                 self.scores[repr(settings)] = held_out_losses(core, self.response, self.weights, self.folds, eta)
                 self.on_score()
-            self.tried[settings] = candidate, self.scores[repr(settings)]
-        return float(self.tried[settings][1].losses.mean())
+            self.tried[settings] = _Trial(candidate, self.scores[repr(settings)])
+        return self.tried[settings]
 
     def _pay(self, settings: MapSettings, force: bool) -> bool:
         rows, size = len(self.response), costs.core_size(settings)
         smaller = min(rows, size)
-        work = rows * (costs.feature_work(settings) + 2 * size * smaller) + costs.ridge_work(smaller)
+        work = rows * (costs.feature_work(settings) + 4 * size * smaller) + 1.5 * costs.ridge_work(smaller)
         if self.folds is not None:
             work += 8 * smaller**3
         decomposition = settings.center, settings.whiten, max(settings.rank, self.plain.settings.rank)
@@ -158,37 +175,39 @@ class Search:
         self._paid.update(shared)
         return True
 
-    def _choose(self) -> Choice:
-        """Take the largest gain among those beyond their own noise, and the plain settings if there is none."""
-        tried = list(self.tried.values())
-        units = self.pilot.groups if self.folds is not None else np.arange(len(self.response))
-        assert units is not None
-        count = int(units.max()) + 1
-        threshold = stdtrit(count - 1, ndtr(STANDARD_ERRORS))  # few groups give a noisy standard error
+    def _gain(self, before: _Trial, after: _Trial) -> tuple[float, float]:
+        """Return how much the loss falls, and the standard error of that, from paired differences."""
+        gains = before.held_out.losses - after.held_out.losses
+        totals = np.bincount(self.units, gains - gains.mean())
+        variance = totals @ totals * len(totals) / (len(totals) - 1) / len(gains) ** 2
+        if self.folds is not None:  # the folds share most of their training groups, so their errors go together
+            variance *= 1 + FOLDS / (FOLDS - 1)
+        return float(gains.mean()), float(np.sqrt(variance))
+
+    def _choose(self, steps: list[_Trial]) -> Choice:
+        """Take the last step that beats the plain settings beyond its own noise, and those if none does."""
+        threshold = stdtrit(self.units.max(), ndtr(CHOICE_ERRORS))  # few groups give a noisy standard error
+        gains = {trial: self._gain(steps[0], trial) for trial in self.tried.values()}
+        clear = {trial for trial, (gain, error) in gains.items() if gain > threshold * error + NO_GAIN}
+        winner = next((step for step in reversed(steps) if step in clear), steps[0])
         rows = []
-        for candidate, held_out in tried:
-            gains = tried[0][1].losses - held_out.losses
-            totals = np.bincount(units, gains - gains.mean())
-            error = float(np.sqrt(totals @ totals * count / (count - 1)) / len(gains))
-            shown = vars(self._final(candidate))
+        for trial, (gain, error) in gains.items():
+            if trial is steps[0]:
+                reason = "plain settings" + (": nothing beat them beyond its noise" if trial is winner else "")
+            elif trial in clear:
+                reason = "a gain beyond its noise" if trial is winner else "no clear gain over the chosen settings"
+            else:
+                reason = "a gain within its noise" if gain > 0 else "no gain"
+            settings, score = vars(self._final(trial.candidate)), float(trial.held_out.losses.mean())
             rows.append(
-                {name: shown[name] for name in ("sign", "scaling", "rank", "core_shape", "rho", "whiten", "center")}
-                | {"score": float(held_out.losses.mean()), "gain": float(gains.mean()), "standard_error": error}
+                {name: settings[name] for name in ("sign", "scaling", "rank", "core_shape", "rho", "whiten", "center")}
+                | {"score": score, "gain": gain, "standard_error": error, "chosen": trial is winner, "reason": reason}
             )
-        clear = [row["gain"] if row["gain"] > threshold * row["standard_error"] + 1e-6 else 0.0 for row in rows]
-        winner = int(np.argmax(clear))
-        for index, row in enumerate(rows):
-            row["chosen"], row["reason"] = index == winner, _reason(index, winner, row["gain"], clear[index])
-        return Choice(self._final(tried[winner][0]), rows, tried[winner][1].transfer)
+        # What a part of the data shows of its own leverages does not carry over to the whole.
+        carries_over = self.folds is not None or len(self.response) == self.n
+        transfer = winner.held_out.transfer if carries_over else (1.0, 1.0)
+        return Choice(self._final(winner.candidate), rows, transfer, winner.held_out.least_eta * len(self.response))
 
 
 def _changed(candidate: Candidate, **changes: Any) -> Candidate:
     return replace(candidate, settings=replace(candidate.settings, **changes))
-
-
-def _reason(index: int, winner: int, gain: float, clear_gain: float) -> str:
-    if index == 0:
-        return "plain settings" if winner else "plain settings: nothing beat them beyond its noise"
-    if clear_gain:
-        return "the largest gain beyond its noise" if index == winner else "a smaller gain"
-    return "a gain within its noise" if gain > 0 else "no gain"

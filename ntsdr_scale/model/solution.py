@@ -31,6 +31,7 @@ class Goal:
     epsilon: tuple[float, ...] | None
     max_iter: int
     tol: float
+    least_penalty: float = 0.0  # the search's floor under GCV's eta, times the number of samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,8 @@ def solve(recipe: Recipe, statistics: Statistics, goal: Goal, head: HeadInputs |
 
 def _solve_refined(recipe: Recipe, sums: Moments, goal: Goal) -> tuple[Solution, _Regression]:
     feature_map, found = recipe.feature_map, sums.covariances()
-    ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, goal.eta[0] if goal.eta else None)
+    eta, least_eta = goal.eta[0] if goal.eta else None, goal.least_penalty / found.n
+    ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, eta, least_eta=least_eta)
     fit = solve_form(
         found, ridge, feature_map.block_shapes, goal.form, goal.n_components, max_iter=goal.max_iter, tol=goal.tol
     )

@@ -170,7 +170,11 @@ def _damped_solve(normal: Array, right: Array, last: Array) -> Array:
     """Return ``(N + d)^-1 (right + d last)``, where the diagonal d is a faint share of N's."""
     diagonal = np.diag(normal)
     damping = DAMPING * np.maximum(diagonal, 1e-9 * diagonal.max() or 1)
-    return np.linalg.solve(normal + np.diag(damping), right + damping[:, None] * last)
+    damped = normal + np.diag(damping)
+    try:
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(damped.T), right + damping[:, None] * last)
+    except np.linalg.LinAlgError:  # float32 sums can leave Sigma a little indefinite
+        return np.linalg.solve(damped, right + damping[:, None] * last)
 
 
 def _unit_columns(matrix: Array) -> Array:

@@ -3,66 +3,115 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import blas, cho_solve, lapack
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.refined.ridge import fit_ridge
+from ntsdr_scale.solvers.refined.ridge import ETA_GRID, fit_ridge
+
+RIDGE_STEP = 10**0.5
+RIDGE_GAIN = 1e-3  # a stronger ridge has to lower the loss by this share
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
     losses: Array  # (n,) squared errors, as a share of the response's variance
-    # How a class's mean score and the scores' spread around it change from a new sample to one of a new group.
+    least_eta: float  # below it GCV is not to be trusted on these features; 0 if it is
+    # The held-out fit beside the one that GCV expects: the ratios of its slope on the response and of its spread.
     transfer: tuple[float, float]
 
 
 def held_out_losses(
     features: Array, response: Array, weights: Array, folds: Array | None, eta: float | None
 ) -> HeldOut:
-    """Score ``features`` (n, D) for ``response`` (n, c), with the ridge that the final solve would take.
+    """Score ``features`` (n, D) for ``response`` (n, c), leaving out each row, or each of the ``folds`` (n,).
 
-    Without ``folds`` (n,), the residuals are those of generalised cross-validation, ``r / (1 - (df + 1) / n)``.
-    The smaller of the primal and dual systems is solved.
+    Without ``eta`` the ridge is GCV's, raised for as long as the exact leave-one-out loss falls. GCV gives all rows one
+    leverage, and so is fooled where a few rows, such as those of a rare class, can be fitted one by one.
     """
-    n, shares = len(features), weights / weights.sum()
-    roots = np.sqrt(shares)[:, None]
-    features = (features - shares.astype(features.dtype) @ features) * roots.astype(features.dtype)
-    response = (response - shares @ response) * roots
-    variance, dual = float(np.vdot(response, response)) or 1.0, n < features.shape[1]
-    if dual:
-        features = features.astype(np.float64, copy=False)
-    gram = (features @ features.T if dual else features.T @ features).astype(np.float64, copy=False)
-    right = response if dual else _product(features.T, response)
-    ridge = fit_ridge(gram, right, variance, n, eta, dual=dual)
-    residuals = ridge.penalty * ridge.coefficients if dual else response - _product(features, ridge.coefficients)
-    residuals /= max(1 - (ridge.degrees_of_freedom + 1) / n, 1e-3)
+    system = _System(features, response, weights)
+    n = len(features)
+    ridge = fit_ridge(system.gram, system.right, system.variance, n, eta, dual=system.dual)
+    penalty, fit = ridge.penalty, system.leave_one_out(ridge.penalty)
+    while eta is None and penalty / ridge.penalty * ridge.eta < ETA_GRID[0]:
+        stronger = system.leave_one_out(penalty * RIDGE_STEP)
+        if stronger.loss > (1 - RIDGE_GAIN) * fit.loss and fit.loss < 1.1 * system.variance:
+            break
+        penalty, fit = penalty * RIDGE_STEP, stronger
+    residuals = fit.left_out if folds is None else system.leave_folds_out(penalty, folds)
+    slope, spread = _line(system.response - residuals, system.response)
+    expected_slope, expected_spread = _line(system.response - fit.generalised, system.response)
     transfer = 1.0, 1.0
-    if folds is not None:
-        gram.flat[:: len(gram) + 1] += ridge.penalty
-        fitted = np.empty_like(response)
+    if expected_slope > 0 and expected_spread > 0:
+        transfer = float(np.clip(slope / expected_slope, 0.05, 1)), max(spread / expected_spread, 1.0)
+    least_eta = ridge.eta * penalty / ridge.penalty if penalty > ridge.penalty else 0.0
+    return HeldOut(n * np.sum(residuals**2, axis=1) / system.variance, least_eta, transfer)
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    left_out: Array  # (n, c): r / (1 - h), with each row's own leverage
+    generalised: Array  # with the mean leverage
+
+    @property
+    def loss(self) -> float:
+        return float(np.vdot(self.left_out, self.left_out))
+
+
+class _System:
+    """The smaller of the primal and dual normal equations. Rows are centred and carry the roots of their weights."""
+
+    def __init__(self, features: Array, response: Array, weights: Array):
+        self.shares = weights / weights.sum()
+        self.dual, roots = len(features) < features.shape[1], np.sqrt(self.shares)[:, None]
+        dtype = np.float64 if self.dual else features.dtype
+        rows = self.features = np.subtract(features, self.shares.astype(features.dtype) @ features, dtype=dtype)
+        rows *= roots.astype(dtype)
+        self.response = (response - self.shares @ response) * roots
+        self.variance = float(np.vdot(self.response, self.response)) or 1.0
+        self.gram = (rows @ rows.T if self.dual else rows.T @ rows).astype(np.float64, copy=False)
+        self.right = self.response if self.dual else _product(rows.T, self.response)
+
+    def leave_one_out(self, penalty: float) -> _Residuals:
+        """With ``gram + penalty I = L L^T``, the leverages are squared row norms of ``F L^-T``, or come from ``L^-1``."""
+        lower = _cholesky(self.gram, penalty)
+        solution = cho_solve((lower, True), self.right, check_finite=False)
+        inverse = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+        if self.dual:
+            residuals, free = penalty * solution, penalty * np.einsum("ij,ij->j", inverse, inverse)
+        else:
+            multiply = blas.get_blas_funcs("trmm", (self.features,))
+            whitened = multiply(1.0, inverse, self.features.T, lower=1)
+            residuals = self.response - _product(self.features, solution)
+            free = 1 - np.einsum("ij,ij->j", whitened, whitened).astype(np.float64)
+        free = np.maximum(free - self.shares, 1e-9)
+        return _Residuals(residuals / free[:, None], residuals / free.mean())
+
+    def leave_folds_out(self, penalty: float, folds: Array) -> Array:
+        residuals = self.response.copy()
         for fold in np.unique(folds):
             out = folds == fold
-            if dual:
-                fitted[out] = gram[np.ix_(out, ~out)] @ _solve(gram[np.ix_(~out, ~out)], response[~out])
+            if self.dual:
+                rows, gram, right = self.gram[np.ix_(out, ~out)], self.gram[np.ix_(~out, ~out)], self.right[~out]
             else:
-                rows = features[out]
-                fitted[out] = _product(rows, _solve(gram - rows.T @ rows, right - _product(rows.T, response[out])))
-        (slope, spread), (own_slope, own_spread) = _line(fitted, response), _line(response - residuals, response)
-        if own_slope > 0 and own_spread > 0:
-            transfer = float(np.clip(slope / own_slope, 0.05, 1)), max(spread / own_spread, 1.0)
-        residuals = response - fitted
-    return HeldOut(n * np.sum(residuals**2, axis=1) / variance, transfer)
+                rows = self.features[out]
+                gram, right = self.gram - rows.T @ rows, self.right - _product(rows.T, self.response[out])
+            residuals[out] -= _product(rows, cho_solve((_cholesky(gram, penalty), True), right, check_finite=False))
+        return residuals
 
 
 def _product(features: Array, other: Array) -> Array:
     return (features @ other.astype(features.dtype)).astype(np.float64)
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    try:
-        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix.T, check_finite=False), right, check_finite=False)
-    except np.linalg.LinAlgError:  # float32 products can leave the matrix a little indefinite
-        return scipy.linalg.lstsq(matrix, right, cond=1e-7, lapack_driver="gelsy")[0]
+def _cholesky(gram: Array, penalty: float) -> Array:
+    """Return the lower factor of ``gram + penalty I``, with more where rounding has left that indefinite."""
+    while True:
+        shifted = gram.copy()
+        shifted.flat[:: len(gram) + 1] += penalty
+        lower, failed = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
+        if not failed or not np.isfinite(penalty):
+            return lower
+        penalty *= 10
 
 
 def _line(fitted: Array, response: Array) -> tuple[float, float]:

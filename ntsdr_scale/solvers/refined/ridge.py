@@ -9,6 +9,7 @@ from ntsdr_scale.arrays import Array
 
 ETA_GRID = np.logspace(1, -8, 37)
 MOST_DEGREES_OF_FREEDOM = 0.9  # as a share of n; nearer to interpolation the criterion is noise
+SAFE_DEGREES_OF_FREEDOM = 0.05  # with so few, unequal leverages hardly matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +22,19 @@ class Ridge:
 
 
 def fit_ridge(
-    gram: Array, right: Array, variance: float, n: float, eta: float | None, *, dual: bool = False, caution: float = 1.0
+    gram: Array,
+    right: Array,
+    variance: float,
+    n: float,
+    eta: float | None,
+    *,
+    dual: bool = False,
+    caution: float = 1.0,
+    least_eta: float = 0.0,
 ) -> Ridge:
     """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, take the best by GCV.
 
-    The criterion is ``error / (1 - (caution df + 1) / n)^2``.
+    The criterion is ``error / (1 - (caution df + 1) / n)^2``. Below ``least_eta`` it counts only while df is small.
     In the primal form ``gram`` is Sigma_FF and ``right`` is Sigma_FY. In the dual form they are ``F F^T / n`` and
     ``Y / sqrt(n)``, both centred. ``variance`` is the trace of Sigma_YY.
 
@@ -40,7 +49,8 @@ def fit_ridge(
         # Rounding can leave eigenvalues below zero, and a smaller penalty than that means nothing.
         penalty = max(candidate * largest, -4 * float(values[0]))
         freedom = float(np.sum(np.maximum(values, 0) / (np.maximum(values, 0) + penalty)))
-        if tried and freedom + 1 > MOST_DEGREES_OF_FREEDOM * n:
+        most = MOST_DEGREES_OF_FREEDOM if candidate >= 0.99 * least_eta else SAFE_DEGREES_OF_FREEDOM
+        if tried and freedom + 1 > most * n:
             break
         x = reduction.solve(penalty, rotated)
         error = penalty**2 * np.vdot(x, x) if dual else variance - np.vdot(rotated, x) - penalty * np.vdot(x, x)
