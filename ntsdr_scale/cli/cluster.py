@@ -1,0 +1,36 @@
+"""The connection behind ``--scheduler``."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[None]:
+    """Run the block on the dask scheduler at ``address``, or on local threads for None."""
+    if address is None:
+        yield
+        return
+    import dask
+    from distributed import Client, KilledWorker
+    from distributed.client import FutureCancelledError
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)  # it logs tracebacks of what it also raises
+    try:
+        client = Client(address, timeout=dask.config.get("distributed.comm.timeouts.connect"))
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        raise OSError(
+            f"No dask scheduler answers at --scheduler {address} ({error}). "
+            "Check the address, which looks like tcp://HOST:8786, or leave it out to work on this machine."
+        ) from None
+    with client:
+        if not client.nthreads():
+            warnings.warn(f"The scheduler at {address} has no workers yet. The work waits for one.", stacklevel=1)
+        try:
+            yield
+        except (KilledWorker, FutureCancelledError) as error:
+            raise OSError(
+                f"The cluster at {address} lost the work ({type(error).__name__}). "
+                "Check its logs and its workers' memory, then run again."
+            ) from None

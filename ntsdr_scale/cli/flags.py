@@ -1,0 +1,175 @@
+"""The flags that stand for the parameters of the estimators and of ``ingest``."""
+
+import inspect
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import typer
+
+WORDS = {"auto": "auto", "none": None, "yes": True, "true": True, "no": False, "false": False}
+
+
+def values(text: str) -> Any:
+    """Read "auto", "none", "yes", "no" or a number, or several of them as in 8x8 and 0.5,2."""
+    found = tuple(map(_value, re.split("[x×,]", text.lower())))
+    return found if len(found) > 1 else found[0]
+
+
+def _value(text: str) -> Any:
+    for convert in (WORDS.__getitem__, int, float):
+        try:
+            return convert(text.strip())
+        except (KeyError, ValueError):
+            continue
+    raise ValueError(text)
+
+
+def tuning(text: str) -> str | None:
+    return None if text.lower() == "none" else text
+
+
+def landmarks(text: str) -> Any:
+    """Read a method's name, or the arrays of an .npz file in their order."""
+    if not text.lower().endswith(".npz"):
+        return text
+    import zipfile
+
+    import numpy as np
+
+    with open(text, "rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError(text)
+    with np.load(text) as arrays:
+        return tuple(arrays.values())
+
+
+def storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
+    """Read KEY=VALUE pairs. A value that is JSON, such as true or {"a": 1}, is taken as that."""
+    options = {}
+    for pair in pairs or ():
+        key, equals, text = pair.partition("=")
+        if not key or not equals:  # the text may be a secret, so it is not repeated
+            raise ValueError("A --storage-option lacks its name or its '='. Write it as KEY=VALUE, as in anon=true.")
+        try:
+            options[key] = json.loads(text.lower() if text in ("True", "False") else text)
+        except ValueError:
+            options[key] = text
+    return options or None
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A flag that is left out is not passed on, so the default stays the Python function's own."""
+
+    names: tuple[str, ...]
+    metavar: str | None
+    help: str
+    kind: Any = str
+    read: Callable[[str], Any] | None = None
+
+    def value(self, given: Any) -> Any:
+        try:
+            return given if self.read is None else self.read(given)
+        except ValueError:
+            raise typer.BadParameter(f"{given!r} is not of the form {self.metavar}", param_hint=self.names[0]) from None
+
+
+def _table(*rows: tuple[Any, ...]) -> dict[str, Flag]:
+    """Each row has the flag with its placeholder, the help, and a type or a reader. Without a placeholder it is a switch."""
+    table = {}
+    for usage, help, *how in rows:
+        spellings, _, metavar = usage.partition(" ")
+        names, convert = tuple(spellings.split("/")), how[0] if how else str if metavar else bool
+        kind, read = (convert, None) if isinstance(convert, type) else (str, convert)
+        table[names[-1][2:].replace("-", "_")] = Flag(names, metavar or None, help, kind, read)
+    return table
+
+
+ESTIMATOR_FLAGS = _table(
+    ("--components/--n-components N|NxN", "Number of predictors; for Tucker one size a mode, as in 8x8.", values),
+    ("--solver refined|paper", "refined (the default) predicts better; paper runs the printed updates."),
+    ("--exact", "Use every mode vector in place of landmarks. For some hundreds of samples."),
+    ("--response classes|continuous", "By default floats are continuous, and all else is classes."),
+    ("--tuning auto|none|gcv", "auto searches the settings that you leave out; none gives them plain values.", tuning),
+    ("--memory-limit SIZE", "Memory for each process, as in 2GB."),
+    ("--n-landmarks N|NxN", "Landmarks for every mode, or one count a mode.", values),
+    ("--n-landmarks-y N", "Landmarks for a continuous response.", values),
+    ("--landmarks METHOD|FILE.npz", "kmeans, rpcholesky or uniform, or a file with one array a mode.", landmarks),
+    ("--rank N", "Components kept from each sample.", values),
+    ("--kernel rbf|laplacian|linear", "Kernel of the mode vectors; rbf by default."),
+    ("--rho X|X,X", "Larger values give narrower kernels.", values),
+    ("--rho-y X", "The same for a continuous response.", values),
+    ("--eta X|X,X", "Ridge of the regression, relative to the largest eigenvalue.", values),
+    ("--epsilon X|X,X", "Ridge of the paper solver's updates; may be inf.", values),
+    ("--sign symmetric|first", "Average over a component's two signs, or make its first entry positive."),
+    ("--scaling root|unit", "A component's strength scales its vectors, or weights its term."),
+    ("--core-shape N|NxN", "Kernel features that the refined solver keeps for each mode.", values),
+    ("--center yes|no", "Subtract the mean sample.", values),
+    ("--whiten yes|no|yes,no", "Whiten the first mode, or give one answer a mode.", values),
+    ("--project N|NxN|no", "Principal axes kept of each mode before the decomposition.", values),
+    ("--dtype float32|float64", "Precision of the features."),
+    ("--sample-shape NxN", "Reshape flat rows to this shape.", values),
+    ("--max-iter N", "Most rounds of the alternating updates.", values),
+    ("--tol X", "Tolerance of the alternating updates.", values),
+)
+
+INGEST_FLAGS = _table(
+    ("--labels TABLE", "A CSV, TSV or xlsx table, or an array file with a label for each sample in order."),
+    ("--label-column NAME", "Column, variable or metadata field with the label. Several, with commas, for numbers."),
+    ("--id-column NAME", "Column with the file names."),
+    ("--group-column NAME", "Column with the subject or session. A group is never split when scoring."),
+    ("--resize HxW", "Resize every image, as in 64x48."),
+    ("--gray", "Store colour pictures as grey."),
+    ("--append", "Add to the store, if it exists."),
+    ("--skip-bad", "List and leave out what is unreadable, odd-sized, not finite or unlabelled."),
+    ("--response classes|continuous", "Take the label as classes or as a number, whatever it looks like."),
+    ("--label-from files|folders|none", "Where labels come from without --labels."),
+    ("--label-level N", "Depth, from 1, of the sub-folders that name classes.", int),
+    ("--group-level N", "Depth, from 1, of the sub-folders that name groups.", int),
+    ("--sheet NAME", "The workbook's sheet."),
+    ("--encoding NAME", "The table's code page, as in cp1252."),
+    ("--decimal .|,", "The table's decimal mark."),
+    ("--pattern GLOB", "Read only the files that fit, as in '*.png'."),
+    ("--background white|black", "Colour behind transparent pixels; white by default."),
+    ("--max-pixels N", "Refuse a larger image before decoding it; 80 million by default.", int),
+    ("--variable NAME", "The array of samples, in a file that holds several."),
+    ("--sample-axis N", "The axis that counts samples, from 0; -1 is the last.", int),
+    ("--tmin SECONDS", "Start of a sample, from its event; -0.2 for continuous recordings.", float),
+    ("--tmax SECONDS", "End of a sample, from its event; 0.5 for continuous recordings.", float),
+    ("--events NAMES", "Events to keep, with commas."),
+    ("--epoch-length SECONDS", "Cut recordings into pieces of this length, whatever their events.", float),
+    ("--channels NAMES", "Names or types of the channels to keep, with commas."),
+    ("--drop-channels NAMES", "Names or types of the channels to leave out, with commas."),
+    ("--fill-nan X", "Value that replaces NaN and infinity.", float),
+    ("--id-prefix TEXT", "Put before each id, to tell apart batches with the same file names."),
+)
+
+
+def with_flags(table: dict[str, Flag], but: tuple[str, ...] = ()) -> Callable[[Any], Any]:
+    """Give a command these flags, after its own options. They arrive in its ``**flags``: see ``given``."""
+
+    def decorate(command: Any) -> Any:
+        own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
+        added = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=typer.Option(None, *flag.names, metavar=flag.metavar, help=flag.help, show_default=False),
+                annotation=flag.kind | None,
+            )
+            for name, flag in table.items()
+            if name not in but
+        ]
+        command.__signature__ = inspect.Signature([*own, *added])
+        command.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
+        return command
+
+    return decorate
+
+
+def given(table: dict[str, Flag], flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the Python arguments for the flags that the user gave."""
+    return {name: table[name].value(value) for name, value in flags.items() if value is not None}
