@@ -1,8 +1,10 @@
 """A fitted model on many samples: as a lazy array, as a stream of blocks, or written to a store by the workers."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -12,9 +14,11 @@ import zarr
 from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.plan import BATCH_ROWS, Job, Layout, choose_layout
+from ntsdr_scale.engine.layout import BATCH_ROWS, Job, Layout
+from ntsdr_scale.engine.memory import choose_layout
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
 from ntsdr_scale.engine.sources import Graph, Source
+from ntsdr_scale.engine.stopping import stop_if_abandoned
 from ntsdr_scale.engine.threads import one_blas_thread
 from ntsdr_scale.engine.values import check_in_range, real_numbers
 from ntsdr_scale.features.builder import MapSettings
@@ -37,6 +41,7 @@ class Mapper:
     def __call__(self, start: int, X: Array) -> Array:
         parts = []
         for first in range(0, len(X), BATCH_ROWS):
+            stop_if_abandoned()
             rows = range(start, start + len(X))[first : first + BATCH_ROWS]
             samples = real_numbers(X[first : first + BATCH_ROWS], rows, self.name)
             check_in_range(samples, rows, self.name, self.readout.feature_map)
@@ -75,19 +80,30 @@ class Application:
 
     def stream(self) -> Iterator[tuple[slice, Array]]:
         """Yield the rows in order, with their results, in bounded memory."""
-        scheduler = Scheduler()
-        waves = (self._wave(edges) for edges in self._layout(scheduler).waves(len(self.X)))
+        scheduler, n = Scheduler(), len(self.X)
+        layout = self._layout(scheduler)
+
+        def waves() -> Iterator[Wave]:
+            edges = [0]
+            while edges[-1] < n:
+                edges = layout.now(scheduler).edges(edges[-1], n)
+                yield self._wave(edges, layout)
+
         start = 0
-        with progress_bar("Applying", len(self.X), shown=self.verbose) as advance:
-            for blocks in scheduler.run(waves, advance):
-                for block in blocks:
+        with (
+            progress_bar("Applying", n, shown=self.verbose) as advance,
+            closing(scheduler.run(waves(), advance)) as outputs,
+        ):
+            for blocks in outputs:
+                while blocks:
+                    block = blocks.pop(0)
                     yield slice(start, start + len(block)), block
                     start += len(block)
 
     def lazy(self) -> da.Array:
-        n, template = len(self.X), self.mapper.template()
-        edges = [*range(0, n, self._even_rows(self._layout(Scheduler()))), n]
-        wave = self._wave(edges, (0,) * (template.ndim - 1))
+        n, template, layout = len(self.X), self.mapper.template(), self._layout(Scheduler())
+        edges = [*range(0, n, self._even_rows(layout)), n]
+        wave = self._wave(edges, layout, (0,) * (template.ndim - 1))
         chunks = tuple(wave.rows.values()), *((side,) for side in template.shape[1:])
         return da.Array(wave.graph, wave.outputs[0][0], chunks, meta=template)
 
@@ -96,12 +112,18 @@ class Application:
         scheduler, template, n = Scheduler(), self.mapper.template(), len(self.X)
         layout = self._layout(scheduler)
         rows = self._even_rows(layout)
-        span = rows * layout.threads * layout.tasks_per_thread
+
+        def waves(draft: Path) -> Iterator[Wave]:
+            stop = 0
+            while (start := stop) < n:
+                stop = min(n, start + rows * scheduler.threads_now() * layout.tasks_per_thread)
+                yield self._wave([*range(start, stop, rows), stop], layout, store=str(draft))
+
         with (
             staged(path, kind="predictors", overwrite=overwrite, inputs=inputs) as draft,
             progress_bar("Writing", n, shown=self.verbose) as advance,
         ):
-            zarr.create_array(
+            target = zarr.create_array(
                 draft,
                 shape=(n, *template.shape[1:]),
                 chunks=(min(rows, n), *template.shape[1:]),
@@ -110,17 +132,17 @@ class Application:
                 compressors=None,
                 attributes={MARK: {"kind": "predictors", "version": PREDICTORS_VERSION}, ALL_CHUNKS_WRITTEN: True},
             )
-            waves = (
-                self._wave([*range(start, min(n, start + span), rows), min(n, start + span)], store=str(draft))
-                for start in range(0, n, span)
-            )
-            for _ in scheduler.run(waves, advance):
-                pass
-            written = zarr.open_array(draft, mode="r")
-            if not all(
-                (draft / written.metadata.encode_chunk_key((index, 0))).is_file() for index in range(written.nchunks)
-            ):
-                raise OSError(f"Some chunks of {path} did not arrive. Write to a file system that all workers share.")
+            with closing(scheduler.run(waves(draft), advance)) as outputs:
+                for _ in outputs:
+                    pass
+            for index in range(target.nchunks):
+                chunk = draft / target.metadata.encode_chunk_key((index, 0))
+                if not chunk.is_file():
+                    raise OSError(
+                        f"Some chunks of {path} did not arrive. Write to a file system that all workers share."
+                    )
+                for leftover in chunk.parent.glob("*.partial"):  # of a worker that was killed while it wrote
+                    leftover.unlink(missing_ok=True)
 
     def _layout(self, scheduler: Scheduler) -> Layout:
         readout = self.mapper.readout
@@ -131,10 +153,12 @@ class Application:
         """Return one length for all tasks, short enough to give every thread one."""
         return int(np.diff(layout.edges(0, len(self.X))).max())
 
-    def _wave(self, edges: list[int], more_axes: tuple[int, ...] = (), store: str | None = None) -> Wave:
+    def _wave(
+        self, edges: list[int], layout: Layout, more_axes: tuple[int, ...] = (), store: str | None = None
+    ) -> Wave:
         token = uuid4().hex
         model = f"model-{token}"
-        reading, blocks = self.X.blocks(edges)
+        reading, blocks = self.X.blocks(edges, layout.wave_rows)
         graph: Graph = {model: DataNode(model, self.mapper), **reading}
         rows = {}
         for index, ((start, stop), block) in enumerate(zip(pairwise(edges), blocks, strict=True)):
@@ -148,10 +172,12 @@ class Application:
 
 
 def _write_block(mapper: Mapper, start: int, X: Array, store: str) -> None:
+    predictors = mapper.in_task(start, X)
+    stop_if_abandoned()  # the draft is being removed, and a write would bring it back
     try:
         target = zarr.open_array(store, mode="r+")
     except FileNotFoundError:
         raise FileNotFoundError(
             f"A worker cannot see {store}. Write to a file system that all workers share."
         ) from None
-    target.with_config({"write_empty_chunks": True})[start : start + len(X)] = mapper.in_task(start, X)
+    target.with_config({"write_empty_chunks": True})[start : start + len(X)] = predictors

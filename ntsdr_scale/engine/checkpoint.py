@@ -1,8 +1,10 @@
 """A fit's state on disk, from which a killed fit goes on."""
 
+import glob
 import hashlib
 import shutil
 from dataclasses import dataclass, fields
+from pathlib import Path
 
 import numpy as np
 
@@ -42,8 +44,7 @@ class Checkpoint:
         self.path = None if path is None else check_target(path, kind="checkpoint", overwrite=True, inputs=inputs)
         if self.path is None:
             return
-        for draft in self.path.parent.glob(f".{self.path.name}.*.partial"):  # left by a kill during a save
-            shutil.rmtree(draft, ignore_errors=True)
+        _tidy(self.path)
         if store_kind(self.path):
             self.state = read_record(self.path, kind="checkpoint", types=(FitState, HeldOut, *MODEL_TYPES))
             if changed := [name for name, value in self.state.settings.items() if settings.get(name) != value]:
@@ -58,9 +59,11 @@ class Checkpoint:
             digest.update(np.ascontiguousarray(pilot.samples[rows], np.float64).data)
         if pilot.groups is not None:
             digest.update(pilot.groups.astype(np.int64).data)
-        if self.state.data not in ("", digest.hexdigest()):
+        if not self.state.data:
+            self.state.data = digest.hexdigest()
+            self.save()  # a path that cannot be written fails before the long work
+        elif self.state.data != digest.hexdigest():
             self._refuse("other data")
-        self.state.data = digest.hexdigest()
 
     def save(self) -> None:
         if self.path is not None:
@@ -71,6 +74,17 @@ class Checkpoint:
             f"The checkpoint {self.path} comes from a fit with {cause}. Run that fit to go on with it, "
             "or delete it or choose another checkpoint path to start anew."
         )
+
+
+def _tidy(path: Path) -> None:
+    """Clear what a kill during a save left. Without an atomic swap, that may be the last whole checkpoint."""
+    pattern = f".{glob.escape(path.name[:100])}.{'[0-9a-f]' * 8}"
+    for earlier in path.parent.glob(f"{pattern}.earlier"):
+        if not path.exists():
+            earlier.rename(path)
+        shutil.rmtree(earlier, ignore_errors=True)
+    for draft in path.parent.glob(f"{pattern}.partial"):
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _summary(value: object) -> str:

@@ -9,11 +9,14 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.checkpoint import Checkpoint
 from ntsdr_scale.engine.collection import Collection
 from ntsdr_scale.engine.design import design_model
+from ntsdr_scale.engine.layout import Job
+from ntsdr_scale.engine.memory import choose_layout, fit_memory
 from ntsdr_scale.engine.options import Options
 from ntsdr_scale.engine.pilot import has_classes, pilot_size, read_pilot, scan_response
 from ntsdr_scale.engine.plain import plain_dtype, plain_settings
-from ntsdr_scale.engine.plan import Job, Plan, choose_layout, estimate, plan_fit
+from ntsdr_scale.engine.plan import Plan, estimate
 from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.engine.sources import Source
 from ntsdr_scale.engine.summing import Summariser, sum_collection
 from ntsdr_scale.engine.threads import one_blas_thread
 from ntsdr_scale.engine.values import class_labels
@@ -56,7 +59,7 @@ def fit_collection(
             and options.n_components > len(scan.classes)
         ):
             check_stretched_size(options.n_components, len(scan.classes), True)
-    plan_fit(_plain_job(data, options, scan.classes), options, Scheduler())
+    fit_memory(_plain_job(data, options, scan.classes), options, Scheduler())
 
     state, n = checkpoint.state, len(data)
     pilot = read_pilot(data, scan, n if options.exact else pilot_size(n, options.sample_shape), state.seed)
@@ -111,7 +114,7 @@ def _sum(
 ) -> Statistics:
     recipe, scheduler = model.recipe, Scheduler()
     n_responses = len(classes) if classes is not None else recipe.response_map.basis.widths[0]  # type: ignore[union-attr]
-    job = Job(data.X, model.map_settings, recipe.feature_map.dtype, n_responses, classes is not None)
+    job = Job(data.X, model.map_settings, recipe.feature_map.dtype, n_responses, classes is not None, 0, _columns(data))
     layout = choose_layout(job, scheduler, options.memory_limit)
     summariser = Summariser(recipe, classes, layout.batch_rows, rows_before, data.X.name)
     return sum_collection(data, summariser, layout, scheduler, verbose=options.verbose, **resuming)  # type: ignore[arg-type]
@@ -119,9 +122,12 @@ def _sum(
 
 def _plain_job(data: Collection, options: Options, classes: Array | None) -> Job:
     n_responses = TYPICAL_RESPONSE_FEATURES if classes is None else len(classes)
-    return Job(
-        data.X, plain_settings(options, len(data)), plain_dtype(options, len(data)), n_responses, classes is not None
-    )
+    settings, dtype = plain_settings(options, len(data)), plain_dtype(options, len(data))
+    return Job(data.X, settings, dtype, n_responses, classes is not None, 0, _columns(data))
+
+
+def _columns(data: Collection) -> tuple[Source, ...]:
+    return tuple(each for each in (data.y, data.weights) if each is not None)
 
 
 def _check_enough(data: Collection, options: Options, more_to_come: bool) -> None:

@@ -4,17 +4,24 @@ import os
 import sys
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import dask
+import dask.multiprocessing
 import dask.threaded
 from dask.base import get_scheduler
+from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
+from ntsdr_scale.engine.stopping import StoppablePool, worker_task
 from ntsdr_scale.engine.threads import one_blas_thread
 from ntsdr_scale.progress import Advance
+
+Outputs = Generator[list[Any], None, None]
 
 
 @dataclass(frozen=True)
@@ -34,8 +41,11 @@ class Scheduler:
         owner = getattr(self._get, "__self__", None)
         distributed = sys.modules.get("distributed")
         self.client: Any = owner if distributed and isinstance(owner, distributed.Client) else None
+        self.worker_memory: int | None = None
         if self.client is not None:
             per_worker = list(self.client.nthreads().values()) or [1]
+            limits = [worker.get("memory_limit") for worker in self.client.scheduler_info()["workers"].values()]
+            self.worker_memory = min(filter(None, limits), default=None)
         elif self._get is dask.get:
             per_worker = [1]
         else:
@@ -47,27 +57,43 @@ class Scheduler:
         if self.client is None:
             self.threads = self.threads_per_process = min(self.threads, most)
 
-    def run(self, waves: Iterable[Wave], advance: Advance) -> Iterator[list[Any]]:
-        """Yield each wave's outputs, in order."""
-        if self.client is not None:
-            yield from self._run_on_cluster(waves, advance)
-            return
-        for wave in waves:
+    def threads_now(self) -> int:
+        """Workers come and go: under a batch queue most arrive after the job has begun."""
+        return self.threads if self.client is None else max(1, sum(self.client.nthreads().values()))
 
-            def finished(key: Any, *_: Any, rows: dict[Any, int] = wave.rows) -> None:
-                advance(rows.get(key, 0))
+    def run(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
+        """Yield each wave's outputs, in order. Closing the generator stops the tasks under way."""
+        return self._run_here(waves, advance) if self.client is None else self._run_on_cluster(waves, advance)
 
-            options: dict[str, Any] = {
-                "callbacks": [(None, None, None, finished, None), *dask.callbacks.Callback.active]
-            }
-            if self._get is not dask.get:
-                options["num_workers"] = self.threads
-            with one_blas_thread():
-                outputs = self._get(wave.graph, wave.outputs, **options)
-            yield list(outputs)
-            del outputs
+    def _run_here(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
+        unreported: dict[Any, int] = {}
+        progress = None, None, None, lambda key, *_: advance(unreported.pop(key, 0)), None
+        with self._local_options() as options:
+            for wave in waves:
+                unreported.update(wave.rows)
+                with one_blas_thread():
+                    outputs = self._get(wave.graph, wave.outputs, callbacks=[progress, *Callback.active], **options)
+                advance(sum(unreported.values()))  # a scheduler may fuse tasks, or call nothing back
+                unreported.clear()
+                yield list(outputs)
+                del outputs
 
-    def _run_on_cluster(self, waves: Iterable[Wave], advance: Advance) -> Iterator[list[Any]]:
+    @contextmanager
+    def _local_options(self) -> Iterator[dict[str, Any]]:
+        """Give dask a pool for this run alone: its own would outlive an interrupt, and hang after a fork."""
+        if dask.config.get("pool", None) is not None:
+            yield {}
+        elif self._get is dask.threaded.get:
+            with StoppablePool(self.threads) as threads:
+                yield {"pool": threads}
+        elif self._get is dask.multiprocessing.get:
+            start = dask.config.get("multiprocessing.initializer", None)
+            with ProcessPoolExecutor(self.threads, dask.multiprocessing.get_context()) as processes:
+                yield {"chunksize": 1, "optimize_graph": False} | ({} if start else {"pool": processes})
+        else:
+            yield {}
+
+    def _run_on_cluster(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
         """Keep a second wave queued, so that no worker waits for the stragglers of the first."""
         queued: deque[tuple[list[Any], int]] = deque()
 
@@ -77,18 +103,37 @@ class Scheduler:
             return outputs
 
         try:
-            for wave in waves:
-                with warnings.catch_warnings():
-                    # Samples in the client's memory travel in the graph: scattered data would die with its worker.
-                    warnings.filterwarnings("ignore", "Sending large graph")
-                    queued.append((self.client.get(wave.graph, wave.outputs, sync=False), sum(wave.rows.values())))
-                if len(queued) > 1:
+            with _worker_thread_freed():
+                for wave in waves:
+                    with warnings.catch_warnings():
+                        # Samples in the client's memory travel in the graph: scattered data would die with its worker.
+                        warnings.filterwarnings("ignore", "Sending large graph")
+                        queued.append((self.client.get(wave.graph, wave.outputs, sync=False), sum(wave.rows.values())))
+                    if len(queued) > 1:
+                        yield collect()
+                while queued:
                     yield collect()
-            while queued:
-                yield collect()
         finally:
-            if queued and self.client.status == "running":
-                self.client.cancel([future for futures, _ in queued for future in futures])
+            for futures, _ in queued:  # releasing needs no answer from a scheduler that may be gone
+                for future in futures:
+                    future.release()
+
+
+@contextmanager
+def _worker_thread_freed() -> Iterator[None]:
+    """A fit that is itself a task, as under joblib's dask backend, would wait for the thread that it occupies."""
+    seceded = False
+    if worker_task() is not None:
+        from distributed import rejoin, secede
+
+        with suppress(KeyError):  # the task has left the pool already
+            secede()
+            seceded = True
+    try:
+        yield
+    finally:
+        if seceded:
+            rejoin()
 
 
 def _allowed_cores() -> int:

@@ -1,7 +1,9 @@
 """The fit's one pass: map blocks of rows to statistics, and merge those in a tree."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from uuid import uuid4
 
@@ -10,15 +12,16 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.plan import Layout
+from ntsdr_scale.engine.layout import Layout
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
+from ntsdr_scale.engine.stopping import stop_if_abandoned
 from ntsdr_scale.engine.threads import one_blas_thread
 from ntsdr_scale.engine.values import check_in_range, real_numbers, responses, sample_weights
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.statistics import Statistics
 from ntsdr_scale.progress import progress_bar
 
-CHECKPOINT_SECONDS = 1.5  # of one wave; a cluster has two under way
+CHECKPOINT_SECONDS = 3.0  # of work under way, which a kill would lose
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Summariser:
         total = None
         with one_blas_thread():
             for first in range(0, len(X), self.batch_rows):
+                stop_if_abandoned()
                 batch = slice(first, first + self.batch_rows)
                 rows = range(start, start + len(X))[batch]
                 samples = real_numbers(X[batch], rows, self.name)
@@ -63,27 +67,44 @@ def sum_collection(
 ) -> Statistics:
     """Return the statistics of all the rows. ``total`` covers the first rows, and ``save`` gets it as it grows."""
     done = 0 if total is None else total.n_rows
-    tasks_per_thread = layout.tasks_per_thread if save is None else 1
+    n, pace = len(data), _Pace(done, CHECKPOINT_SECONDS / (1 if scheduler.client is None else 2))
 
     def waves() -> Iterator[Wave]:
         start = done
-        while start < len(data):
-            edges = layout.edges(start, len(data), tasks_per_thread)
+        while start < n:
+            present, stop = layout.now(scheduler), n
+            if save is not None:
+                # A wave much shorter than a chunk would spend its time decoding the chunk again.
+                rows, step = max(pace.rows, data.X.chunk_rows), present.batch_rows * present.threads
+                stop = min(n, start + max(1, rows // step) * step)
+            edges = present.edges(start, stop)
             yield _wave(data, summariser, edges)
             start = edges[-1]
 
-    with progress_bar("Fitting", len(data), shown=verbose, done=done) as advance:
-        started = time.monotonic()
-        for (part,) in scheduler.run(waves(), advance):
-            total = part if total is None else total.merge(part)
-            del part
+    with (
+        progress_bar("Fitting", n, shown=verbose, done=done) as advance,
+        closing(scheduler.run(waves(), advance)) as outputs,
+    ):
+        for wave_outputs in outputs:
+            total = wave_outputs.pop() if total is None else total.merge(wave_outputs.pop())
             if save is not None:
                 save(total)
-                rate = (total.n_rows - done) / (time.monotonic() - started)
-                affordable = int(rate * CHECKPOINT_SECONDS / layout.task_rows / layout.threads)
-                tasks_per_thread = max(1, min(affordable, layout.tasks_per_thread))
+                pace.note(total.n_rows)
     assert total is not None
     return total
+
+
+class _Pace:
+    """How many ``rows`` take so many seconds, going by the last few waves."""
+
+    def __init__(self, done: int, seconds: float):
+        self.rows, self._seconds = 0, seconds
+        self._marks = deque([(time.monotonic(), done)], maxlen=4)
+
+    def note(self, done: int) -> None:
+        now, (then, before) = time.monotonic(), self._marks[0]
+        self.rows = int(self._seconds * (done - before) / max(now - then, 1e-3))
+        self._marks.append((now, done))
 
 
 def _wave(data: Collection, summariser: Summariser, edges: list[int]) -> Wave:
@@ -93,7 +114,7 @@ def _wave(data: Collection, summariser: Summariser, edges: list[int]) -> Wave:
     columns = []
     for source in (data.X, data.y, data.weights):
         if source is not None:
-            reading, blocks = source.blocks(edges)
+            reading, blocks = source.blocks(edges, edges[-1] - edges[0])
             graph.update(reading)
             columns.append(blocks)
     rows = {(f"summarise-{token}", index): count for index, count in enumerate(np.diff(edges).tolist())}

@@ -1,10 +1,12 @@
 """One BLAS thread a task while dask supplies the parallelism, and the caller's limits back afterwards."""
 
+import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
@@ -19,30 +21,27 @@ class _SharedLimit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit = ExitStack()
-        self._owner: ThreadPoolExecutor
+        self._stack = ExitStack()
+        self._owner: ThreadPoolExecutor | None = None
+        self.limiter: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._users:
-                self._owner = ThreadPoolExecutor(1, "ntsdr-blas-limit")
-                self._owner.submit(lambda: self._limit.enter_context(_blas().limit(limits=1))).result()
+            if self.limiter is None and not _is_limited():
+                self._owner = self._owner or ThreadPoolExecutor(1, "ntsdr-blas-limit")
+                self.limiter = self._owner.submit(_try_to_limit, self._stack).result()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
-                self._owner.submit(self._limit.close).result()
-                self._owner.shutdown()
+            if not self._users and self._owner is not None:
+                owner, self._owner, self.limiter = self._owner, None, None
+                owner.submit(self._stack.close)
+                owner.shutdown()
 
 
 _shared_limit = _SharedLimit()
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -52,6 +51,38 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
         yield
         return
     with _shared_limit, ExitStack() as own:
-        if any(library.num_threads > 1 for library in _blas().lib_controllers):  # the caller's thread owns the limits
-            own.enter_context(_blas().limit(limits=1))
+        if not _is_limited():  # this thread owns the limits, or the library has one for each thread
+            _try_to_limit(own)
         yield
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _is_limited() -> bool:
+    return all((library.num_threads or 1) == 1 for library in _blas().lib_controllers)
+
+
+def _try_to_limit(stack: ExitStack) -> Any:
+    """Limit BLAS until ``stack`` closes. An attempt that is ignored must not "restore" stale limits later."""
+    with ExitStack() as attempt:
+        limiter = attempt.enter_context(_blas().limit(limits=1))
+        if not _is_limited():
+            return None
+        stack.push(attempt.pop_all())
+        return limiter
+
+
+def _forget_the_parent() -> None:
+    """A forked child has none of the threads that would lift the limit or free the lock."""
+    global _shared_limit
+    limiter, _shared_limit = _shared_limit.limiter, _SharedLimit()
+    if limiter is not None:
+        with limiter:
+            pass
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_the_parent)

@@ -2,15 +2,17 @@
 
 import asyncio
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import zarr
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.errors import NodeNotFoundError
-from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
 
+from ntsdr_scale.extras import require
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath
 
 SAMPLES_VERSION = 1
@@ -19,36 +21,67 @@ METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
 class CheckedStore(WrapperStore):
-    """Retries a failed read. With ``whole``, a missing chunk is an error, where zarr would give fill values."""
+    """Retries a failed read. With ``whole``, a missing chunk is an error, where zarr would give fill values.
 
-    def __init__(self, store: Store, whole: bool = False):
+    ``witness`` is the key of an array's metadata. A process that cannot see it would find every chunk missing.
+    """
+
+    def __init__(self, store: Store, whole: bool = False, witness: str | None = None):
         super().__init__(store)
-        self.whole = whole
+        self.whole, self.witness = whole, witness
 
     def _with_store(self, store: Store) -> "CheckedStore":
-        return CheckedStore(store, self.whole)
+        return CheckedStore(store, self.whole, self.witness)
 
     def __str__(self) -> str:
-        return str(self._store).removeprefix("file://")
+        store = self._store
+        return (
+            _url(store) if isinstance(store, FsspecStore) else str(store).removeprefix("file://").removeprefix("zip://")
+        )
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        required = self.whole and not key.endswith(METADATA_FILES)
+        is_chunk, is_local = not key.endswith(METADATA_FILES), isinstance(self._store, LocalStore | ZipStore)
+        value = await self._retried(key, prototype, byte_range, expected=is_chunk and self.whole and not is_local)
+        if not is_chunk:
+            return value
+        if value is None and self.witness and await self._retried(self.witness, prototype, None, not is_local) is None:
+            raise FileNotFoundError(
+                f"This process cannot see {self}. Put the store on a file system or at a URL that every worker reaches."
+            )
+        if value is None and not self.whole:
+            return None
+        # zarr reads an empty shard, or an empty part of one, as fill values.
+        least = byte_range.end - byte_range.start if isinstance(byte_range, RangeByteRequest) else 1
+        if value is None or len(value) < least:
+            raise LostChunkError(
+                f"The chunk {key} of {self} is {'missing' if value is None else 'damaged: it is cut short'}. "
+                "Restore it from a copy, or write the store again."
+            )
+        return _asked_part(value, byte_range)
+
+    async def _retried(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None, expected: bool
+    ) -> Buffer | None:
+        """Try again after any failure, and after "not found" if the key is ``expected``."""
         for pause in (*RETRY_SECONDS, None):
             try:
                 value = await self._store.get(key, prototype, byte_range)
+                # To read the end of a shard fsspec first asks for its size, and calls any failure "not found".
+                if value is None and isinstance(byte_range, SuffixByteRequest):
+                    value = await self._store.get(key, prototype)
+            except MemoryError:
+                raise
             except Exception as error:  # each file system has its own error types
                 if pause is None:
                     raise OSError(
-                        f"Could not read {key} of {self} in {len(RETRY_SECONDS) + 1} tries: {error}. "
+                        f"Could not read {key} of {self} in {len(RETRY_SECONDS) + 1} tries: {_cause(error)}. "
                         "Check the connection and your access, then run again."
                     ) from None
             else:
-                if value is not None or not required:
-                    return value
-                if pause is None or isinstance(self._store, LocalStore):
+                if value is not None or not expected or pause is None:
                     break
             await asyncio.sleep(pause)
-        raise LostChunkError(f"The chunk {key} of {self} is missing. Restore it from a copy, or write the store again.")
+        return value
 
 
 class LostChunkError(OSError, ValueError):
@@ -60,6 +93,8 @@ def open_node(location: StrPath, storage_options: dict[str, Any] | None = None) 
     text = os.fspath(location)
     store: Store
     if "://" in text and not text.startswith("file://"):
+        if text.startswith(("http://", "https://")):
+            require("aiohttp", "http")
         store = FsspecStore.from_url(text, storage_options=storage_options, read_only=True)
     else:
         path = Path(text.removeprefix("file://")).expanduser().resolve()
@@ -120,23 +155,27 @@ def check_mark(mark: Any, kind: str, newest: int, place: str) -> None:
 
 def checked(array: zarr.Array) -> zarr.Array:
     """Return the same array, read through a ``CheckedStore`` that a worker in any directory can find."""
-    store = array.store._store if isinstance(array.store, CheckedStore) else array.store
+    store = _inner_store(array)
     if type(store) is LocalStore:
         store = LocalStore(store.root.resolve(), read_only=True)
-    path = zarr.storage.StorePath(CheckedStore(store, bool(array.attrs.get(ALL_CHUNKS_WRITTEN))), array.path)
+    elif type(store) is ZipStore and store.read_only and not store.path.is_absolute():
+        store = ZipStore(store.path.resolve(), mode="r")
+    witness = (array.store_path / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")).path
+    path = zarr.storage.StorePath(CheckedStore(store, bool(array.attrs.get(ALL_CHUNKS_WRITTEN)), witness), array.path)
     return zarr.Array(zarr.AsyncArray(array.metadata, path))
 
 
-def is_visible(array: zarr.Array) -> bool:
-    """Say whether this process sees the array's metadata. If not, it would read every chunk as a fill value."""
-    from zarr.core.sync import sync
-
-    return sync((array.store_path / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")).get()) is not None
+def is_shared(array: zarr.Array) -> bool:
+    """Say whether another process can open the array's store. Reopening a zip file for writing would empty it."""
+    store = _inner_store(array)
+    if isinstance(store, FsspecStore):
+        return not _url(store).startswith("memory:")
+    return store.read_only if isinstance(store, ZipStore) else not isinstance(store, MemoryStore)
 
 
 def local_folder(array: zarr.Array) -> Path | None:
     """Return the folder of a ``checked`` array that lies on a local file system."""
-    store = array.store._store if isinstance(array.store, CheckedStore) else array.store
+    store = _inner_store(array)
     return store.root / array.path if isinstance(store, LocalStore) else None
 
 
@@ -151,3 +190,28 @@ def _member(group: zarr.Group, name: str) -> Any:
         raise ValueError(
             f"The metadata of {describe(group)}/{name} is damaged ({error}). Restore it from a copy."
         ) from None
+
+
+def _inner_store(array: zarr.Array) -> Store:
+    return array.store._store if isinstance(array.store, CheckedStore) else array.store
+
+
+def _url(store: FsspecStore) -> str:
+    """Return the store's address, without a password or a query that may hold a token."""
+    url = store.path if "://" in store.path else getattr(store.fs, "sync_fs", store.fs).unstrip_protocol(store.path)
+    return _without_secrets(url).removeprefix("file://")
+
+
+def _without_secrets(text: str) -> str:
+    return re.sub(r"(?<=://)[^/@\s]*:[^/@\s]*@|\?[^\s'\"]*", "", text)
+
+
+def _cause(error: Exception) -> str:
+    return _without_secrets(str(error)) or type(error).__name__
+
+
+def _asked_part(value: Buffer, byte_range: ByteRequest | None) -> Buffer:
+    """A plain web server answers a request for a range with the whole file."""
+    if isinstance(byte_range, RangeByteRequest) and len(value) > byte_range.end - byte_range.start:
+        return value[byte_range.start : byte_range.end]
+    return value[-byte_range.suffix :] if isinstance(byte_range, SuffixByteRequest) else value
