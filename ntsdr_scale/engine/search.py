@@ -182,6 +182,8 @@ class Search:
         variance = totals @ totals * len(totals) / (len(totals) - 1) / len(gains) ** 2
         if self.folds is not None:  # the folds share most of their training groups, so their errors go together
             variance *= 1 + FOLDS / (FOLDS - 1)
+        # Where there is no signal, two fits differ by about two samples' loss, which the spread above does not show.
+        variance += (2 * before.held_out.losses.mean() / len(gains)) ** 2
         return float(gains.mean()), float(np.sqrt(variance))
 
     def _choose(self, steps: list[_Trial]) -> Choice:

@@ -35,7 +35,8 @@ class Preparation:
 def mean_and_spread(samples: Array) -> tuple[Array, float]:
     """Return the mean sample and the root mean square of the entries around it, for data in any unit."""
     blocks = row_slices(len(samples), samples[0].size)
-    mean = sum(samples[rows].sum(axis=0, dtype=np.float64) for rows in blocks) / len(samples)
+    first = samples[0].astype(np.float64)  # around it, an entry that never varies has an exact mean
+    mean = first + sum((samples[rows] - first).sum(axis=0) for rows in blocks) / len(samples)
     spreads = [root_mean_square(samples[rows] - mean) * np.sqrt(rows.stop - rows.start) for rows in blocks]
     return np.asarray(mean), root_mean_square(np.array(spreads)) * float(np.sqrt(len(blocks) / len(samples)))
 

@@ -9,7 +9,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.form import Form
 from ntsdr_scale.io.ingest.part import Part
 from ntsdr_scale.io.ingest.summary import some
-from ntsdr_scale.io.ingest.writer import STORE_VERSION, TEXT
+from ntsdr_scale.io.ingest.writer import TEXT
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK
 
 
@@ -19,13 +19,12 @@ class EarlierStore:
     def __init__(self, path: Path) -> None:
         import zarr
 
+        from ntsdr_scale.io.opening import SAMPLES_VERSION, check_mark
+
         self.path, self._stamp = path, _stamp(path)
         group = zarr.open_group(path, mode="r", use_consolidated=False)
         self.attributes = dict(group.attrs.asdict().items())
-        mark = self.attributes[MARK]
-        version = mark.get("version") if isinstance(mark, dict) else None
-        if not isinstance(version, int) or version > STORE_VERSION:
-            raise ValueError(f"{path} has store version {version}, newer than {STORE_VERSION}. Upgrade ntsdr_scale.")
+        check_mark(self.attributes[MARK], "samples", SAMPLES_VERSION, str(path))
         arrays = dict(group.arrays())
         if others := sorted(set(group) - {"X", "y", "groups", "ids"}):
             raise ValueError(f"{path} also holds {some(others)}, which --append cannot extend. Use a new store.")

@@ -12,7 +12,6 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, local_path, staged
 
-STORE_VERSION = 1
 CHUNK_BYTES = 2 << 20
 READ_BYTES = 16 << 20
 COLUMN_CHUNK_ROWS = 1 << 16
@@ -129,7 +128,9 @@ class SampleWriter:
         for name, values in columns.items():
             chunks = (min(len(values), COLUMN_CHUNK_ROWS), *values.shape[1:])
             self._create(name, values.shape, chunks, values.dtype)[:] = values
-        self.group.attrs.update({MARK: {"kind": "samples", "version": STORE_VERSION}, "modes": modes})
+        from ntsdr_scale.io.opening import SAMPLES_VERSION
+
+        self.group.attrs.update({MARK: {"kind": "samples", "version": SAMPLES_VERSION}, "modes": modes})
 
     def _start(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         self._chunk = np.empty((max(1, CHUNK_BYTES // (math.prod(shape) * dtype.itemsize)), *shape), dtype)

@@ -8,14 +8,15 @@ even and odd rows, and K stacks the product of the even parts on that of the odd
 import math
 from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 import scipy.linalg
 
-from ntsdr_scale.arrays import Array, descending_eigh, leading_signs
-from ntsdr_scale.solvers.multilinear import khatri_rao, mode_product, unfold
+from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product
+from ntsdr_scale.solvers.multilinear import khatri_rao, unfold, zero_padded
 
+ALIGNING_ROUNDS = 5
 DAMPING = 1e-9  # pulls an update towards the last one, so that directions the data leave free stay where they are
 
 
@@ -53,16 +54,19 @@ class FactorProblem:
             for mode, basis in enumerate(bases):
                 tensor = mode_product(tensor, basis, mode)
             axes.append([basis / spread[:, None] for basis, spread in zip(bases, spreads, strict=True)])
-            cores.append(np.sum(tensor**2, axis=-1))
+            cores.append(tensor)
         factors = [[np.zeros((width, size)) for width, size in zip(shape, sizes, strict=True)] for shape in self.shapes]
         for block in self._filled:
             if self.paired:
-                strongest = np.argsort(-cores[block], axis=None, kind="stable")[: sizes[0]]
+                strongest = np.argsort(-np.sum(cores[block] ** 2, axis=-1), axis=None, kind="stable")[: sizes[0]]
                 columns = list(np.unravel_index(strongest, self.shapes[block]))
             else:
                 columns = [np.arange(min(pair)) for pair in zip(self.shapes[block], sizes, strict=True)]
             for factor, basis, chosen in zip(factors[block], axes[block], columns, strict=True):
                 factor[:, : len(chosen)] = basis[:, chosen]
+        if not self.paired and len(self._filled) == 2:
+            corners = [zero_padded(core[tuple(map(slice, sizes))], (*sizes, core.shape[-1])) for core in cores]
+            factors[1] = list(map(np.matmul, factors[1], _aligning_rotations(*corners)))
         return [_unit_columns(np.concatenate(parts)) for parts in zip(*factors, strict=True)]
 
     def improve(self, factors: Sequence[Array], max_iter: int, tol: float) -> tuple[list[Array], int]:
@@ -82,18 +86,24 @@ class FactorProblem:
     def in_order(self, factors: Sequence[Array]) -> list[Array]:
         """Return factors of the same fit whose columns come in order of importance, with fixed signs."""
         if self.paired:
-            order = np.argsort(-self.explained_alone(self.design(factors)), kind="stable")
+            order = np.argsort(-self.explained_by_each(self.design(factors)), kind="stable")
             factors = [factor[:, order] for factor in factors]
         else:
             factors = [self._orthonormal(factor, mode) for mode, factor in enumerate(factors)]
-            core = self.coefficients(factors)[0].reshape(*(factor.shape[1] for factor in factors), -1)
+            core = self._decorrelated(self.design(factors)).reshape(*(factor.shape[1] for factor in factors), -1)
             factors = [_unit_columns(factor @ _mode_axes(core, mode)) for mode, factor in enumerate(factors)]
         return [factor * leading_signs(factor) for factor in factors]
 
-    def explained_alone(self, design: Array) -> Array:
-        """Return the variance that each column of ``design`` (D, n_terms) explains by itself."""
-        variances = np.einsum("ij,ij->j", design, self.sigma @ design)
-        return np.sum((design.T @ self.cross) ** 2, axis=1) / np.where(variances > 0, variances, 1)
+    def explained_by_each(self, design: Array) -> Array:
+        """Share the variance that ``design`` (D, n_terms) explains among its columns, however they correlate."""
+        spreads = np.sqrt(np.maximum(np.einsum("ij,ij->j", design, self.sigma @ design), 0))
+        return np.sum(self._decorrelated(design / np.where(spreads > 0, spreads, 1)) ** 2, axis=1)
+
+    def _decorrelated(self, design: Array) -> Array:
+        """Return ``(K^T Sigma K)^(-1/2) K^T Sigma_FY``: the covariances of the nearest uncorrelated predictors."""
+        values, vectors = descending_eigh(design.T @ self.sigma @ design)
+        kept = values > 1e-10 * values[0]
+        return vectors[:, kept] / np.sqrt(values[kept]) @ (vectors[:, kept].T @ (design.T @ self.cross))
 
     def _update(self, factors: Sequence[Array], coefficients: Array, mode: int, regrouped: dict) -> Array:
         """Solve for one factor. With ``K H = sum_s A[i, s] W[s, J, k]`` and J the other modes' index, the system is
@@ -164,6 +174,30 @@ def _mode_axes(tensor: Array, mode: int) -> Array:
     unfolded = unfold(tensor, mode)
     gram = unfolded @ unfolded.T
     return descending_eigh(gram + np.diag(np.linspace(1e-6, 0, length)) * (np.trace(gram) or 1))[1]
+
+
+def _aligning_rotations(even: Array, odd: Array) -> list[Array]:
+    """Return a rotation for each mode that takes the ``odd`` block's Tucker core near the ``even`` one's.
+
+    The blocks will share H. Alternating Procrustes steps have local optima, so they start from each sign of each
+    mode's second axis.
+    """
+    best, closest = [], -np.inf
+    for signs in product((1, -1), repeat=min(even.ndim - 1, 3)):
+        rotations, turned = [np.eye(size) for size in even.shape[:-1]], odd
+        for mode, sign in enumerate(signs):
+            rotations[mode][1:2] *= sign
+            turned = mode_product(turned, rotations[mode], mode)
+        for _ in range(ALIGNING_ROUNDS):
+            for mode, rotation in enumerate(rotations):
+                products = unfold(turned, mode) @ unfold(even, mode).T
+                faint = 1e-6 * (np.linalg.norm(products) or 1) * np.eye(len(products))
+                left, _, right = np.linalg.svd(products + faint)
+                rotations[mode], turned = rotation @ left @ right, mode_product(turned, left @ right, mode)
+        # A later start has to be clearly better, so that rounding never decides.
+        if (closeness := np.vdot(turned, even)) > closest * 1.001:
+            best, closest = rotations, closeness
+    return best
 
 
 def _damped_solve(normal: Array, right: Array, last: Array) -> Array:

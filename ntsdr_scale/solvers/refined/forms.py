@@ -43,13 +43,12 @@ def solve_form(
         assert not isinstance(sizes, tuple)
         return _stretched(problem, operator, sizes, whole)
     if sizes is None:
-        start = _smallest_factors(problem, operator, KEPT_SHARE * whole, tol)
-    else:
-        start = problem.start(operator, sizes if isinstance(sizes, tuple) else (sizes,) * problem.order)
+        sizes = tuple(factor.shape[1] for factor in _smallest_factors(problem, operator, KEPT_SHARE * whole, tol))
+    start = problem.start(operator, sizes if isinstance(sizes, tuple) else (sizes,) * problem.order)
     factors, rounds = problem.improve(start, max_iter, tol)
     factors = problem.in_order(factors)
     design = problem.design(factors)
-    spectrum = problem.explained_alone(design) / (whole or 1)
+    spectrum = problem.explained_by_each(design) / (whole or 1)
     return RefinedFit(Directions(tuple(factors), problem.paired, None, spectrum, rounds), design)
 
 

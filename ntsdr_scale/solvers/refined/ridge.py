@@ -7,7 +7,7 @@ from scipy.linalg import get_lapack_funcs, lapack
 
 from ntsdr_scale.arrays import Array
 
-ETA_GRID = np.logspace(1, -8, 37)
+ETA_GRID = np.logspace(1, -10, 45)
 MOST_DEGREES_OF_FREEDOM = 0.9  # as a share of n; nearer to interpolation the criterion is noise
 SAFE_DEGREES_OF_FREEDOM = 0.05  # with so few, unequal leverages hardly matter
 
