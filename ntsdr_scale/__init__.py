@@ -1,9 +1,11 @@
 """Supervised nonlinear dimension reduction of matrices and tensors, at scale."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ntsdr_scale.lazy_names import lazy_names
 
 if TYPE_CHECKING:
+    from ntsdr_scale.analysis.comparison import compare
     from ntsdr_scale.engine.collection import open_store
     from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
     from ntsdr_scale.estimators.reducers import CPNTSDR, StretchedNTSDR, TuckerNTSDR
@@ -17,31 +19,24 @@ __all__ = [
     "NTSDRRegressor",
     "StretchedNTSDR",
     "TuckerNTSDR",
+    "compare",
     "ingest",
     "load",
     "open_store",
     "write_samples",
 ]
-
-# scikit-learn, dask and numba take seconds to import, so each name is loaded when it is first used.
-_HOMES = {
-    "CPNTSDR": "estimators.reducers",
-    "NTSDRClassifier": "estimators.predictors",
-    "NTSDRRegressor": "estimators.predictors",
-    "StretchedNTSDR": "estimators.reducers",
-    "TuckerNTSDR": "estimators.reducers",
-    "ingest": "io.ingest",
-    "load": "estimators.saving",
-    "open_store": "engine.collection",
-    "write_samples": "io.ingest",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "analysis.comparison": ("compare",),
+        "engine.collection": ("open_store",),
+        "estimators.predictors": ("NTSDRClassifier", "NTSDRRegressor"),
+        "estimators.reducers": ("CPNTSDR", "StretchedNTSDR", "TuckerNTSDR"),
+        "estimators.saving": ("load",),
+        "io.ingest": ("ingest", "write_samples"),
+    },
+)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return __all__

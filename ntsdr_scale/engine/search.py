@@ -19,8 +19,8 @@ STEP_ERRORS = 1.0  # the search moves on for a gain of so many standard errors
 CHOICE_ERRORS = 2.0  # and leaves the plain settings for so many: luck alone gives the best of twenty more than one
 NO_GAIN = 1e-4  # of the response's variance
 FEWEST_ROWS = 20
-SMALL_FIT_WORK, MOST_SMALL_FIT_WORK = 6e10, 1.2e12
-WORK_PER_PILOT_VALUE = 6e4
+LEAST_WORK, MOST_WORK = 6e10, 1.5e12
+SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 6
 PILOT_CORE_SHARE = 0.5  # a pilot that is a part of the data is scored with a core this much smaller
 SWEEPS = 2
 
@@ -47,12 +47,14 @@ class _Trial:
 
 
 def search_budget(plain: MapSettings, options: Options, n: int, n_pilot: int) -> float:
-    """Return the work that the search may take: about that of the fit itself, with a floor for small collections."""
-    per_sample = costs.decomposition_work(plain, options.sample_shape) + costs.feature_work(plain)
-    # The pass has all the cores, at least two, and the search has one.
-    fit = min(n, 500_000) * (per_sample + costs.update_work(plain, 1, True)) / 2
-    floor = SMALL_FIT_WORK + WORK_PER_PILOT_VALUE * n_pilot * np.prod(plain.project)
-    return float(max(fit, min(floor, MOST_SMALL_FIT_WORK) if n < 4 * n_pilot else SMALL_FIT_WORK))
+    """Return the work that the search may take: that of the pass, or of some candidates where the pass is short."""
+    decomposition = costs.decomposition_work(plain, options.sample_shape)
+    # The pass has at least two cores and the search has one.
+    one_pass = n * (decomposition + costs.feature_work(plain) + costs.update_work(plain, 1, True)) / 2
+    scored = with_core(plain, replace(options, exact=False), n, size=_core_share(n, n_pilot))
+    candidate = _scoring_work(scored, n_pilot) + costs.basis_work(scored, n_pilot) + n_pilot * decomposition / 4
+    count = CANDIDATES_FOR_SMALL_DATA if n < SMALL_DATA else CANDIDATES_FOR_LARGE_DATA
+    return float(np.clip(max(one_pass, count * candidate), LEAST_WORK, MOST_WORK))
 
 
 class Search:
@@ -78,7 +80,7 @@ class Search:
         self.tried: dict[MapSettings, _Trial] = {}
         # Errors are independent between groups, or else between rows.
         self.units = np.arange(len(response)) if self.folds is None or pilot.groups is None else pilot.groups
-        self.work_left = search_budget(self.plain.settings, options, n, len(response))
+        self.work_left = search_budget(self.plain.settings, self.options, n, len(response))
         self._paid: set[Any] = set()
 
     def run(self) -> Choice:
@@ -143,7 +145,7 @@ class Search:
 
     def _try(self, candidate: Candidate, force: bool = False) -> Any:
         """Return the candidate's ``_Trial``, or None if the budget cannot pay for it."""
-        size = candidate.size * (1.0 if len(self.response) == self.n else PILOT_CORE_SHARE)
+        size = candidate.size * _core_share(self.n, len(self.response))
         settings = with_core(candidate.settings, self.options, self.n, candidate.leaning, size)
         if settings not in self.tried:
             if not self._pay(settings, force):
@@ -158,11 +160,8 @@ class Search:
         return self.tried[settings]
 
     def _pay(self, settings: MapSettings, force: bool) -> bool:
-        rows, size = len(self.response), costs.core_size(settings)
-        smaller = min(rows, size)
-        work = rows * (costs.feature_work(settings) + 4 * size * smaller) + 1.5 * costs.ridge_work(smaller)
-        if self.folds is not None:
-            work += 8 * smaller**3
+        rows = len(self.response)
+        work = _scoring_work(settings, rows)
         decomposition = settings.center, settings.whiten, max(settings.rank, self.plain.settings.rank)
         shared = {
             decomposition: rows * costs.decomposition_work(settings, self.options.sample_shape),
@@ -209,6 +208,16 @@ class Search:
         carries_over = self.folds is not None or len(self.response) == self.n
         transfer = winner.held_out.transfer if carries_over else (1.0, 1.0)
         return Choice(self._final(winner.candidate), rows, transfer, winner.held_out.least_eta * len(self.response))
+
+
+def _core_share(n: int, n_pilot: int) -> float:
+    return 1.0 if n_pilot == n else PILOT_CORE_SHARE
+
+
+def _scoring_work(settings: MapSettings, rows: int) -> float:
+    size = costs.core_size(settings)
+    smaller = min(rows, size)
+    return rows * (costs.feature_work(settings) + 4 * size * smaller) + 1.5 * costs.ridge_work(smaller)
 
 
 def _changed(candidate: Candidate, **changes: Any) -> Candidate:

@@ -72,7 +72,7 @@ class _System:
         self.right = self.response if self.dual else _product(rows.T, self.response)
 
     def leave_one_out(self, penalty: float) -> _Residuals:
-        """With ``gram + penalty I = L L^T``, the leverages are squared row norms of ``F L^-T``, or come from ``L^-1``."""
+        """With ``gram + penalty I = L L^T``, the leverages come from the rows of ``F L^-T``, or from ``L^-1``."""
         lower = _cholesky(self.gram, penalty)
         solution = cho_solve((lower, True), self.right, check_finite=False)
         inverse = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
