@@ -55,7 +55,7 @@ def plot(results: pd.DataFrame, path: Path) -> None:
             ax.set(xlabel="training samples, n", ylabel=label, title=f"{solver} solver")
             ax.set_xticks(results.n.unique(), map(str, results.n.unique()))
             ax.set_xticks([], minor=True)
-        axes[0].legend(frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     figure.suptitle("Exact mode and landmarks on synthetic 5 x 5 matrices (setting III)")
     figure.savefig(path, dpi=120)
 
@@ -83,9 +83,10 @@ def print_results(results: pd.DataFrame) -> None:
     print()
     for row in results[results.n_landmarks == 100].itertuples():
         if row.n == 200:
+            smallest = row.canonical_correlation
             print(
                 f"- {row.solver} solver, n = 200, 100 landmarks: the smallest canonical correlation is "
-                f"{row.canonical_correlation:.4f} (above 0.99: {'met' if row.canonical_correlation > 0.99 else 'MISSED'})."
+                f"{smallest:.4f} (above 0.99: {'met' if smallest > 0.99 else 'MISSED'})."
             )
         if row.n == 1000:
             print(

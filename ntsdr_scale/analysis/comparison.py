@@ -121,7 +121,7 @@ def compare(
         [pd.DataFrame({"n_landmarks": counts}), by_count.mean(), by_count.std().add_suffix("_std")], axis=1
     )
     sizes = {"n_train": len(train), "n_test": len(split.test)}
-    note = _note(len(data), *sizes.values(), split.by_group, exact.predictors.shape[1])
+    note = _note(len(data), len(train), len(split.test), split.by_group, exact.predictors.shape[1])
     table.attrs = {"exact": exact.figures, "note": note, "params": held, **sizes}
     return table
 

@@ -1,0 +1,41 @@
+"""See how many landmarks it takes to reproduce the paper's exact estimator.
+
+    python examples/exact_and_landmarks.py --plot comparison.png
+
+Exact mode builds a kernel matrix over every singular vector of every sample. Landmarks stand in for those vectors with
+a fixed few. The data is synthetic: setting III of the paper's simulations. For your own, pass a store's path as X.
+"""
+
+import argparse
+
+from ntsdr_scale import TuckerNTSDR, compare
+from ntsdr_scale.analysis import simulate
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--samples", type=int, default=600, help="a quarter of them are held out")
+    parser.add_argument("--landmarks", type=int, nargs="+", default=[5, 10, 25, 50, 100])
+    parser.add_argument("--plot", help="an image file to write")
+    options = parser.parse_args(arguments)
+
+    X, y = simulate("III", n_samples=options.samples, random_state=0)
+    table = compare(TuckerNTSDR((2, 2), solver="paper"), X, y, n_landmarks=options.landmarks)
+
+    print("Synthetic data.", table.attrs["note"])
+    print(table.loc[:, :"memory"].round(4).astype({"memory": int}).to_string(index=False))
+    print("Exact mode: score {score:.4f}, {seconds:.2f} seconds, {memory:,} bytes.".format(**table.attrs["exact"]))
+
+    # The smallest canonical correlation is the strict measure: it is near 1 only if every predictor is reproduced.
+    enough = table.n_landmarks[table.canonical_correlation > 0.99]
+    print(f"{enough.min()} landmarks reach 0.99." if len(enough) else "No count reaches 0.99. Try more landmarks.")
+
+    if options.plot:
+        from ntsdr_scale.analysis.plots import plot_comparison
+
+        plot_comparison(table).figure.savefig(options.plot, bbox_inches="tight")
+    return table
+
+
+if __name__ == "__main__":
+    main()
