@@ -60,7 +60,7 @@ def write_predictions(
     memory_limit: int | str | None = None,
     verbose: bool = False,
 ) -> dict[str, Any]:
-    """Stream a CSV of id, prediction and one probability a class. ``model`` is a classifier, a regressor or its path."""
+    """Stream a CSV of id, prediction and one probability a class. ``model`` is a fitted estimator or its path."""
     check_suffix(path, ".csv")
     inputs = open_inputs(model, X, storage_options, memory_limit, verbose)
     model, data = inputs.model, inputs.data

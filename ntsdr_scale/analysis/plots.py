@@ -108,7 +108,8 @@ def plot_tuning(model: Any, stage: str | None = None, *, ax: Any = None) -> Any:
     tried = stages[stage]
     chosen = tried[tried["chosen"]]
     if stage == "search":
-        ax.plot(tried["score"], tried.index, "o", color=BLUE)
+        ax.axvline(tried["score"].iloc[0], color=GREY, linestyle="--", linewidth=1)
+        ax.errorbar(tried["score"], tried.index, xerr=2 * tried["standard_error"], fmt="o", color=BLUE, ecolor=GREY)
         marks = chosen["score"], chosen.index
         ax.set_yticks(tried.index, _changes(tried), fontsize="small" if len(tried) < 20 else "x-small")
         ax.set(xlabel="held-out loss (lower is better)", ylim=(len(tried) - 0.5, -0.5))
@@ -119,8 +120,8 @@ def plot_tuning(model: Any, stage: str | None = None, *, ax: Any = None) -> Any:
         ax.plot(best.index, best, "o-", color=BLUE, markersize=4)
         marks = chosen["ridge"], chosen["score"]
         several = " of the first mode" if len(best) < len(tried) else ""
-        ax.set(xscale="log", xlabel=f"ridge {stage}{several}", ylabel="estimated loss (lower is better)")
-    ax.plot(*marks, "o", color=ORANGE, markersize=9, label="chosen")
+        ax.set(xscale="log", xlabel=f"ridge {stage}{several}", ylabel="estimated loss")
+    ax.plot(*marks, "o", color=ORANGE, markersize=9, label="chosen", zorder=3)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return ax
 
@@ -135,7 +136,7 @@ def plot_comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
     if "exact" in table.attrs:
         ax.axhline(table.attrs["exact"]["score"], color=ORANGE, linestyle="--", label="score of exact mode")
     ax.set_xticks(places, list(map(setting_text, counts)))
-    ax.set(xlabel="landmarks a mode", ylabel="correlation with exact mode; score")
+    ax.set(xlabel="landmarks a mode", ylabel="correlation, or score")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 

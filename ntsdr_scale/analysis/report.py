@@ -25,8 +25,12 @@ LARGEST_MATRIX, MOST_CONFUSIONS, MOST_TARGETS = 20, 20, 4
 COMPARED_ROWS, COMPARED_VECTORS = 200, 1600
 FORMS = {"tucker": "Tucker", "cp": "CP", "stretched": "Stretched"}
 MEANINGS = {
+    "form": "how the modes' functions are combined",
+    "solver": "refined, or the paper's printed updates",
+    "exact": "whether every mode vector is used in place of landmarks",
+    "seed": "one seed gives one result",
     "n_components": "predictors, or for Tucker functions a mode",
-    "center": "the mean sample is subtracted",
+    "center": "whether the mean sample is subtracted",
     "whiten": "for each mode, whether it is whitened",
     "project": "entries kept of each mode",
     "rank": "components kept from each sample",
@@ -43,9 +47,12 @@ MEANINGS = {
     "dtype": "precision of the features",
     "eta": "ridge of the regression",
     "epsilon": "ridge of the paper's updates",
+    "max_iter": "most rounds of the alternating updates",
+    "tol": "tolerance of the alternating updates",
 }
 STAGES = {
-    "search": "The settings that were tried on a part of the training data. A gain within its own noise is not taken.",
+    "search": "The settings that were tried on the training data. A bar is two standard errors of the difference from "
+    "the plain settings, and a gain within its noise is not taken.",
     "eta": "The estimated loss along the ridge eta.",
     "epsilon": "The estimated loss along the ridge epsilon.",
 }
@@ -111,7 +118,7 @@ def _scores(model: Any, data: Collection, part: Collection, tally: Tally | None)
     if len(data) == model.n_samples_seen_:
         yield page.paragraph(
             "Take care: the model was fitted on just as many samples. If these are the same ones, the scores and the "
-            "plots flatter it. For a fair score, report on other samples, or read the one that `ntsdr fit` prints."
+            "plots flatter it. For a fair score, report on other samples, or read the one that the fit printed."
         )
     else:
         yield page.paragraph("Over all the samples. The scores are fair only if the model was not fitted on them.")
@@ -154,7 +161,7 @@ def _predictors(model: Any, data: Collection, part: Collection) -> Iterator[str]
     ax = new_axes(WIDTH, 5.2 if count > 1 else 3.4)
     yield page.picture(plots.plot_predictors(model, part, ax=ax), "The predictors and the response")
     yield page.heading("Spectrum")
-    yield page.paragraph("How much each predictor explains by itself, of all that the features say about the response.")
+    yield page.paragraph("How much of the signal each predictor explains by itself. Predictors may overlap.")
     yield page.picture(plots.plot_spectrum(model, ax=new_axes(WIDTH, 2.6)), "The spectrum")
 
 
@@ -194,27 +201,30 @@ def _comparison(model: Any, part: Collection, verbose: bool) -> Iterator[str]:
     vectors = rank * (signs if model._fitted.recipe.solver == "paper" else 1)
     size = int(np.clip(COMPARED_VECTORS // vectors, FEWEST_SAMPLES, COMPARED_ROWS))
     yield page.heading("Exact against approximate")
+    held = {name: settings[name] for name in ("rank", "sign", "scaling", "rho", "center", "whiten", "project")}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that it is a subsample, which the page says
-            table = compare(with_settings(model, rank=rank), part, n_seeds=1, max_samples=size, verbose=verbose)
+            table = compare(
+                with_settings(model, **held, tuning=None), part, n_seeds=1, max_samples=size, verbose=verbose
+            )
     except ValueError as error:
         yield page.paragraph(f"These samples allow no comparison. {error}")
         return
     yield page.paragraph(
         f"Small fits on {table.attrs['n_train']:,} of these samples, with landmarks and without, compared on "
-        f"{table.attrs['n_test']:,} others. A correlation of 1 means that the landmarks lose nothing. The scores "
-        "(accuracy or R squared) are those of the small fits, not of your model."
+        f"{table.attrs['n_test']:,} others. A correlation of 1 means that the landmarks lose nothing; the smallest "
+        "canonical one is low if any predictor is mostly noise. The scores (accuracy or R squared) are those of the "
+        "small fits, not of your model."
     )
     yield page.picture(plots.plot_comparison(table, ax=new_axes(WIDTH, 3.2)), "Agreement with exact mode")
 
 
 def _settings(about: dict[str, Any]) -> Iterator[str]:
     chosen = {name: about[name] for name in ("form", "solver", "exact", "seed")} | about["settings"]
-    meanings = MEANINGS | {"exact": "every mode vector is used in place of landmarks"}
     yield page.heading("Settings")
     yield page.table(
         ["setting", "value", "meaning"],
-        ([name, setting_text(value), meanings.get(name, "")] for name, value in chosen.items()),
+        ([name, setting_text(value), MEANINGS.get(name, "")] for name, value in chosen.items()),
     )
     yield page.paragraph(f"Written by ntsdr_scale {__version__}.")

@@ -78,7 +78,7 @@ class Flag:
 
 
 def _table(*rows: tuple[Any, ...]) -> dict[str, Flag]:
-    """Each row has the flag with its placeholder, the help, and a type or a reader. Without a placeholder it is a switch."""
+    """A row has the flag with its placeholder (none for a switch), the help, and a type or a reader."""
     table = {}
     for usage, help, *how in rows:
         spellings, _, metavar = usage.partition(" ")

@@ -61,6 +61,8 @@ def printable(text: str) -> str:
 
 
 def _system_error(error: OSError) -> str:
+    if str(error.strerror).endswith("."):  # one of ours, with its remedy
+        return str(error.strerror)
     place = f": {error.filename}" if error.filename else ""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"The output could not be written ({error.strerror}{place}). Free some space, or choose another disk."

@@ -1,0 +1,106 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import dask
+import pytest
+
+from ntsdr_scale import load
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fitt", "No such command"),
+        ("fit DATA/s.zarr", "Missing argument"),
+        ("fit DATA/s.zarr m --rnak 2", "--rank"),
+        ("fit DATA/s.zarr m --components many", "--components"),
+        ("fit DATA/s.zarr m --components 2x2x2", "--components 2,2,2 has 3 entries"),
+        ("fit DATA/s.zarr m --components 50", "Lower --components"),
+        ("fit DATA/s.zarr m --form cp --components 2x2", "--form tucker"),
+        ("fit DATA/s.zarr m --form [red]", "[red]"),
+        ("fit DATA/s.zarr m --rank 0", "--rank cannot be 0"),
+        ("fit DATA/s.zarr m --epsilon 1", "use --solver paper"),
+        ("fit DATA/s.zarr m --response clases", "--response clases"),
+        ("fit DATA/s.zarr m --memory-limit 1MB", "--memory-limit is 1"),
+        ("fit DATA/s.zarr m --storage-option anon", "KEY=VALUE"),
+        ("fit DATA/s.zarr m --checkpoint m", "overlaps"),
+        ("fit DATA/s.zarr DATA/m.zarr", "or pass --overwrite."),
+        ("fit DATA/s.zarr DATA/other.zarr --overwrite", "never replaced"),
+        ("fit DATA/unlabelled.zarr m", "--labels"),
+        ("fit n_landmarks/max_iter.zarr m", "n_landmarks/max_iter.zarr"),
+        ("ingest nowhere s.zarr", "does not exist"),
+        ("ingest . s.zarr --tmin soon", "--tmin"),
+        ("predict DATA/s.zarr DATA/m.zarr out.csv", "argument order"),
+        ("predict DATA/m.zarr DATA/other.zarr out.csv", "shape (3, 4)"),
+        ("predict DATA/m.zarr DATA/s.zarr DATA/m.zarr/out.csv", "overlaps"),
+        ("transform DATA/m.zarr DATA/s.zarr out.txt", ".npy"),
+        ("report DATA/m.zarr DATA/numbers.zarr out.html", "2 values a sample"),
+        ("compare DATA/s.zarr --plot out.doc", ".png"),
+    ],
+)
+def test_a_mistake_is_one_line_before_any_work(ntsdr, line, words):
+    shown = ntsdr(line, status=2)
+    (message,) = (each for each in shown.err.splitlines() if not each.startswith("Plan"))
+    assert words in message and not shown.out and not os.listdir()
+
+
+def test_only_overwrite_replaces_a_file(ntsdr):
+    Path("out.csv").write_text("mine")
+    Path("digits-predictors.png").write_text("mine")
+    ntsdr("demo .", status=2)
+    ntsdr("predict DATA/m.zarr DATA/s.zarr out.csv", status=2)
+    assert "is a file" in ntsdr("fit DATA/s.zarr out.csv/m.zarr", status=2).err
+    assert {path.read_text() for path in Path().iterdir()} == {"mine"}
+    ntsdr("predict DATA/m.zarr DATA/s.zarr out.csv --overwrite")
+    assert Path("out.csv").read_text().startswith("id,prediction")
+
+
+def test_a_reducer_cannot_predict(ntsdr, data):
+    load(data.folder / "m.zarr").reducer_.save("reducer.zarr")
+    assert "ntsdr fit" in ntsdr("predict reducer.zarr DATA/s.zarr out.csv", status=2).err
+
+
+def test_a_missing_extra_is_named(ntsdr, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "'plot' extra" in ntsdr("report DATA/m.zarr DATA/s.zarr out.html", status=2).err
+
+
+def test_a_warning_is_one_line(ntsdr):
+    (line,) = ntsdr("fit DATA/s.zarr m QUICK --components 3 --quiet").err.splitlines()
+    assert line.startswith("Warning: ") and "Use --components 2" in line
+
+
+def test_an_unreachable_scheduler_is_one_line(ntsdr):
+    with socket.socket() as held, dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
+        held.bind(("127.0.0.1", 0))  # ours, and not listening
+        shown = ntsdr(f"fit DATA/s.zarr m --scheduler tcp://127.0.0.1:{held.getsockname()[1]}", status=2)
+    assert shown.err.count("\n") == 1 and "--scheduler" in shown.err
+
+
+def test_a_failed_write_leaves_the_earlier_file(ntsdr):
+    resource = pytest.importorskip("resource")
+    Path("out.csv").write_text("mine")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        shown = ntsdr("predict DATA/m.zarr DATA/s.zarr out.csv --overwrite --quiet", status=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "out.csv" in shown.err and shown.err.count("Free") == 1
+    assert os.listdir() == ["out.csv"] and Path("out.csv").read_text() == "mine"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_an_interrupt_ends_quietly(data, tmp_path):
+    command = [sys.executable, "-m", "ntsdr_scale", "fit", data.folder / "s.zarr", tmp_path / "m"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        assert process.stderr.readline().startswith("Plan")
+        process.send_signal(signal.SIGINT)
+        rest = process.stderr.read()
+    assert process.returncode == 130 and not rest.strip() and not os.listdir(tmp_path)
