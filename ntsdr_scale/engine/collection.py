@@ -1,14 +1,16 @@
 """Samples with their responses, groups and weights, paired by position."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import zarr
 
 from ntsdr_scale.engine.sources import ReorderedSource, Source, as_source
+from ntsdr_scale.engine.values import as_objects_if_mixed
 from ntsdr_scale.io.opening import describe, open_node, sample_arrays
 from ntsdr_scale.io.output import StrPath
 
@@ -65,10 +67,15 @@ def as_collection(
     """Pair the arguments of ``fit``. What the user passes takes the place of what a store holds."""
     if isinstance(X, str | os.PathLike):
         X = open_store(X, storage_options)
-    elif isinstance(X, zarr.Group):
+    elif isinstance(X, zarr.Group | zarr.Array):
         X = _from_node(X)
+    elif isinstance(X, Mapping):
+        raise TypeError(
+            f"X is a {type(X).__name__} with the entries {', '.join(map(str, X)) or 'none'}. "
+            "Pass the one that holds the samples, as in X[NAME]."
+        )
     elif not isinstance(X, Collection):
-        X = Collection(as_source(X, "X"))
+        X = Collection(as_source(_as_given(X), "X"))
     _check_shape(X.X)
     if np.isscalar(weights):
         weights = np.broadcast_to(weights, len(X))
@@ -76,10 +83,21 @@ def as_collection(
     for name, value in zip(columns, (y, groups, weights), strict=True):
         if isinstance(value, str | os.PathLike):
             value = open_store(value, storage_options).X
-        column = columns[name] = columns[name] if value is None else as_source(value, name)
+        column = columns[name] = columns[name] if value is None else as_source(_as_given(value), name)
         if column is not None:
             _check_column(column, len(X), most_axes=2 if name == "y" else 1)
     return Collection(X.X, columns["y"], columns["groups"], columns["sample_weight"], X.ids, X.modes, X.location)
+
+
+def _as_given(value: Any) -> Any:
+    """Treat a column of arrays as a list, and keep the masks of a list's items, which numpy would drop."""
+    if isinstance(value, pd.Series | np.ndarray) and value.dtype == object and value.ndim == 1 and len(value):
+        value = list(value) if isinstance(next(iter(value)), np.ndarray | list) else value
+    if not isinstance(value, list | tuple):
+        return value
+    if any(isinstance(item, np.ma.MaskedArray) for item in value) and len(set(map(np.shape, value))) == 1:
+        return np.ma.stack(value)
+    return as_objects_if_mixed(value)
 
 
 def _from_node(node: zarr.Array | zarr.Group) -> Collection:

@@ -15,7 +15,7 @@ from ntsdr_scale.features.landmarks import LANDMARK_METHODS
 from ntsdr_scale.solvers.directions import Form
 
 # Rounds and tolerance where the user gives none. The refined solver stops on its objective, the paper's on its vectors.
-ITERATION = {"refined": (15, 1e-4), "paper": (2000, 1e-10)}
+ITERATION = {"refined": (25, 1e-4), "paper": (2000, 1e-10)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def parse_options(params: dict[str, Any], form: Form, shape: tuple[int, ...]) ->
         project=_project(read, sample_shape),
         response=read.choice("response", ("classes", "continuous")),
         dtype=_dtype(read),
-        tuning=params["tuning"] if params["tuning"] in (None, "auto") else read.choice("tuning", ("gcv", None)),
+        tuning=params["tuning"] if _is_auto(params["tuning"]) else read.choice("tuning", ("gcv", None)),
         max_iter=max_iter or ITERATION[solver][0],
         tol=ITERATION[solver][1] if tol is None else tol,
         memory_limit=parse_memory(params["memory_limit"]),
@@ -93,7 +93,7 @@ def parse_sample_shape(wanted: Any, stored: tuple[int, ...]) -> tuple[int, ...]:
     shape = stored
     if wanted is not None:
         shape = tuple(_checked("sample_shape", side, _count) for side in np.ravel(wanted).tolist())
-        if math.prod(shape) != math.prod(stored) or (len(stored) > 1 and shape != stored):
+        if not shape or math.prod(shape) != math.prod(stored) or (len(stored) > 1 and shape != stored):
             raise ValueError(
                 f"sample_shape={wanted} does not suit X, whose samples have shape {stored}. "
                 "It reshapes flat rows with as many values; correct it or leave it out."
@@ -217,7 +217,10 @@ def _landmarks(read: _Reader) -> Any:
     value = read.params["landmarks"]
     if isinstance(value, str) or not np.iterable(value):
         return read.choice("landmarks", LANDMARK_METHODS)
-    arrays = tuple(np.array(each, dtype=np.float64) for each in value)
+    try:
+        arrays = tuple(np.array(each, dtype=np.float64, order="C") for each in value)
+    except (ValueError, TypeError):
+        arrays = ()
     if len(arrays) != read.order or not all(
         each.ndim == 2 and each.size and np.isfinite(each).all() for each in arrays
     ):

@@ -9,7 +9,14 @@ import pandas as pd
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.values import class_labels, holds_floats, real_numbers, responses, sample_weights
+from ntsdr_scale.engine.values import (
+    HEAVIEST_WEIGHT,
+    class_labels,
+    holds_floats,
+    real_numbers,
+    responses,
+    sample_weights,
+)
 from ntsdr_scale.model.statistics import join_classes
 
 PILOT_ROWS, PILOT_VALUES, FEWEST_PILOT_ROWS = 4096, 2**25, 16
@@ -24,7 +31,7 @@ class ResponseScan:
     """What one read of y and the weights finds."""
 
     classes: Array | None  # None for a continuous response
-    first_rows: dict  # a few rows of each class
+    first_rows: dict  # a few rows of each class; or for each target, the first rows that differ from row 0
     digest: str
 
 
@@ -53,14 +60,22 @@ def scan_response(data: Collection, classes: bool) -> ResponseScan:
             f"{data.y.name} has shape {data.y.shape}, but class labels are one a sample. "
             "Give one column, or for several numeric targets use floats or response='continuous'."
         )
-    found, digest = None, hashlib.sha256()
+    found, first, digest = None, None, hashlib.sha256()
     first_rows: dict = {}
+
+    def note(key: object, rows: range, matches: Array) -> None:
+        chosen = first_rows.setdefault(key, [])
+        chosen += (rows.start + np.flatnonzero(matches)[: ROWS_OF_EACH_CLASS - len(chosen)]).tolist()
+
     for rows, block in data.scan(data.y):
         values = responses(block, rows, data.y.name, classes)
         digest.update(pd.util.hash_array(values.ravel()).data)
         if not classes:
+            first = values[0] if first is None else first
+            for target, differs in enumerate((values != first).T):
+                note(target, rows, differs)
             continue
-        present = np.sort(pd.unique(values)).astype(values.dtype)
+        present = np.unique(pd.unique(values) if values.dtype.kind == "O" else values)
         found = present if found is None else join_classes(found, present)
         if len(found) > MOST_CLASSES:
             raise ValueError(
@@ -68,11 +83,16 @@ def scan_response(data: Collection, classes: bool) -> ResponseScan:
                 "use response='continuous' or NTSDRRegressor."
             )
         for label, key in zip(present, present.tolist(), strict=True):
-            if len(chosen := first_rows.setdefault(key, [])) < ROWS_OF_EACH_CLASS:
-                chosen += (rows.start + np.flatnonzero(values == label)[: ROWS_OF_EACH_CLASS - len(chosen)]).tolist()
+            if len(first_rows.get(key, ())) < ROWS_OF_EACH_CLASS:
+                note(key, rows, values == label)
     if data.weights is not None:
+        heaviest = 0.0
         for rows, block in data.scan(data.weights):
-            digest.update(sample_weights(block, rows, data.weights.name).data)
+            weights = sample_weights(block, rows, data.weights.name)
+            heaviest = max(heaviest, weights.max())
+            digest.update(weights.tobytes())
+        if 0 < heaviest < 1 / HEAVIEST_WEIGHT:
+            raise ValueError(f"The largest sample_weight is only {heaviest:.3g}. Divide the weights by their mean.")
     return ResponseScan(found, first_rows, digest.hexdigest())
 
 
@@ -81,14 +101,12 @@ def pilot_size(n: int, sample_shape: tuple[int, ...]) -> int:
 
 
 def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
-    """Read ``size`` rows in short runs spread over the collection, and a few of each class that those runs lack."""
+    """Read ``size`` rows in short runs spread over the collection, and a few with responses that those runs lack."""
     assert data.y is not None
     rows = _seeded_runs(len(data), size, seed)
-    if scan.classes is not None and size < len(data):
-        present, counts = np.unique(class_labels(data.y.take(rows), rows, data.y.name), return_counts=True)
-        enough = set(present[counts >= ROWS_OF_EACH_CLASS].tolist())
-        lacking = [row for label, first in scan.first_rows.items() if label not in enough for row in first]
-        rows = np.union1d(rows, np.array(lacking, dtype=rows.dtype))
+    if size < len(data):
+        y = responses(data.y.take(rows), rows, data.y.name, scan.classes is not None)
+        rows = np.union1d(rows, np.array(_lacking_rows(y, scan), dtype=rows.dtype))
     return Pilot(
         rows,
         real_numbers(data.X.take(rows), rows, data.X.name),
@@ -108,6 +126,16 @@ def group_folds(groups: Array | None) -> Array | None:
         folds[group] = totals.argmin()
         totals[folds[group]] += sizes[group]
     return folds[groups]
+
+
+def _lacking_rows(y: Array, scan: ResponseScan) -> list[int]:
+    """Return rows of each class that is rare in ``y``, or rows that vary a target which is constant in it."""
+    if scan.classes is None:
+        constant = np.flatnonzero((y == y[0]).all(axis=0)).tolist()
+        return [row for target in constant if scan.first_rows[target] for row in (0, *scan.first_rows[target])]
+    present, counts = np.unique(y, return_counts=True)
+    enough = set(present[counts >= ROWS_OF_EACH_CLASS].tolist())
+    return [row for label, first in scan.first_rows.items() if label not in enough for row in first]
 
 
 def _seeded_runs(n: int, size: int, seed: int) -> Array:

@@ -9,6 +9,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.feature_map import FeatureMap
 
 LARGEST_RATIO = {"float32": 1e14, "float64": 1e100}
+HEAVIEST_WEIGHT = 1e20  # its square, and its product with float32 features, must not overflow
 Rows = Array | range  # the place of each row of a block in its collection
 
 
@@ -24,8 +25,9 @@ def real_numbers(block: Array, rows: Rows, name: str) -> Array:
     if block.dtype.kind not in "biuf":
         try:
             block = np.where(pd.isna(block), np.nan, block.astype(object)).astype(np.float64)
-        except (ValueError, TypeError) as error:
-            raise type(error)(f"{name} must hold real numbers, all samples of one shape: {error}.") from None
+        except (ValueError, TypeError, OverflowError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{name} must hold real numbers, all samples of one shape: {error}.") from None
     if block.dtype.kind == "f":
         if block.dtype.itemsize not in (4, 8):
             block = block.astype(np.float64)
@@ -39,7 +41,9 @@ def check_in_range(samples: Array, rows: Rows, name: str, feature_map: FeatureMa
     preparation = feature_map.preparation
     centre = 0.0 if preparation.mean is None else float(np.abs(preparation.mean).max())
     limit = centre + preparation.scale * LARGEST_RATIO[feature_map.dtype]
-    if samples.dtype.kind == "f" and max(float(samples.max()), -float(samples.min())) > limit:
+    if samples.dtype.kind != "f" and limit > 256.0**samples.itemsize:
+        return
+    if max(float(samples.max()), -float(samples.min())) > limit:
         cause = f"has values above {limit:.3g}, far beyond the others' scale of {preparation.scale:.3g}"
         _refuse(np.abs(samples, dtype=np.float64) > limit, rows, name, cause, "Check its unit and any fill value")
 
@@ -49,23 +53,15 @@ def class_labels(block: Array, rows: Rows, name: str) -> Array:
     missing = np.ma.getmaskarray(block).reshape(len(block))
     labels = np.asarray(block).reshape(len(block))
     if labels.dtype.kind == "T":
-        labels = np.array(labels.tolist())
+        labels = labels.astype(object)
+    elif not labels.dtype.isnative:
+        labels = labels.astype(labels.dtype.newbyteorder("="))
     if labels.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {name} is {labels.dtype}. Use integers or text for classes.")
     missing = missing | (~np.isfinite(labels) if labels.dtype.kind == "f" else pd.isna(labels))
     if missing.any():
         _refuse(missing, rows, name, "has no label (NaN, infinity or None)", "Drop it, or give it one")
-    if labels.dtype.kind == "O":
-        kind = pd.api.types.infer_dtype(labels)
-        if kind in ("mixed", "mixed-integer"):
-            kinds = sorted({type(label).__name__ for label in labels})
-            if len(kinds) > 1:
-                raise ValueError(
-                    f"The labels in {name} mix types ({', '.join(kinds)}). Make them all text or all numbers."
-                )
-        if kind in ("integer", "boolean", "floating", "mixed-integer-float"):
-            labels = np.array(labels.tolist())
-    return labels
+    return _plain_labels(labels, name) if labels.dtype.kind == "O" else labels
 
 
 def responses(block: Array, rows: Rows, name: str, classes: bool) -> Array:
@@ -79,7 +75,18 @@ def sample_weights(block: Array, rows: Rows, name: str) -> Array:
     weights = real_numbers(block, rows, name).astype(np.float64)
     if (weights < 0).any():
         _refuse(weights < 0, rows, name, "has a negative weight", "Use weights of zero or more")
+    if (weights > HEAVIEST_WEIGHT).any():
+        _refuse(
+            weights > HEAVIEST_WEIGHT, rows, name, f"is above {HEAVIEST_WEIGHT:g}", "Divide the weights by their mean"
+        )
     return weights
+
+
+def as_objects_if_mixed(items: list | tuple) -> Any:
+    """Keep numpy from turning a number or NaN among text into text, or integers of over 63 bits into floats."""
+    kinds = set(map(type, items))
+    mixed_text = len(kinds) > 1 and any(issubclass(kind, str | bytes) for kind in kinds)
+    return np.fromiter(items, object, len(items)) if mixed_text or (kinds == {int} and max(items) >= 2**63) else items
 
 
 def holds_floats(block: Array) -> bool:
@@ -87,6 +94,22 @@ def holds_floats(block: Array) -> bool:
     if block.dtype.kind == "O":
         return pd.api.types.infer_dtype(np.ravel(block)) in ("floating", "mixed-integer-float", "decimal")
     return block.dtype.kind == "f"
+
+
+def _plain_labels(labels: Array, name: str) -> Array:
+    """Give Python numbers a numeric dtype, and refuse objects that do not sort."""
+    kind = pd.api.types.infer_dtype(labels)
+    if kind in ("integer", "boolean", "floating", "mixed-integer-float"):
+        return np.asarray(as_objects_if_mixed(labels.tolist()))
+    if kind not in ("string", "bytes"):
+        try:
+            sorted(set(labels))
+        except TypeError:
+            kinds = ", ".join(sorted({type(label).__name__ for label in labels}))
+            raise ValueError(
+                f"The labels in {name} cannot be sorted: their types are {kinds}. Make them all text or all numbers."
+            ) from None
+    return labels
 
 
 def _refuse(bad: Any, rows: Rows, name: str, cause: str, remedy: str) -> None:

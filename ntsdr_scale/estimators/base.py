@@ -1,14 +1,15 @@
 """What the reducers, the classifier and the regressor share: streaming, merging, applying and saving."""
 
 import copy
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils import Tags, check_random_state, estimator_html_repr
 from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
 
 from ntsdr_scale.arrays import Array
@@ -18,8 +19,8 @@ from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collec
 from ntsdr_scale.engine.options import Options, parse_components, parse_memory, parse_options
 from ntsdr_scale.engine.plain import check_components
 from ntsdr_scale.engine.plan import Plan
-from ntsdr_scale.engine.values import class_labels
-from ntsdr_scale.estimators.inspection import InspectionMixin
+from ntsdr_scale.engine.values import as_objects_if_mixed, class_labels
+from ntsdr_scale.estimators.inspection import SOLVED_ATTRIBUTES, InspectionMixin
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.solvers.directions import Form
@@ -44,25 +45,26 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         With a store, ``y`` and ``groups`` may be left out. ``groups`` keeps a subject's samples together when settings
         are scored. ``checkpoint`` is a folder from which the same call goes on after a kill.
         """
-        data = self._training_data(X, y, groups, sample_weight)
+        data, names = self._training_data(X, y, groups, sample_weight), _column_names(X)
         model = self._new_model(data, checkpoint_path=checkpoint)
         _ = model.solution
-        return self._adopt(model, X, data)
+        return self._adopt(model, data.shape[1:], names)
 
     def partial_fit(self, X: Any, y: Any = None, classes: Any = None, sample_weight: Any = None) -> Self:
         """Add a batch. The first fixes the feature map, so make it large and varied. The solve waits until use."""
-        data = self._training_data(X, y, None, sample_weight)
+        data, names = self._training_data(X, y, None, sample_weight), _column_names(X)
         if self.__sklearn_is_fitted__():
             self._check_mergeable()
             model = extend_model(self._model, self._checked(X, data), self._options(self._input_shape))
         else:
             model = self._new_model(data, more_to_come=True)
         if classes is not None:
-            model = model.expecting(np.unique(class_labels(np.asarray(classes), range(len(classes)), "classes")))
+            labels = np.asarray(as_objects_if_mixed(list(classes)))
+            model = model.expecting(np.unique(class_labels(labels, range(len(labels)), "classes")))
         if self.__sklearn_is_fitted__():
             self._model = model
             return self
-        return self._adopt(model, X, data)
+        return self._adopt(model, data.shape[1:], names)
 
     def fit_transform(self, X: Any, y: Any = None, *, lazy: bool = False, **fit_params: Any) -> Any:
         """Fit, then return the predictors of X, as numpy unless ``lazy``."""
@@ -77,7 +79,7 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
 
     def transform_to(self, X: Any, path: StrPath, *, overwrite: bool = False) -> None:
         """Write the predictors to a zarr array. The workers write the chunks, and ``path`` appears only when whole."""
-        data = self._collection(X)
+        data = self._checked(X, self._collection(X))
         self._application(data).write(path, overwrite=overwrite, inputs=[data.location] if data.location else [])
 
     def transform_blocks(self, X: Any) -> Iterator[tuple[slice, Array]]:
@@ -97,7 +99,9 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
     def merge(self, other: Self) -> Self:
         """Return the model of both estimators' samples. They must share a feature map: see ``blank``."""
         self._check_mergeable()
-        if not isinstance(other, StreamingEstimator) or not self._model.has_map_of(other._fitted):
+        if not isinstance(other, StreamingEstimator):
+            raise TypeError(f"merge takes another fitted estimator, not {type(other).__name__}. For a path, use load.")
+        if not self._model.has_map_of(other._fitted):
             raise ValueError(
                 "These models have different feature maps, so their statistics cannot be merged. "
                 "Fit one model, then give each part of the data to a model.blank() with partial_fit."
@@ -110,9 +114,8 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         feature_map = model.recipe.feature_map
         sizes = parse_components(n_components, model.goal.form, len(feature_map.bases))
         if model.recipe.solver == "refined":
-            check_components(
-                sizes, model.goal.form, tuple(map(min, model.settings["core_shape"], model.settings["n_landmarks"]))
-            )
+            widths = tuple(map(min, model.settings["core_shape"], model.settings["n_landmarks"]))
+            check_components(sizes, model.goal.form, widths)
         model = replace(model, goal=replace(model.goal, n_components=sizes), solved=None)
         _ = model.solution
         return self._with_model(model)._set_components(n_components)
@@ -128,6 +131,21 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         size = len(self.spectrum_)
         _check_feature_names_in(self, input_features, generate_names=False)
         return np.array([f"{type(self).__name__.lower()}{index}" for index in range(size)], dtype=object)
+
+    def __dir__(self) -> list[str]:
+        """Leave out what would start a solve: scikit-learn reads every listed attribute, as does its HTML display."""
+        hidden = SOLVED_ATTRIBUTES if self._awaits_solve() else ()
+        return [name for name in object.__dir__(self) if name not in hidden and hasattr(self, name)]
+
+    def _html_repr(self) -> str:
+        """A notebook lists the predictors' names too, and their number needs the solve."""
+        shown = copy.copy(self)
+        if self._awaits_solve():
+            vars(shown)["get_feature_names_out"] = lambda: None
+        return estimator_html_repr(shown)
+
+    def _awaits_solve(self) -> bool:
+        return self.__sklearn_is_fitted__() and self._model.solved is None
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
@@ -160,26 +178,29 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
 
     def _new_model(self, data: Collection, **how: Any) -> Model:
         options, random_state = self._options(data.shape[1:]), self._reduction()[1]["random_state"]
-        seeded = isinstance(random_state, int | np.integer)
+        seeded = isinstance(random_state, int | np.integer) and 0 <= int(random_state) < 2**32
         if isinstance(random_state, np.random.Generator):
             seed = int(random_state.integers(2**31))
-        else:
+        elif random_state is None or isinstance(random_state, np.random.RandomState) or seeded:
             seed = int(check_random_state(random_state).randint(2**31 - 1))
+        else:
+            raise ValueError(
+                f"random_state cannot be {random_state!r}. Give None, a numpy generator, or a whole number from 0 "
+                "to 2**32 - 1."
+            )
         return fit_collection(data, options, seed, seeded=seeded, head=self._has_head, **how)
 
-    def _adopt(self, model: Model, X: Any, data: Collection) -> Self:
+    def _adopt(self, model: Model, input_shape: tuple[int, ...], names: Array | None) -> Self:
         """Take on a model only once it is whole, so that a failed fit leaves the earlier one."""
-        self._model, self._input_shape, self.n_features_in_ = model, data.shape[1:], data.shape[1]
-        if hasattr(X, "columns"):
-            validate_data(self, X, skip_check_array=True)
+        self._model, self._input_shape, self.n_features_in_ = model, input_shape, input_shape[0]
+        if names is not None:
+            self.feature_names_in_ = names
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         return self
 
     def _with_model(self, model: Model) -> Self:
-        other = copy.copy(self)
-        other._model = model
-        return other
+        return clone(self)._adopt(model, self._input_shape, getattr(self, "feature_names_in_", None))
 
     def _check_mergeable(self) -> None:
         statistics = self._fitted.statistics
@@ -191,9 +212,12 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
     def _checked(self, X: Any, data: Collection) -> Collection:
         """Refuse samples of another shape, or with other column or channel names, than the training samples."""
         model, shape = self._fitted, data.shape[1:]
-        if hasattr(X, "columns") or (hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray)):
+        if len(shape) == len(self._input_shape) == 1 and (hasattr(X, "columns") or isinstance(X, np.ndarray)):
             validate_data(self, X, skip_check_array=True, reset=False)
-        if shape not in (self._input_shape, model.recipe.feature_map.preparation.sample_shape):
+        accepted = [self._input_shape, model.recipe.feature_map.preparation.sample_shape]
+        if self._reduction()[1]["sample_shape"] is not None:
+            accepted.append((math.prod(self._input_shape),))
+        if shape not in accepted:
             name = type(self).__name__
             if len(shape) == len(self._input_shape) == 1:
                 raise ValueError(
@@ -218,6 +242,15 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         from sklearn import get_config
 
         return getattr(self, "_sklearn_output_config", {}).get("transform") or get_config()["transform_output"]
+
+
+def _column_names(X: Any) -> Array | None:
+    """Return a data frame's column names, by scikit-learn's rules."""
+    if not hasattr(X, "columns"):
+        return None
+    probe = BaseEstimator()
+    validate_data(probe, X, skip_check_array=True)
+    return getattr(probe, "feature_names_in_", None)
 
 
 def _is_path(value: Any) -> bool:

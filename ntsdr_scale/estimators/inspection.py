@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import NotFittedError
 
 from ntsdr_scale.arrays import Array, row_slices
 from ntsdr_scale.engine.applying import Application
-from ntsdr_scale.engine.values import real_numbers
+from ntsdr_scale.engine.values import check_in_range, real_numbers
 from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.model.solution import Solution
+
+SOLVED_ATTRIBUTES = ("params_", "ridge_path_", "spectrum_", "n_components_", "n_iter_")
 
 
 class InspectionMixin:
@@ -19,17 +23,25 @@ class InspectionMixin:
     def _application(self, X: Any, finish: Any = None) -> Application:
         raise NotImplementedError
 
+    def _solution(self) -> Solution:
+        """A model that cannot be solved yet lacks the attribute: this error is a ValueError and an AttributeError."""
+        try:
+            return self._fitted.solution
+        except ValueError as error:
+            raise NotFittedError(str(error)) from None
+
     @property
     def params_(self) -> dict[str, Any]:
         """What each "auto" became. Given back as parameters, with the same seed, they give the same model."""
         model = self._fitted
-        solution, goal = model.solution, model.goal
+        solution, goal = self._solution(), model.goal
         eta: Any = goal.eta
         if solution.ridge_path is not None:
             eta = float(solution.ridge_path[solution.ridge_path[:, 1].argmin(), 0])
         found = model.settings | {"n_components": solution.n_components, "eta": eta, "epsilon": goal.epsilon}
+        found |= {"max_iter": goal.max_iter, "tol": goal.tol}
         if found["landmarks"] == "given":
-            found["landmarks"] = tuple(basis.landmarks for basis in model.recipe.feature_map.bases)
+            found["landmarks"] = tuple(basis.landmarks.copy() for basis in model.recipe.feature_map.bases)
         return found
 
     @property
@@ -40,21 +52,21 @@ class InspectionMixin:
     @property
     def ridge_path_(self) -> pd.DataFrame:
         """The refined solver's generalised cross-validation ``score`` along ``eta``; empty for the paper solver."""
-        return pd.DataFrame(self._fitted.solution.ridge_path, columns=["eta", "score"])
+        return pd.DataFrame(self._solution().ridge_path, columns=["eta", "score"], copy=True)
 
     @property
     def spectrum_(self) -> Array:
-        """The share of the whole signal that each predictor explains by itself, (n_predictors,)."""
-        return self._fitted.solution.spectrum.copy()
+        """Each predictor's share of the whole signal, (n_predictors,). The sum is the share that the model keeps."""
+        return self._solution().spectrum.copy()
 
     @property
     def n_components_(self) -> int | tuple[int, ...]:
-        return self._fitted.solution.n_components
+        return self._solution().n_components
 
     @property
     def n_iter_(self) -> int:
         """The rounds of the alternating updates."""
-        return self._fitted.solution.rounds
+        return self._solution().rounds
 
     @property
     def n_samples_seen_(self) -> int:
@@ -67,7 +79,7 @@ class InspectionMixin:
         statistics = self._fitted.statistics
         if statistics is None or statistics.classes is None:
             raise AttributeError("This model has no classes: its response is continuous, or it has seen no samples.")
-        return statistics.classes
+        return statistics.classes.copy()
 
     @property
     def modes_(self) -> list[dict[str, Any]] | None:
@@ -81,7 +93,10 @@ class InspectionMixin:
         strengths under unit scaling, and 1 under root scaling.
         """
         feature_map, source = self._fitted.recipe.feature_map, self._application(X).X
-        components = feature_map.components(real_numbers(source.read(0, len(source)), range(len(source)), source.name))
+        rows = range(len(source))
+        samples = real_numbers(source.read(0, len(rows)), rows, source.name)
+        check_in_range(samples, rows, source.name, feature_map)
+        components = feature_map.components(samples)
         vectors, gains = components.mode_vectors("first", feature_map.scaling)
         return vectors, np.ones(components.strengths.shape) if gains is None else components.strengths
 

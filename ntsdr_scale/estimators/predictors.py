@@ -4,18 +4,20 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 from scipy.special import log_softmax, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin, clone
 from sklearn.exceptions import DataConversionWarning
-from sklearn.metrics import accuracy_score, r2_score
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.pilot import has_classes
-from ntsdr_scale.engine.values import real_numbers, responses, sample_weights
+from ntsdr_scale.engine.pilot import has_classes, scan_response
+from ntsdr_scale.engine.values import holds_floats, real_numbers, responses
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.reducers import Reducer, StretchedNTSDR
+from ntsdr_scale.model.statistics import join_classes
 from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.solvers.heads import Discriminant, Link
 
@@ -32,13 +34,7 @@ class Predictor(StreamingEstimator):
     def reducer_(self) -> Reducer:
         """The fitted reducer."""
         model, reducer = self._fitted, clone(self._reducer()).set_params(**self._overrides())
-        inputs = {
-            name: vars(self)[name]
-            for name in ("_input_shape", "n_features_in_", "feature_names_in_")
-            if name in vars(self)
-        }
-        vars(reducer).update(inputs, _model=model)
-        return reducer
+        return reducer._adopt(model, self._input_shape, getattr(self, "feature_names_in_", None))
 
     def _reducer(self) -> Reducer:
         if self.reducer is None:
@@ -65,10 +61,11 @@ class Predictor(StreamingEstimator):
         data = self._collection(X, y, None, sample_weight)
         classes = has_classes(data, self._response)
         assert data.y is not None
+        scan_response(data, classes)
         rows = range(len(data))
-        weights = (
-            None if data.weights is None else sample_weights(data.weights.read(0, len(data)), rows, "sample_weight")
-        )
+        weights = None if data.weights is None else data.weights.read(0, len(data)).astype(np.float64)
+        if weights is not None and not weights.any():
+            raise ValueError("All sample weights are zero. Give some samples a positive weight.")
         return responses(data.y.read(0, len(data)), rows, data.y.name, classes), weights
 
 
@@ -104,7 +101,8 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accuracy. With a store, ``y`` may be left out."""
         truth, weights = self._truth(X, y, sample_weight)
-        return float(accuracy_score(truth, self.predict(X), sample_weight=weights))
+        join_classes(self.classes_, truth[:1])  # text against numbers is a mistake, not a score of zero
+        return float(np.average(truth == self.predict(X), weights=weights))
 
     def _decision(self, kind: str) -> "_Decision":
         head = self._fitted.solution.head
@@ -118,9 +116,9 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
                 "A column-vector y was passed when a 1d array was expected. Its one column is taken as the labels."
             )
             warnings.warn(message, DataConversionWarning, stacklevel=3)
-        if data.y is not None and data.y.dtype.kind == "f":
+        if data.y is not None and data.y.dtype.kind in "fO":
             for rows, block in data.scan(data.y):
-                if (real_numbers(block, rows, data.y.name) % 1).any():
+                if holds_floats(block) and (real_numbers(block, rows, data.y.name) % 1).any():
                     raise ValueError(
                         f"Unknown label type: {data.y.name} is continuous, but a classifier needs classes. "
                         "Use NTSDRRegressor, or give integers or text."
@@ -151,7 +149,11 @@ class NTSDRRegressor(RegressorMixin, Predictor):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R squared. With a store, ``y`` may be left out."""
         truth, weights = self._truth(X, y, sample_weight)
-        return float(r2_score(truth, self.predict(X), sample_weight=weights))
+        unit = np.ldexp(1.0, np.frexp(np.abs(truth).max(axis=0))[1] - 1)  # the squares neither overflow nor vanish
+        estimates = self.predict(X).reshape(len(truth), -1)
+        if estimates.shape != truth.shape:
+            raise ValueError(f"y has {truth.shape[1]} columns, but the model predicts {estimates.shape[1]}. Check y.")
+        return float(r2_score(truth / unit, estimates / unit, sample_weight=weights))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -24,16 +24,18 @@ def load(path: StrPath, storage_options: dict[str, Any] | None = None) -> Any:
     record = read_record(path, kind="model", types=MODEL_TYPES, storage_options=storage_options)
     try:
         return _build(record)
-    except (KeyError, TypeError, AttributeError) as error:
+    except (LookupError, TypeError, AttributeError) as error:
         raise ValueError(
             f"The model at {path} is damaged or was altered ({error!r}). Restore it from a copy."
         ) from None
 
 
 def _describe(estimator: StreamingEstimator, model: Any = None) -> SavedEstimator:
-    name = next(each.__name__ for each in type(estimator).__mro__ if each in CLASSES.values())
-    params = {}
-    for key, value in estimator.get_params(deep=False).items():
+    """A subclass is saved as the class of ours that it extends."""
+    ours = next(each for each in type(estimator).__mro__ if each in CLASSES.values())
+    name, params = ours.__name__, {}
+    for key in ours().get_params(deep=False):
+        value = getattr(estimator, key)
         if isinstance(value, StreamingEstimator):
             value = _describe(value)
         elif isinstance(value, np.dtype | type):
@@ -55,8 +57,5 @@ def _build(record: SavedEstimator) -> Any:
     }
     estimator = CLASSES[record.name](**params)
     if record.model is not None and record.input_shape is not None:
-        estimator._model, estimator._input_shape = record.model, record.input_shape
-        estimator.n_features_in_ = record.input_shape[0]
-    if record.feature_names is not None:
-        estimator.feature_names_in_ = record.feature_names
+        estimator._adopt(record.model, record.input_shape, record.feature_names)
     return estimator.set_output(**record.output)

@@ -4,11 +4,13 @@ import dataclasses
 import hashlib
 import json
 import math
+import operator
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.core.sync import sync
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.opening import check_mark, describe, open_node
@@ -17,6 +19,7 @@ from ntsdr_scale.io.output import MARK, StrPath, staged
 FORMAT_VERSION = 1
 SMALL_ARRAY = 64  # values; these stand in the JSON
 CHUNK_VALUES = 2**21
+MOST_TEXT_BYTES = 2**28  # of an array of labels, each padded to the longest
 
 
 def write_record(path: StrPath, record: Any, *, kind: str, overwrite: bool, inputs: Iterable[StrPath] = ()) -> None:
@@ -33,7 +36,7 @@ def write_record(path: StrPath, record: Any, *, kind: str, overwrite: bool, inpu
             stored = group.create_array(
                 str(index),
                 shape=(values.size,),
-                dtype=values.dtype,
+                dtype=values.dtype.name,
                 chunks=(_chunk_length(values.size),),
                 compressors=None,
                 config={"write_empty_chunks": True},
@@ -52,7 +55,7 @@ def read_record(path: StrPath, *, kind: str, types: Iterable[type], storage_opti
             raise ValueError("its attributes do not match their checksum")
         arrays = [_read_array(group, str(index), entry) for index, entry in enumerate(body["arrays"])]
         return _decode(body["tree"], arrays, {each.__name__: each for each in types})
-    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
+    except (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, RecursionError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(
             f"The {kind} at {describe(group)} is damaged or was altered: {reason}. "
@@ -62,15 +65,17 @@ def read_record(path: StrPath, *, kind: str, types: Iterable[type], storage_opti
 
 def _read_array(group: Any, name: str, entry: dict[str, Any]) -> Array:
     """Read chunk by chunk, so that memory follows the bytes that are really there and not a claimed shape."""
-    from zarr.core.sync import sync
-
-    stored, dtype, size = group[name], np.dtype(entry["dtype"]), math.prod(entry["shape"])
-    length = _chunk_length(size)
-    if (stored.shape, stored.chunks, stored.dtype) != ((size,), (length,), dtype) or dtype.kind not in "biuf":
+    dtype, size = np.dtype(entry["dtype"]), math.prod(map(operator.index, entry["shape"]))
+    length, metadata = _chunk_length(size), sync((group.store_path / f"{name}/zarr.json").get())
+    if metadata is None:
+        raise ValueError(f"{name}/zarr.json is missing")
+    stored = json.loads(metadata.to_bytes())
+    found = stored["shape"], stored["chunk_grid"]["configuration"]["chunk_shape"], stored["data_type"]
+    if found != ([size], [length], dtype.name) or dtype.kind not in "biuf":
         raise ValueError(f"array {name} has the wrong shape or type")
     content = bytearray()
     for index in range(-(-size // length)):
-        chunk = sync((stored.store_path / f"c/{index}").get())
+        chunk = sync((group.store_path / f"{name}/c/{index}").get())
         if chunk is None or len(chunk) != length * dtype.itemsize:
             raise ValueError(f"the chunk {name}/c/{index} is missing or cut short")
         content += chunk.to_bytes()
@@ -84,26 +89,22 @@ def _chunk_length(size: int) -> int:
     return -(-size // -(-size // CHUNK_VALUES))
 
 
-def _encode(value: Any, arrays: list[Array], seen: dict[int, int]) -> Any:
+def _encode(value: Any, arrays: list[Array], seen: dict[str, int]) -> Any:
     def inner(each: Any) -> Any:
         return _encode(each, arrays, seen)
 
     if isinstance(value, np.ndarray):
+        # The order in memory is kept, since a product's rounding depends on it.
+        axes = np.argsort(-np.abs(value.strides), kind="stable")
+        if not value.flags.c_contiguous and (np.diff(axes) < 0).any():
+            return {"transposed": inner(value.transpose(axes)), "axes": np.argsort(axes).tolist()}
         if value.dtype.kind not in "biuf" or value.size <= SMALL_ARRAY:
-            entries = value.astype(np.int64) if value.dtype.kind in "mM" else value
-            return {"values": inner(entries.ravel().tolist()), "dtype": value.dtype.str, "shape": list(value.shape)}
-        if id(value) not in seen:
-            seen[id(value)] = len(arrays)
+            entries = (value.astype(np.int64) if value.dtype.kind in "mM" else value).ravel().tolist()
+            return {"values": list(map(_encode_scalar, entries)), "dtype": value.dtype.str, "shape": list(value.shape)}
+        index = seen.setdefault(str(value.__array_interface__), len(arrays))
+        if index == len(arrays):
             arrays.append(value)
-        return {"array": seen[id(value)]}
-    if isinstance(value, np.generic):
-        return inner(value.item())
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": str(value)}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, bytes):
-        return {"bytes": value.hex()}
+        return {"array": index}
     if isinstance(value, list):
         return [inner(each) for each in value]
     if isinstance(value, tuple):
@@ -113,6 +114,17 @@ def _encode(value: Any, arrays: list[Array], seen: dict[int, int]) -> Any:
     if dataclasses.is_dataclass(value):
         fields = {field.name: inner(getattr(value, field.name)) for field in dataclasses.fields(value)}
         return {"type": type(value).__name__, "fields": fields}
+    return _encode_scalar(value)
+
+
+def _encode_scalar(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
     raise TypeError(f"Cannot store {value!r}, a {type(value).__name__}. Use text or numbers for labels and parameters.")
 
 
@@ -125,11 +137,10 @@ def _decode(node: Any, arrays: list[Array], types: dict[str, type]) -> Any:
             return [inner(each) for each in node]
         case {"array": index}:
             return arrays[index]
+        case {"transposed": array, "axes": axes}:
+            return inner(array).transpose(axes)
         case {"values": values, "dtype": name, "shape": shape}:
-            dtype = np.dtype(name)
-            if dtype.kind in "US":  # the claimed width is not trusted with an allocation
-                dtype = np.dtype(dtype.kind)
-            return np.array(inner(values), dtype).reshape(shape) if dtype.kind != "V" else _refuse(node)
+            return _small_array(inner(values), np.dtype(name)).reshape(shape)
         case {"float": text}:
             return float(text)
         case {"bytes": text}:
@@ -140,11 +151,20 @@ def _decode(node: Any, arrays: list[Array], types: dict[str, type]) -> Any:
             return {name: inner(each) for name, each in items.items()}
         case {"type": name, "fields": fields}:
             return types[name](**{field: inner(each) for field, each in fields.items()})
-    return _refuse(node) if isinstance(node, dict) else node
+        case dict():
+            raise ValueError(f"it holds an unknown entry with the keys {sorted(node)}")
+    return node
 
 
-def _refuse(node: dict) -> None:
-    raise ValueError(f"it holds an unknown entry with the keys {sorted(node)}")
+def _small_array(values: list[Any], dtype: np.dtype) -> Array:
+    """Build an array that stood in the JSON. Neither its claimed width nor its nesting may decide what is allocated."""
+    if dtype.kind == "V" or not all(isinstance(value, int | float | str | bytes | None) for value in values):
+        raise ValueError("it holds an array of records or of other arrays")
+    if dtype.kind in "US":
+        dtype = np.dtype((dtype.type, max((len(value) for value in values), default=1)))
+        if dtype.itemsize * len(values) > MOST_TEXT_BYTES:
+            raise ValueError("it holds an absurdly large array of text")
+    return np.array(values, dtype)
 
 
 def _digest(values: Array) -> str:
