@@ -10,7 +10,7 @@ from ntsdr_scale.features.builder import MapSettings
 
 PROJECT_ABOVE, PROJECT_TO = 50_000, 16_384  # values a sample
 CORE_SIZE, LARGEST_CORE_SIZE = 1152, 3456
-LONG_MODE = 48
+SHORT_MODE, LONG_MODE = 12, 48
 MANY_SAMPLES = 10_000  # from here on a narrower kernel pays
 N_LANDMARKS_Y = 64
 PAPER_TENSOR_ENTRIES = 2**16  # the product of the paper solver's landmark counts
@@ -109,12 +109,13 @@ def _projected_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _rank(shape: tuple[int, ...], paper: bool) -> int:
-    sides = [side for side in shape if side > 1]
+    """Return the plain rank, which the caller cuts to what the shape allows."""
     if paper:
-        return min(shape) if len(sides) <= 2 and len(shape) == 2 else 8
-    if len(sides) > 2 and min(sides) > 4:  # a volume: its greedy components soon describe the fit's own error
+        return min(shape) if len(shape) == 2 else 8
+    if sum(side > 4 for side in shape) > 2:  # a volume, whose later greedy components add more noise than signal
         return 4
-    return 16 if sorted(shape)[-2] > LONG_MODE else 8
+    second = sorted(shape)[-2]
+    return 16 if second > LONG_MODE else 8 if second > SHORT_MODE else SHORT_MODE
 
 
 def _core_shape(settings: MapSettings, options: Options, leaning: tuple[float, ...], size: float) -> tuple[int, ...]:

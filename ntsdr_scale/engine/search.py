@@ -16,7 +16,7 @@ from ntsdr_scale.features.builder import MapBuilder, MapSettings
 from ntsdr_scale.solvers.refined.held_out import HeldOut, held_out_losses
 
 STEP_ERRORS = 1.0  # the search moves on for a gain of so many standard errors
-CHOICE_ERRORS = 2.0  # and leaves the plain settings for so many: luck alone gives the best of twenty more than one
+CHOICE_ERRORS = 2.0  # and takes new settings for so many: luck alone gives the best of twenty more than one
 NO_GAIN = 1e-4  # of the response's variance
 FEWEST_ROWS = 20
 LEAST_WORK, MOST_WORK = 6e10, 1.5e12
@@ -186,11 +186,15 @@ class Search:
         return float(gains.mean()), float(np.sqrt(variance))
 
     def _choose(self, steps: list[_Trial]) -> Choice:
-        """Take the last step that beats the plain settings beyond its own noise, and those if none does."""
+        """Follow the steps, and leave the settings in hand only for a step that beats them beyond its own noise."""
         threshold = stdtrit(self.units.max(), ndtr(CHOICE_ERRORS))  # few groups give a noisy standard error
         gains = {trial: self._gain(steps[0], trial) for trial in self.tried.values()}
         clear = {trial for trial, (gain, error) in gains.items() if gain > threshold * error + NO_GAIN}
-        winner = next((step for step in reversed(steps) if step in clear), steps[0])
+        winner = steps[0]
+        for step in steps[1:]:
+            gain, error = self._gain(winner, step)
+            if step in clear and gain > threshold * error + NO_GAIN:
+                winner = step
         rows = []
         for trial, (gain, error) in gains.items():
             if trial is steps[0]:

@@ -146,7 +146,8 @@ def _regress_kept(recipe: Recipe, statistics: Statistics, readout: Readout) -> _
         weights = _to_priors(weights, response, statistics.sums.response_sum / statistics.sums.count)
     predictors = readout(kept.components)
     centre, spread = predictors.mean(axis=0), predictors.std(axis=0)
-    gain = (spread > 1e-9 * spread.max()) / np.where(spread > 0, spread, 1)
+    round_off = 100 * np.finfo(recipe.feature_map.dtype).eps * np.abs(centre)
+    gain = (spread > np.maximum(1e-9 * spread.max(), round_off)) / np.where(spread > 0, spread, 1)
     found = Moments.of((predictors - centre) * gain, response, weights).covariances()
     ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, None)
     unscaled = replace(

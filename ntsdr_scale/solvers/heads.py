@@ -8,15 +8,17 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from ntsdr_scale.arrays import Array, descending_eigh
-from ntsdr_scale.features.basis import ROUND_OFF, Basis, nystrom_basis
+from ntsdr_scale.features.basis import Basis, nystrom_basis
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
+from ntsdr_scale.solvers.refined.held_out import held_out_losses
 from ntsdr_scale.solvers.refined.moments import Covariances, Moments
 from ntsdr_scale.solvers.refined.ridge import fit_ridge
 
 MOST_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
 COLDEST = 0.02
 LINK_LANDMARKS = 128
+LINK_ROUND_OFF = 1e-4  # fainter kernel features would swing between the training points
 LINK_RHOS = (0.25, 1.0, 4.0)
 
 
@@ -56,11 +58,11 @@ class Link:
     basis: Basis
     coefficients: Array  # (n_scores + n_kernel_features, n_targets)
     intercepts: Array  # (n_targets,)
+    bounds: Array  # (2, n_targets): the training range, and as much again on each side
 
     def __call__(self, predictors: Array) -> Array:
-        return (
-            _link_features(self.basis, predictors @ self.projection - self.offset) @ self.coefficients + self.intercepts
-        )
+        features = _link_features(self.basis, predictors @ self.projection - self.offset)
+        return np.clip(features @ self.coefficients + self.intercepts, *self.bounds)
 
 
 def find_scores(predictors: Covariances, coefficients: Array, leverage: float) -> Scores:
@@ -112,18 +114,18 @@ def fit_link(predictors: Covariances, scores: Scores, rows: Array, response: Arr
     inputs = scores.left_out(rows - predictors.feature_mean, response - predictors.response_mean)
     scale = float(np.sqrt(inputs.var(axis=0).sum())) or 1.0
     inputs, projection = inputs / scale, scores.projection / scale
-    links = []
+    trials = []
     for rho in LINK_RHOS:
         kernel = fit_kernel("rbf", inputs, rho)
-        basis = nystrom_basis(
-            kernel, choose_landmarks(inputs, LINK_LANDMARKS, "uniform", kernel, 0), ROUND_OFF["float32"]
-        )
-        found = Moments.of(_link_features(basis, inputs), y, weights).covariances()
-        ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, None, caution=2.0)
-        intercepts = found.response_mean - found.feature_mean @ ridge.coefficients
-        link = Link(projection, predictors.feature_mean @ projection, basis, ridge.coefficients, intercepts)
-        links.append((ridge.path[:, 1].min(), link))
-    return min(links, key=lambda each: each[0])[1]
+        landmarks = choose_landmarks(inputs, LINK_LANDMARKS, "uniform", kernel, 0)
+        basis = nystrom_basis(kernel, landmarks, LINK_ROUND_OFF)
+        trials.append((held_out_losses(_link_features(basis, inputs), y, weights, None, None), basis))
+    held_out, basis = min(trials, key=lambda trial: trial[0].losses.mean())
+    found = Moments.of(_link_features(basis, inputs), y, weights).covariances()
+    ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, held_out.least_eta or None)
+    intercepts = found.response_mean - found.feature_mean @ ridge.coefficients
+    bounds = np.stack([y.min(axis=0) - np.ptp(y, axis=0), y.max(axis=0) + np.ptp(y, axis=0)])
+    return Link(projection, predictors.feature_mean @ projection, basis, ridge.coefficients, intercepts, bounds)
 
 
 def _link_features(basis: Basis, inputs: Array) -> Array:

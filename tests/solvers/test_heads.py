@@ -53,3 +53,10 @@ def test_the_link_undoes_a_nonlinear_response(link):
     found, scores = least_squares_scores(Z[:400], index[:400], 0)
     head = fit_link(found, scores, Z[:400], index[:400], link(index[:400]), np.ones(400))
     assert r2_score(link(index[400:]), head(Z[400:])) > 0.995
+
+
+def test_an_outlying_sample_gets_a_bounded_prediction():
+    Z = np.random.default_rng(5).standard_t(2, size=(200, 1))
+    found, scores = least_squares_scores(Z, Z, 0)
+    head = fit_link(found, scores, Z, Z, Z**2, np.ones(200))
+    assert np.abs(head(np.linspace(-1e3, 1e3, 9999)[:, None])).max() <= 2 * np.max(Z**2)

@@ -29,12 +29,11 @@ def fit_ridge(
     eta: float | None,
     *,
     dual: bool = False,
-    caution: float = 1.0,
     least_eta: float = 0.0,
 ) -> Ridge:
     """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, take the best by GCV.
 
-    The criterion is ``error / (1 - (caution df + 1) / n)^2``. Below ``least_eta`` it counts only while df is small.
+    The criterion is ``error / (1 - (df + 1) / n)^2``. Below ``least_eta`` it counts only while df is small.
     In the primal form ``gram`` is Sigma_FF and ``right`` is Sigma_FY. In the dual form they are ``F F^T / n`` and
     ``Y / sqrt(n)``, both centred. ``variance`` is the trace of Sigma_YY.
 
@@ -56,7 +55,7 @@ def fit_ridge(
         error = penalty**2 * np.vdot(x, x) if dual else variance - np.vdot(rotated, x) - penalty * np.vdot(x, x)
         tried.append(
             (
-                max(error, 1e-12 * variance) / max(1 - (caution * freedom + 1) / n, 1e-6) ** 2,
+                max(error, 1e-12 * variance) / max(1 - (freedom + 1) / n, 1e-6) ** 2,
                 candidate,
                 penalty,
                 freedom,
