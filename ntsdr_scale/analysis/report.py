@@ -52,7 +52,7 @@ MEANINGS = {
 }
 STAGES = {
     "search": "The settings that were tried on the training data. A bar is two standard errors of the difference from "
-    "the plain settings, and a gain within its noise is not taken.",
+    "the plain settings, and a gain within that noise is not taken; with few groups it must be larger still.",
     "eta": "The estimated loss along the ridge eta.",
     "epsilon": "The estimated loss along the ridge epsilon.",
 }

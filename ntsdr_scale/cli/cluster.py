@@ -12,11 +12,20 @@ def connected(address: str | None) -> Iterator[None]:
     if address is None:
         yield
         return
+    logging.disable()  # distributed logs tracebacks of what it also raises
+    try:
+        with _client(address):
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+@contextmanager
+def _client(address: str) -> Iterator[None]:
     import dask
     from distributed import Client, KilledWorker
     from distributed.client import FutureCancelledError
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)  # it logs tracebacks of what it also raises
     try:
         client = Client(address, timeout=dask.config.get("distributed.comm.timeouts.connect"))
     except (OSError, ValueError, RuntimeError, TypeError) as error:

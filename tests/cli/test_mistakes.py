@@ -90,7 +90,7 @@ def test_a_failed_write_leaves_the_earlier_file(ntsdr):
         shown = ntsdr("predict DATA/m.zarr DATA/s.zarr out.csv --overwrite --quiet", status=2)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert "out.csv" in shown.err and shown.err.count("Free") == 1
+    assert "out.csv" in shown.err and shown.err.lower().count("free ") == 1
     assert os.listdir() == ["out.csv"] and Path("out.csv").read_text() == "mine"
 
 
