@@ -85,7 +85,8 @@ def as_collection(
             value = open_store(value, storage_options).X
         column = columns[name] = columns[name] if value is None else as_source(_as_given(value), name)
         if column is not None:
-            _check_column(column, len(X), most_axes=2 if name == "y" else 1)
+            table = name == "y" or (name == "groups" and column.shape[1:] == (1,))
+            _check_column(column, len(X), most_axes=2 if table else 1)
     return Collection(X.X, columns["y"], columns["groups"], columns["sample_weight"], X.ids, X.modes, X.location)
 
 

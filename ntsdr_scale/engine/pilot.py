@@ -16,6 +16,7 @@ from ntsdr_scale.engine.values import (
     real_numbers,
     responses,
     sample_weights,
+    warn_of_outlier,
 )
 from ntsdr_scale.model.statistics import join_classes
 
@@ -49,17 +50,27 @@ def has_classes(data: Collection, response: str | None) -> bool:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Pass y, or use a store with an array y."
         )
-    return response == "classes" if response else not holds_floats(data.y.read(0, min(len(data), 1024)))
-
-
-def scan_response(data: Collection, classes: bool) -> ResponseScan:
-    """Check all of y and the weights, in blocks, before any long work starts."""
-    assert data.y is not None
+    classes = response == "classes" if response else not holds_floats(data.y.read(0, min(len(data), 1024)))
     if classes and math.prod(data.y.shape[1:]) > 1:
         raise ValueError(
             f"{data.y.name} has shape {data.y.shape}, but class labels are one a sample. "
             "Give one column, or for several numeric targets use floats or response='continuous'."
         )
+    return classes
+
+
+def has_fractions(data: Collection) -> bool:
+    """Say whether y holds numbers that are not whole, and so are hardly meant as labels."""
+    if data.y is None or data.y.dtype.kind not in "fO":
+        return False
+    return any(
+        holds_floats(block) and (real_numbers(block, rows, data.y.name) % 1).any() for rows, block in data.scan(data.y)
+    )
+
+
+def scan_response(data: Collection, classes: bool) -> ResponseScan:
+    """Check all of y and the weights, in blocks, before any long work starts."""
+    assert data.y is not None
     found, first, digest = None, None, hashlib.sha256()
     first_rows: dict = {}
 
@@ -107,9 +118,11 @@ def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int) -> Pi
     if size < len(data):
         y = responses(data.y.take(rows), rows, data.y.name, scan.classes is not None)
         rows = np.union1d(rows, np.array(_lacking_rows(y, scan), dtype=rows.dtype))
+    samples = real_numbers(data.X.take(rows), rows, data.X.name)
+    warn_of_outlier(samples, rows, data.X.name)
     return Pilot(
         rows,
-        real_numbers(data.X.take(rows), rows, data.X.name),
+        samples,
         responses(data.y.take(rows), rows, data.y.name, scan.classes is not None),
         None if data.weights is None else sample_weights(data.weights.take(rows), rows, data.weights.name),
         None if data.groups is None else pd.factorize(class_labels(data.groups.take(rows), rows, data.groups.name))[0],

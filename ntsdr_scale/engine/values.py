@@ -1,5 +1,6 @@
 """The one place where the values of X, y and the weights are checked, a block at a time."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.feature_map import FeatureMap
 
+LARGEST_VALUE = 1e300  # a sum of larger ones would overflow
+OUTLIER_RATIO = 1e8
 LARGEST_RATIO = {"float32": 1e14, "float64": 1e100}
 HEAVIEST_WEIGHT = 1e20  # its square, and its product with float32 features, must not overflow
 Rows = Array | range  # the place of each row of a block in its collection
@@ -31,8 +34,11 @@ def real_numbers(block: Array, rows: Rows, name: str) -> Array:
     if block.dtype.kind == "f":
         if block.dtype.itemsize not in (4, 8):
             block = block.astype(np.float64)
-        if not np.isfinite(block).all():
-            _refuse(~np.isfinite(block), rows, name, "holds NaN or infinity", "Drop it, or fill in those entries")
+        if not -LARGEST_VALUE <= float(block.min(initial=0)) <= float(block.max(initial=0)) <= LARGEST_VALUE:
+            if not np.isfinite(block).all():
+                _refuse(~np.isfinite(block), rows, name, "holds NaN or infinity", "Drop it, or fill in those entries")
+            cause = f"has values above {LARGEST_VALUE:g}"
+            _refuse(np.abs(block) > LARGEST_VALUE, rows, name, cause, "Check its unit and any fill value")
     return block
 
 
@@ -48,8 +54,22 @@ def check_in_range(samples: Array, rows: Rows, name: str, feature_map: FeatureMa
         _refuse(np.abs(samples, dtype=np.float64) > limit, rows, name, cause, "Check its unit and any fill value")
 
 
+def warn_of_outlier(samples: Array, rows: Rows, name: str) -> None:
+    """One such sample in the pilot sets the kernels' width, and all the others then look alike."""
+    axes = tuple(range(1, samples.ndim))
+    peaks = np.maximum(samples.max(axis=axes).astype(np.float64), -samples.min(axis=axes).astype(np.float64))
+    if peaks.any() and peaks.max() / OUTLIER_RATIO > (typical := np.median(peaks[peaks > 0])):
+        warnings.warn(
+            f"Sample {rows[int(peaks.argmax())]} of {name} has values up to {peaks.max():.3g}, where {typical:.3g} is "
+            "typical. The model will see little else. Check its unit and any fill value.",
+            stacklevel=2,
+        )
+
+
 def class_labels(block: Array, rows: Rows, name: str) -> Array:
     """Return ``block`` as (n,) labels that sort, none of them missing."""
+    if block.dtype.kind == "V":
+        raise ValueError(f"{name} holds records ({block.dtype}), not labels. Pass one of their fields.")
     missing = np.ma.getmaskarray(block).reshape(len(block))
     labels = np.asarray(block).reshape(len(block))
     if labels.dtype.kind == "T":

@@ -17,8 +17,10 @@ from ntsdr_scale.engine.applying import Application, Mapper
 from ntsdr_scale.engine.collection import Collection, as_collection
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
 from ntsdr_scale.engine.options import Options, parse_components, parse_memory, parse_options
+from ntsdr_scale.engine.pilot import has_fractions
 from ntsdr_scale.engine.plain import check_components
 from ntsdr_scale.engine.plan import Plan
+from ntsdr_scale.engine.sources import Source
 from ntsdr_scale.engine.values import as_objects_if_mixed, class_labels
 from ntsdr_scale.estimators.inspection import SOLVED_ATTRIBUTES, InspectionMixin
 from ntsdr_scale.io.output import StrPath
@@ -55,10 +57,16 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         data, names = self._training_data(X, y, None, sample_weight), _column_names(X)
         if self.__sklearn_is_fitted__():
             self._check_mergeable()
+            guessed = self._reduction()[1]["response"] != self._model.settings["response"] == "classes"
+            if guessed and has_fractions(data):
+                raise ValueError(
+                    "This y is continuous, but the first batch was taken as classes. "
+                    "Start again with response='continuous'."
+                )
             model = extend_model(self._model, self._checked(X, data), self._options(self._input_shape))
         else:
             model = self._new_model(data, more_to_come=True)
-        if classes is not None:
+        if classes is not None and len(classes):
             labels = np.asarray(as_objects_if_mixed(list(classes)))
             model = model.expecting(np.unique(class_labels(labels, range(len(labels)), "classes")))
         if self.__sklearn_is_fitted__():
@@ -230,9 +238,12 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
             )
         return data.in_order_of(model.modes)
 
+    def _samples(self, X: Any) -> Source:
+        return self._checked(X, self._collection(X)).X
+
     def _application(self, X: Any, finish: Any = None) -> Application:
         model, params = self._fitted, self._reduction()[1]
-        source = self._checked(X, self._collection(X)).X
+        source = self._samples(X)
         mapper = Mapper(model.solution.readout, finish, source.name)
         return Application(
             mapper, source, model.map_settings, parse_memory(params["memory_limit"]), bool(params["verbose"])

@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from ntsdr_scale.arrays import Array, row_slices
-from ntsdr_scale.engine.applying import Application
+from ntsdr_scale.engine.sources import Source
 from ntsdr_scale.engine.values import check_in_range, real_numbers
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.solution import Solution
@@ -20,7 +20,7 @@ class InspectionMixin:
     def _fitted(self) -> Model:
         raise NotImplementedError
 
-    def _application(self, X: Any, finish: Any = None) -> Application:
+    def _samples(self, X: Any) -> Source:
         raise NotImplementedError
 
     def _solution(self) -> Solution:
@@ -92,7 +92,7 @@ class InspectionMixin:
         A predictor is, up to its mean and scale, ``sum_i weight_i f(u_i) g(v_i)``. The weights (n, rank) are the
         strengths under unit scaling, and 1 under root scaling.
         """
-        feature_map, source = self._fitted.recipe.feature_map, self._application(X).X
+        feature_map, source = self._fitted.recipe.feature_map, self._samples(X)
         rows = range(len(source))
         samples = real_numbers(source.read(0, len(rows)), rows, source.name)
         check_in_range(samples, rows, source.name, feature_map)
@@ -108,7 +108,7 @@ class InspectionMixin:
         functions = self._fitted.solution.functions
         if not isinstance(mode, int | np.integer) or not -len(functions) <= mode < len(functions):
             raise ValueError(f"mode={mode!r} does not exist. The samples have modes 0 to {len(functions) - 1}.")
-        basis, vectors = functions[mode], np.asarray(vectors)
+        basis, vectors = functions[mode], np.asanyarray(vectors)
         length = basis.landmarks.shape[1]
         if vectors.shape[-1:] != (length,):
             raise ValueError(

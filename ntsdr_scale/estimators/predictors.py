@@ -13,11 +13,10 @@ from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.pilot import has_classes, scan_response
-from ntsdr_scale.engine.values import holds_floats, real_numbers, responses
+from ntsdr_scale.engine.pilot import has_classes, has_fractions, scan_response
+from ntsdr_scale.engine.values import responses
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.reducers import Reducer, StretchedNTSDR
-from ntsdr_scale.model.statistics import join_classes
 from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.solvers.heads import Discriminant, Link
 
@@ -101,7 +100,9 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accuracy. With a store, ``y`` may be left out."""
         truth, weights = self._truth(X, y, sample_weight)
-        join_classes(self.classes_, truth[:1])  # text against numbers is a mistake, not a score of zero
+        given, known = truth[:1].tolist()[0], self.classes_.tolist()[0]
+        if any(isinstance(given, kind) != isinstance(known, kind) for kind in (str, bytes)):
+            raise ValueError(f"y has labels such as {given!r}, but the classes are like {known!r}. Give that type.")
         return float(np.average(truth == self.predict(X), weights=weights))
 
     def _decision(self, kind: str) -> "_Decision":
@@ -116,13 +117,11 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
                 "A column-vector y was passed when a 1d array was expected. Its one column is taken as the labels."
             )
             warnings.warn(message, DataConversionWarning, stacklevel=3)
-        if data.y is not None and data.y.dtype.kind in "fO":
-            for rows, block in data.scan(data.y):
-                if holds_floats(block) and (real_numbers(block, rows, data.y.name) % 1).any():
-                    raise ValueError(
-                        f"Unknown label type: {data.y.name} is continuous, but a classifier needs classes. "
-                        "Use NTSDRRegressor, or give integers or text."
-                    )
+        if has_fractions(data):
+            raise ValueError(
+                "Unknown label type: y is continuous, but a classifier needs classes. "
+                "Use NTSDRRegressor, or give integers or text."
+            )
         return data
 
 

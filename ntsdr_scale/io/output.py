@@ -52,6 +52,8 @@ def check_target(path: StrPath, *, kind: str | None, overwrite: bool, inputs: It
         inside_store = target.is_relative_to(source) and any((source / n).exists() for n in ("zarr.json", ".zgroup"))
         if source.is_relative_to(target) or inside_store:
             raise FileExistsError(f"The output {path} overlaps the input {source}. Choose another output path.")
+    if not (folder := next(each for each in (*target.parents, target) if each.exists())).is_dir():
+        raise NotADirectoryError(f"Cannot write {path}: {folder} is a file, not a folder. Choose another path.")
     if not target.exists() or (kind and target.is_dir() and not any(target.iterdir())):
         return target
     if not (store_kind(target) == kind if kind else target.is_file()):

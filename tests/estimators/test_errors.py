@@ -34,6 +34,9 @@ X, y = samples("classifier")
         (X, 3, r"y has shape \(\)"),
         (X, X, r"y has shape \(60, 5, 4\)"),
         (X, y + 1j, "Complex data"),
+        (X, np.zeros(60, "i4,i4"), "holds records|not real numbers"),
+        (X, np.where(np.arange(60) == 9, np.finfo(float).min, y), "Sample 9 of y has values above"),
+        (np.concatenate([X[:59], np.full((1, 5, 4), 1.7e308)]), y, "Sample 59 of X has values above"),
     ],
 )
 def test_unusable_data_is_refused_and_the_earlier_fit_stays(samples, labels, message, kind):
@@ -84,9 +87,16 @@ def test_scores_that_look_like_classes_are_refused():
         small("tucker").fit(np.zeros((5000, 2, 2)), np.arange(5000))
 
 
-def test_score_refuses_labels_of_another_type():
-    with pytest.raises(ValueError, match="mix text and numbers"):
-        fitted("classifier").score(X, y.astype(str))
+@pytest.mark.parametrize(("training", "scoring"), [(int, str), (bytes, str), (str, int)])
+def test_score_refuses_labels_of_another_type(training, scoring):
+    with pytest.raises(ValueError, match="y has labels such as .*, but the classes are like"):
+        small("classifier").fit(X, y.astype(training)).score(X, y.astype(scoring))
+
+
+def test_numbers_are_not_taken_as_more_classes_unless_asked():
+    with pytest.raises(ValueError, match="first batch was taken as classes"):
+        fitted("tucker").blank().partial_fit(X, y + 0.5)
+    assert len(small("tucker", response="classes").partial_fit(X, y).partial_fit(X, y + 0.5).classes_) == 6
 
 
 @both_solvers

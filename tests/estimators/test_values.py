@@ -67,6 +67,13 @@ def test_a_fill_value_that_would_overflow_is_refused_by_its_sample(value, tmp_pa
                 call(X)
 
 
+def test_a_fill_value_that_would_drown_the_other_training_samples_is_named():
+    X, y = samples("classifier")
+    X[41, 2, 3] = 9.97e36
+    with pytest.warns(UserWarning, match="Sample 41 of X has values up to 9.97e.36.*fill value"):
+        small("classifier").fit(X, y)
+
+
 def zero_sample(X):
     X[[0, 7]] = 0
     return X

@@ -106,6 +106,13 @@ def test_a_url_is_refused_and_no_folder_is_made_of_it(kind, tmp_path, monkeypatc
     assert not os.listdir()
 
 
+@every_writer
+def test_a_path_through_a_file_is_refused(kind, tmp_path):
+    (tmp_path / "notes").write_text("kept")
+    with pytest.raises(NotADirectoryError, match="notes is a file"):
+        WRITERS[kind](tmp_path / "notes" / "results" / "out")
+
+
 def test_a_file_that_appears_during_the_work_is_kept(tmp_path):
     with pytest.raises(FileExistsError), staged(tmp_path / "out.csv", kind=None, overwrite=False) as draft:
         draft.write_text("ours")
