@@ -147,9 +147,9 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
 
     def _html_repr(self) -> str:
         """A notebook lists the predictors' names too, and their number needs the solve."""
-        shown = copy.copy(self)
+        shown: Any = copy.copy(self)
         if self._awaits_solve():
-            vars(shown)["get_feature_names_out"] = lambda: None
+            shown.get_feature_names_out = lambda: None
         return estimator_html_repr(shown)
 
     def _awaits_solve(self) -> bool:

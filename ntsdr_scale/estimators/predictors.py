@@ -128,12 +128,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
 class NTSDRRegressor(RegressorMixin, Predictor):
     """NTSDR followed by a kernel regression, since the predictors are sufficient only up to a link.
 
-    Parameters
-    ----------
-    reducer : TuckerNTSDR, CPNTSDR, StretchedNTSDR or None
-        It holds every setting. None is ``StretchedNTSDR(random_state=0)``.
-    random_state : int, numpy generator or None
-        If given, it takes the place of the reducer's.
+    It takes the parameters of ``NTSDRClassifier``, and a y with one column or several.
     """
 
     _response = "continuous"
