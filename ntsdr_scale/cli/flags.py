@@ -105,7 +105,7 @@ ESTIMATOR_FLAGS = _table(
     ("--eta X|X,X", "Ridge of the regression, relative to the largest eigenvalue.", values),
     ("--epsilon X|X,X", "Ridge of the paper solver's updates; may be inf.", values),
     ("--sign symmetric|first", "Average over a component's two signs, or make its first entry positive."),
-    ("--scaling root|unit", "A component's strength scales its vectors, or weights its term."),
+    ("--scaling root|unit|tapered", "A component's strength scales its vectors, weights its term, or both."),
     ("--core-shape N|NxN", "Kernel features that the refined solver keeps for each mode.", values),
     ("--center yes|no", "Subtract the mean sample.", values),
     ("--whiten yes|no|yes,no", "Whiten the first mode, or give one answer a mode.", values),

@@ -71,7 +71,7 @@ def parse_options(params: dict[str, Any], form: Form, shape: tuple[int, ...]) ->
         eta=read.each("eta", _positive),
         epsilon=read.each("epsilon", _positive_or_infinite),
         sign=read.choice("sign", ("symmetric", "first")),
-        scaling=read.choice("scaling", ("root", "unit")),
+        scaling=read.choice("scaling", ("root", "unit", "tapered")),
         core_shape=read.each("core_shape", _count),
         center=read.one("center", _flag),
         whiten=_whiten(read),

@@ -36,7 +36,8 @@ def plain_settings(options: Options, n: int, offset: float = 0.0) -> MapSettings
         project=shape,
         rank=min(options.rank or _rank(shape, paper), most_rank(shape)),
         sign=options.sign or ("first" if paper else "symmetric"),
-        scaling=options.scaling or "root",
+        scaling=options.scaling
+        or ("tapered" if _is_volume(shape) and not paper and options.kernel != "linear" else "root"),
         kernel=options.kernel,
         rho=options.rho or (2.0 if n >= MANY_SAMPLES and not paper else 1.0,) * order,
         landmarks=method if given is None or options.exact else "given",
@@ -108,11 +109,16 @@ def _projected_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(min(side, longest) for side in shape)
 
 
+def _is_volume(shape: tuple[int, ...]) -> bool:
+    """A volume's later greedy components add more noise than signal. A colour image is nearer to a matrix."""
+    return sum(side > 4 for side in shape) > 2
+
+
 def _rank(shape: tuple[int, ...], paper: bool) -> int:
     """Return the plain rank, which the caller cuts to what the shape allows."""
     if paper:
         return min(shape) if len(shape) == 2 else 8
-    if sum(side > 4 for side in shape) > 2:  # a volume, whose later greedy components add more noise than signal
+    if _is_volume(shape):
         return 4
     second = sorted(shape)[-2]
     return 16 if second > LONG_MODE else 8 if second > SHORT_MODE else SHORT_MODE

@@ -106,7 +106,9 @@ class Search:
 
     def _signs(self, best: Candidate) -> Iterator[list[Candidate]]:
         for sign in [self.options.sign] if self.options.sign else ["symmetric", "first"]:
-            for scaling in [self.options.scaling] if self.options.scaling else ["root", "unit"]:
+            for scaling in (
+                [self.options.scaling] if self.options.scaling else ["root", "unit", self.plain.settings.scaling]
+            ):
                 yield [_changed(best, sign=sign, scaling=scaling)]
 
     def _ranks(self, best: Candidate) -> Iterator[list[Candidate]]:

@@ -89,8 +89,8 @@ class InspectionMixin:
     def mode_vectors(self, X: Any) -> tuple[list[Array], Array]:
         """Return the vectors that enter the kernel, one (n, rank, n_entries) a mode, and each component's weight.
 
-        A predictor is, up to its mean and scale, ``sum_i weight_i f(u_i) g(v_i)``. The weights (n, rank) are the
-        strengths under unit scaling, and 1 under root scaling.
+        A predictor is, up to its mean and scale, ``sum_i weight_i f(u_i) g(v_i)``. The weights (n, rank) are 1
+        under root scaling, and the strengths under unit scaling.
         """
         feature_map, source = self._fitted.recipe.feature_map, self._samples(X)
         rows = range(len(source))
@@ -98,7 +98,7 @@ class InspectionMixin:
         check_in_range(samples, rows, source.name, feature_map)
         components = feature_map.components(samples)
         vectors, gains = components.mode_vectors("first", feature_map.scaling)
-        return vectors, np.ones(components.strengths.shape) if gains is None else components.strengths
+        return vectors, np.ones(components.strengths.shape) if gains is None else gains ** len(vectors)
 
     def mode_functions(self, mode: int, vectors: Any) -> Array:
         """Return a mode's functions, (..., n_functions), at ``vectors`` (..., n_entries) as they enter the kernel.

@@ -26,8 +26,9 @@ _PARAMETERS = """
         Ridges, relative to the largest eigenvalue. ``epsilon``, and one value a mode, are the paper solver's.
     sign : "symmetric", "first" or "auto"
         Whether a component's two signs are averaged over, or its first entry is made positive.
-    scaling : "root", "unit" or "auto"
-        Whether a component's strength scales its vectors, or weights its term.
+    scaling : "root", "unit", "tapered" or "auto"
+        Whether a component's strength scales its vectors, or weights its term. "tapered" is "root" with less weight on
+        weaker components.
     core_shape : int, one int a mode, or "auto"
         Kernel features kept for each mode by the refined solver.
     center, whiten : bool or "auto"

@@ -7,6 +7,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 
+TAPER = 2
 NEGLIGIBLE_ENTRY = {"float32": 1e-3, "float64": 1e-7}  # beside the vector's largest
 
 
@@ -34,7 +35,8 @@ class Components:
         """Return the vectors that enter the kernel, one (n, rank, n_entries) a mode, and their gains (n, rank).
 
         With M modes, ``strength ** (1 / M)`` multiplies each vector under "root" scaling, and there are no gains.
-        Under "unit" scaling it is the gain, which multiplies each vector's kernel features.
+        Under "unit" scaling it is the gain, which multiplies each vector's kernel features. "tapered" is "root"
+        with gains that weight a component's term by ``(strength / first strength) ** TAPER``.
         """
         roots = self.strengths ** (1 / len(self.directions))
         vectors = list(self.directions)
@@ -44,7 +46,11 @@ class Components:
             vectors = [each * flip[..., None] for each, flip in zip(vectors, signs, strict=True)]
         if scaling == "unit":
             return vectors, roots
-        return [each * roots[..., None] for each in vectors], None
+        vectors = [each * roots[..., None] for each in vectors]
+        if scaling == "root":
+            return vectors, None
+        first = roots[:, :1]
+        return vectors, (roots / np.where(first > 0, first, 1)) ** TAPER
 
 
 def _first_signs(vectors: Array) -> Array:

@@ -40,7 +40,7 @@ def prepared(samples, **steps):
 
 @pytest.mark.parametrize("shape", [(5, 7), (4, 3, 5), (3, 3, 2, 4)])
 @pytest.mark.parametrize("sign", ["first", "symmetric"])
-@pytest.mark.parametrize("scaling", ["root", "unit"])
+@pytest.mark.parametrize("scaling", ["root", "unit", "tapered"])
 def test_the_core_is_the_sum_of_outer_products_of_kernel_features(shape, sign, scaling):
     feature_map, components = MapBuilder(samples_of(shape), "float64", 0).build(
         settings_for(shape, sign=sign, scaling=scaling)
@@ -49,7 +49,8 @@ def test_the_core_is_the_sum_of_outer_products_of_kernel_features(shape, sign, s
     expected = 0
     for i, strength in enumerate(strengths):
         signs = [np.sign(each[i, 0]) for each in directions[:-1]]
-        length, weight = (strength ** (1 / len(shape)), 1) if scaling == "root" else (1, strength)
+        length, weight = (strength ** (1 / len(shape)), 1) if scaling != "unit" else (1, strength)
+        weight *= (strength / strengths[0]) ** 2 if scaling == "tapered" else 1
         modes = []
         for basis, each, flip in zip(feature_map.bases, directions, [*signs, np.prod(signs)], strict=True):
             kernels = basis.kernel.reference_blocks(length * flip * each[[i]], basis.landmarks)

@@ -182,7 +182,8 @@ def _aligning_rotations(even: Array, odd: Array) -> list[Array]:
     The blocks will share H. Alternating Procrustes steps have local optima, so they start from each sign of each
     mode's second axis.
     """
-    best, closest = [], -np.inf
+    best: list[Array] = []
+    closest = -np.inf
     for signs in product((1, -1), repeat=min(even.ndim - 1, 3)):
         rotations, turned = [np.eye(size) for size in even.shape[:-1]], odd
         for mode, sign in enumerate(signs):
