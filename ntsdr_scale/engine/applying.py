@@ -14,6 +14,7 @@ import zarr
 from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.allocator import reuse_freed_memory
 from ntsdr_scale.engine.layout import BATCH_ROWS, Job, Layout
 from ntsdr_scale.engine.memory import choose_layout
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
@@ -42,6 +43,7 @@ class Mapper:
         parts = []
         for first in range(0, len(X), BATCH_ROWS):
             stop_if_abandoned()
+            reuse_freed_memory()
             rows = range(start, start + len(X))[first : first + BATCH_ROWS]
             samples = real_numbers(X[first : first + BATCH_ROWS], rows, self.name)
             check_in_range(samples, rows, self.name, self.readout.feature_map)
@@ -87,7 +89,7 @@ class Application:
             edges = [0]
             while edges[-1] < n:
                 edges = layout.now(scheduler).edges(edges[-1], n)
-                yield self._wave(edges, layout)
+                yield self._wave(edges, layout, sent=scheduler.client is not None)
 
         start = 0
         with (
@@ -117,7 +119,9 @@ class Application:
             stop = 0
             while (start := stop) < n:
                 stop = min(n, start + rows * scheduler.threads_now() * layout.tasks_per_thread)
-                yield self._wave([*range(start, stop, rows), stop], layout, store=str(draft))
+                yield self._wave(
+                    [*range(start, stop, rows), stop], layout, store=str(draft), sent=scheduler.client is not None
+                )
 
         with (
             staged(path, kind="predictors", overwrite=overwrite, inputs=inputs) as draft,
@@ -154,11 +158,16 @@ class Application:
         return int(np.diff(layout.edges(0, len(self.X))).max())
 
     def _wave(
-        self, edges: list[int], layout: Layout, more_axes: tuple[int, ...] = (), store: str | None = None
+        self,
+        edges: list[int],
+        layout: Layout,
+        more_axes: tuple[int, ...] = (),
+        store: str | None = None,
+        sent: bool = False,
     ) -> Wave:
         token = uuid4().hex
         model = f"model-{token}"
-        reading, blocks = self.X.blocks(edges, layout.wave_rows)
+        reading, blocks = self.X.blocks(edges, layout.wave_rows, sent)
         graph: Graph = {model: DataNode(model, self.mapper), **reading}
         rows = {}
         for index, ((start, stop), block) in enumerate(zip(pairwise(edges), blocks, strict=True)):

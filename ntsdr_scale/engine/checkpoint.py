@@ -78,7 +78,7 @@ class Checkpoint:
 
 def _tidy(path: Path) -> None:
     """Clear what a kill during a save left. Without an atomic swap, that may be the last whole checkpoint."""
-    pattern = f".{glob.escape(path.name[:100])}.{'[0-9a-f]' * 8}"
+    pattern = f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}"
     for earlier in path.parent.glob(f"{pattern}.earlier"):
         if not path.exists():
             earlier.rename(path)

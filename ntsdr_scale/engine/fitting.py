@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.allocator import release_freed_memory
 from ntsdr_scale.engine.checkpoint import Checkpoint
 from ntsdr_scale.engine.collection import Collection
 from ntsdr_scale.engine.design import design_model
@@ -64,6 +65,7 @@ def fit_collection(
     state, n = checkpoint.state, len(data)
     pilot = read_pilot(data, scan, n if options.exact else pilot_size(n, options.sample_shape), state.seed)
     checkpoint.check_data(data, scan, pilot)
+    _between_phases(data, options)
     if state.model is None:
         shown = options.verbose and options.tuning is not None and options.solver == "refined"
         with (
@@ -73,6 +75,7 @@ def fit_collection(
 
             def on_score() -> None:
                 advance(1)
+                _between_phases(data, options)
                 checkpoint.save()
 
             model = design_model(
@@ -82,6 +85,7 @@ def fit_collection(
         state.model, state.scores = replace(model, response_shape=data.y.shape[1:], modes=data.modes), {}
         checkpoint.save()
     del pilot
+    _between_phases(data, options)
     model = state.model
     if model.statistics is not None and model.statistics.n_rows == n:
         return model
@@ -91,6 +95,7 @@ def fit_collection(
         checkpoint.save()
 
     total = _sum(model, data, scan.classes, options, 0, total=model.statistics, save=save if checkpoint.path else None)
+    _between_phases(data, options)
     return model.with_statistics(total)
 
 
@@ -124,6 +129,11 @@ def _plain_job(data: Collection, options: Options, classes: Array | None) -> Job
     n_responses = TYPICAL_RESPONSE_FEATURES if classes is None else len(classes)
     settings, dtype = plain_settings(options, len(data)), plain_dtype(options, len(data))
     return Job(data.X, settings, dtype, n_responses, classes is not None, 0, _columns(data))
+
+
+def _between_phases(data: Collection, options: Options) -> None:
+    if options.memory_limit or not data.X.in_memory:  # many small fits in memory are faster without it
+        release_freed_memory()
 
 
 def _columns(data: Collection) -> tuple[Source, ...]:

@@ -8,14 +8,19 @@ import numpy as np
 import psutil
 
 from ntsdr_scale.engine import costs
+from ntsdr_scale.engine.allocator import LARGEST_KEPT_BLOCK
 from ntsdr_scale.engine.layout import Job, Layout, layouts
 from ntsdr_scale.engine.options import Options
 from ntsdr_scale.engine.pilot import FOLDS, pilot_size
+from ntsdr_scale.engine.plain import most_rank
 from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.engine.search import PILOT_CORE_SHARE
 from ntsdr_scale.engine.sources import READ_BYTES, Source
 from ntsdr_scale.solvers.paper import exact_bytes
 
 PROCESS_BYTES = 310 * 10**6  # Python with the libraries and the compiled code loaded
+WORKER_BYTES = 30 * 10**6  # more for dask's own worker
+_KEPT_BYTES = 30 * 10**6  # freed by an earlier step, but not given back to the system
 Needs = dict[str, int]  # bytes, by the remedy that lowers them
 
 _CHUNKS = "Write the data with smaller chunks"
@@ -46,10 +51,11 @@ class _Limit:
 
 
 def format_size(size: float, binary: bool = False) -> str:
-    """Write bytes as ``memory_limit`` takes them."""
+    """Write bytes as ``memory_limit`` takes them, rounded up."""
     base, units = (1024, ("B", "KiB", "MiB", "GiB", "TiB")) if binary else (1000, ("B", "kB", "MB", "GB", "TB"))
     power = min(len(units) - 1, sum(size >= base**each for each in range(1, len(units))))
-    number = f"{size / base**power:,.{2 if power > 2 else 0}f}"
+    digits = 2 if power > 2 else 0
+    number = f"{math.ceil(size * 10**digits / base**power) / 10**digits:.{digits}f}"
     return (number.rstrip("0").rstrip(".") if "." in number else number) + units[power]
 
 
@@ -67,10 +73,15 @@ def choose_layout(job: Job, scheduler: Scheduler, memory_limit: int | None) -> L
 def fit_memory(job: Job, options: Options, scheduler: Scheduler) -> tuple[Layout, int]:
     """Return the layout and the peak memory of a fit, or refuse it."""
     limit, n = _limit(options.memory_limit), len(job.X)
-    peak = max(map(limit.check, _pilot_needs(job, options)))
+    phases = _pilot_needs(job, options)
     if options.exact and options.solver == "paper":
-        return Layout(n, n, 1, 1), peak
-    peak = max(peak, limit.check(_solve_needs(job, options)))
+        return Layout(n, n, 1, 1), limit.check(max(phases, key=total_bytes))
+    phases.append(_solve_needs(job, options))
+    # A refusal gives the largest need of any phase, so that one change of the limit is enough.
+    least = min((pass_needs(job, each, scheduler) for each in layouts(job, scheduler)), key=total_bytes)
+    if scheduler.client is None or options.memory_limit:
+        phases.append(least)
+    peak = limit.check(max(phases, key=total_bytes))
     layout = choose_layout(job, scheduler, options.memory_limit)
     return layout, max(peak, total_bytes(pass_needs(job, layout, scheduler)))
 
@@ -84,16 +95,18 @@ def pass_needs(job: Job, layout: Layout, scheduler: Scheduler) -> Needs:
     n, X = len(job.X), job.X
     batches, batch = math.ceil(n / layout.batch_rows), min(n, layout.batch_rows)
     threads = min(batches, layout.threads if scheduler.client is None else scheduler.threads_per_process)
-    tasks = min(threads * layout.tasks_per_thread, batches)
+    tasks = min(threads * layout.tasks_per_thread, max(threads, math.ceil(n / layout.task_rows)))
     reading = sum(_reading_bytes(each, layout, threads, bool(job.n_responses)) for each in (X, *job.columns))
     if scheduler.client is not None and not X.on_workers:  # two waves are under way, and one is being packed
         reading += min(2 * n, 3 * layout.wave_rows) * X.row_bytes
     values = batch * math.prod(X.shape[1:])
     working = batch * job.feature_values * np.dtype(job.dtype).itemsize + 12 * min(2**21, values)
     # Each thread holds a total, a batch's sums and their merger; the tree holds one total a level.
-    totals = (4 * threads + math.ceil(math.log2(tasks)) + 1) * job.statistics_bytes
+    totals = (3.5 * threads + math.ceil(math.log2(tasks)) + 1) * job.statistics_bytes
     outputs = 2 * min(n, layout.wave_rows) * job.output_bytes
-    needs = {_CHUNKS: reading, _size_remedy(job): totals + threads * working}
+    needs = {_CHUNKS: reading, _size_remedy(job): int(totals) + threads * working}
+    if scheduler.client is not None:  # a worker also holds what others send it, and the totals of a second wave
+        needs[_size_remedy(job)] += WORKER_BYTES + 4 * job.statistics_bytes
     return needs | {"Lower n_components": outputs}
 
 
@@ -107,8 +120,9 @@ def _reading_bytes(source: Source, layout: Layout, threads: int, in_waves: bool)
     # A wave of the fit touches few chunks. A lazy result has no waves, so every thread may be decoding.
     reads = min(math.ceil(n / source.chunk_rows), math.ceil(layout.wave_rows / source.chunk_rows) + 1)
     reads = min(threads, reads if in_waves else math.ceil(n / shared))
+    decoders = threads if source.chunk_bytes <= LARGEST_KEPT_BLOCK else reads
     held = min(n, layout.wave_rows if in_waves else n, (reads + 1) * shared)
-    return (held + threads * rows) * source.row_bytes + reads * source.decoding_bytes(shared)
+    return (held + threads * rows) * source.row_bytes + decoders * source.decoding_bytes(shared)
 
 
 def _pilot_needs(job: Job, options: Options) -> list[Needs]:
@@ -122,7 +136,7 @@ def _pilot_needs(job: Job, options: Options) -> list[Needs]:
     reading = 0
     for source in (each for each in (X, *job.columns) if not each.in_memory):
         at_once = min(n, max(1, READ_BYTES // source.row_bytes))
-        reading = max(reading, 2 * at_once * source.row_bytes + source.decoding_bytes(at_once))
+        reading = max(reading, 3 * at_once * source.row_bytes + source.decoding_bytes(at_once))
     components = 3 * rows * item * settings.rank * sum(settings.project)
     preparing = 16 * min(2**21, rows * math.prod(options.sample_shape))
     if settings.project != options.sample_shape or any(settings.whiten):
@@ -140,19 +154,23 @@ def _pilot_needs(job: Job, options: Options) -> list[Needs]:
         bases = 8 * most * (blocks * 6 * most + 3 * min(rows * settings.rank, 24 * most))
         design = {_LANDMARKS: components + max(bases, preparing)}
     if options.tuning and options.solver == "refined":
-        size = costs.core_size(settings)
-        design["Use tuning=None, or lower core_shape"] = components + 3 * item * size * (rows + min(rows, size))
+        # The search keeps two decompositions while it makes a third, at up to four times the rank.
+        rank = options.rank or min(32, 4 * settings.rank, most_rank(settings.project))
+        size = costs.core_size(settings) * (1 if rows == n else PILOT_CORE_SHARE)
+        searching = rows * item * 4 * rank * sum(settings.project) + size * (3 * item * rows + 112 * min(rows, size))
+        beyond = searching - components - _KEPT_BYTES - (0 if options.exact else max(bases, preparing))
+        design["Use tuning=None, or lower rank or core_shape"] = int(max(beyond, preparing / 2))
     elif options.tuning and not options.exact:
         features = min(2**23, rows * settings.rank * sum(settings.n_landmarks))
         design["Use tuning=None, or lower n_landmarks"] = 3 * item * features + 3 * FOLDS * job.statistics_bytes
-    return [samples | {_CHUNKS: reading}, samples | design]
+    return [samples | {_CHUNKS: reading}, samples | design | {_CHUNKS: _KEPT_BYTES}]
 
 
 def _solve_needs(job: Job, options: Options) -> Needs:
     if options.solver == "paper":
         return {_LANDMARKS: 4 * job.statistics_bytes}
-    squares = 3.5 if options.form == "stretched" else 3.5 + len(job.settings.project)
-    return {_size_remedy(job): int(squares * 8 * costs.core_size(job.settings) ** 2)}
+    squares = 4 if options.form == "stretched" else 4 + len(job.settings.project)
+    return {_size_remedy(job): squares * 8 * costs.core_size(job.settings) ** 2 + 2 * _KEPT_BYTES}
 
 
 def _size_remedy(job: Job) -> str:

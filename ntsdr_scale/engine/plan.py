@@ -19,6 +19,8 @@ from ntsdr_scale.engine.threads import one_blas_thread
 __all__ = ["Plan", "TooLargeError", "estimate"]
 
 STARTING_WORK = 4e10  # loading the compiled code, and opening the store
+SOLVE_FACTORS = {"stretched": 1.2, "tucker": 8, "cp": 8}  # over the ridge path's work
+SPENT_SHARE = 0.7  # of the search's budget
 WORK_PER_CHUNK = 3e7  # zarr's own, which one thread of each process does
 
 
@@ -61,13 +63,13 @@ def _client_work(job: Job, options: Options) -> float:
     work = rows * (double * costs.decomposition_work(settings, options.sample_shape) + job.reading_work)
     work += rows * 1000 * math.prod(options.sample_shape)  # the mean, the spread and the principal axes, in float64
     if options.solver == "refined":
-        work += costs.basis_work(settings, rows)
-        work += costs.ridge_work(costs.core_size(settings)) * (1 if options.form == "stretched" else 3)
-        return work + (search_budget(settings, options, n, rows) if options.tuning else 0)
+        work += costs.basis_work(settings, rows) * (0.5 if options.exact else 1)  # no landmarks are chosen
+        work += costs.ridge_work(costs.core_size(settings)) * SOLVE_FACTORS[options.form]
+        return work + (SPENT_SHARE * search_budget(settings, options, n, rows) if options.tuning else 0)
     searched = options.tuning is not None and (options.eta is None or options.epsilon is None)
     if options.exact:
         size = n * settings.rank * (2 ** (order - 1) if settings.sign == "symmetric" else 1)
-        return work + order * (20 * size**3 + 3e3 * size**2) * (FOLDS if searched else 1)
+        return work + order * (30 * size**3 + 5e3 * size**2) * (3 * FOLDS if searched else 1)
     solving = 2e3 * job.n_responses * costs.core_size(settings)
     tuning = min(rows, 2**23 / (settings.rank * sum(settings.n_landmarks))) * 4 * job.computing_work + 100 * solving
     return work + costs.basis_work(settings, rows) + solving + (tuning if searched else 0)

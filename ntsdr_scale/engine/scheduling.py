@@ -9,12 +9,14 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
+from uuid import uuid4
 
 import dask
 import dask.multiprocessing
 import dask.threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from ntsdr_scale.engine.stopping import StoppablePool, worker_task
@@ -105,10 +107,12 @@ class Scheduler:
         try:
             with _worker_thread_freed():
                 for wave in waves:
+                    # dask would hash a plain dict, with every array in it, and refuse what it cannot hash.
+                    graph = HighLevelGraph.from_collections(uuid4().hex, wave.graph)
                     with warnings.catch_warnings():
                         # Samples in the client's memory travel in the graph: scattered data would die with its worker.
                         warnings.filterwarnings("ignore", "Sending large graph")
-                        queued.append((self.client.get(wave.graph, wave.outputs, sync=False), sum(wave.rows.values())))
+                        queued.append((self.client.get(graph, wave.outputs, sync=False), sum(wave.rows.values())))
                     if len(queued) > 1:
                         yield collect()
                 while queued:

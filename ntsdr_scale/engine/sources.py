@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise, product
@@ -18,10 +18,9 @@ from dask.blockwise import optimize_blockwise
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
-from zarr.buffer.cpu import NDBuffer
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.io.opening import checked, describe, is_shared, local_folder
+from ntsdr_scale.io.opening import checked, describe, is_shared, local_folder, select
 
 Graph = dict[Any, Any]
 READ_BYTES = 2**23  # the most that the pilot reads at once, unless one chunk is larger
@@ -74,13 +73,17 @@ class Source:
         breaks = (np.diff(rows // self.chunk_rows) > 1) | (np.diff(rows // longest) > 0)
         return _stacked(map(self._take_run, np.split(rows, np.flatnonzero(breaks) + 1)), len(rows), self.dtype)
 
-    def blocks(self, edges: Sequence[int], read_rows: int) -> tuple[Graph, list[Any]]:
+    def blocks(self, edges: Sequence[int], read_rows: int, sent: bool = False) -> tuple[Graph, list[Any]]:
         """Return a graph and, for each range between ``edges``, a task argument that evaluates to those rows.
 
         A chunk that is longer than a task is decoded once for every ``read_rows``, and the tasks share those.
+        If the graph is to be ``sent`` to a cluster now, rows that the workers cannot reach are read here.
         """
         if self.in_memory:
             return {}, [DataNode(None, self.array[start:stop]) for start, stop in pairwise(edges)]
+        if sent and not self.on_workers:
+            rows = self.read(edges[0], edges[-1])
+            return {}, [DataNode(None, rows[start - edges[0] : stop - edges[0]]) for start, stop in pairwise(edges)]
         me = f"store-{uuid4().hex}"
         graph: Graph = {me: DataNode(me, self)} if self.on_workers else {}
 
@@ -132,6 +135,10 @@ class _Rows:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return self.source.read(self.start, self.stop)
 
+    def __dask_tokenize__(self) -> str:
+        """Or dask would pickle the source to name it."""
+        return f"{id(self.source)} {self.start} {self.stop}"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asanyarray, (self.__array__(),)
 
@@ -147,14 +154,11 @@ class ZarrSource(Source):
     def read(self, start: int, stop: int) -> Array:
         stop = min(stop, len(self))
         if self.chunk_bytes <= LARGE_CHUNK_BYTES or stop <= start:
-            return self._decoded(lambda: self.array[start:stop], start, stop)
+            return self._decoded(slice(start, stop))
         block, length = np.empty((stop - start, *self.shape[1:]), self.dtype), self.chunk_rows
         for first, last in pairwise([start, *range((start // length + 1) * length, stop, length), stop]):
             for cell in self._cells():
-                out = NDBuffer.from_numpy_array(block[first - start : last - start, *cell])
-                self._decoded(
-                    partial(self.array.get_basic_selection, (slice(first, last), *cell), out=out), first, last
-                )
+                self._decoded(slice(first, last), cell, block[first - start : last - start, *cell])
         return block
 
     def content_mark(self) -> str:
@@ -177,8 +181,7 @@ class ZarrSource(Source):
             return self.read(rows[0], rows[-1] + 1)[rows - rows[0]]
         block = np.empty((len(rows), *self.shape[1:]), self.dtype)
         for cell in self._cells() if self.chunk_bytes > LARGE_CHUNK_BYTES else [()]:
-            selection = partial(self.array.get_orthogonal_selection, (rows, *cell))
-            block[:, *cell] = self._decoded(selection, rows[0], rows[-1] + 1)
+            block[:, *cell] = self._decoded(rows, cell)
         return block
 
     def _cells(self) -> Iterable[tuple[slice, ...]]:
@@ -186,14 +189,15 @@ class ZarrSource(Source):
         sides = zip(self.shape[1:], self.array.chunks[1:], strict=True)
         return product(*([slice(at, at + step) for at in range(0, side, step)] for side, step in sides))
 
-    def _decoded(self, select: Callable[[], Any], start: int, stop: int) -> Array:
+    def _decoded(self, rows: slice | Array, cell: tuple[slice, ...] = (), out: Array | None = None) -> Array:
         try:
-            return select()
+            return select(self.array, (rows, *cell), out)
         except (OSError, MemoryError):
             raise
         except Exception as error:  # each codec has its own error types
+            first, last = (rows.start, rows.stop - 1) if isinstance(rows, slice) else (rows[0], rows[-1])
             raise ValueError(
-                f"A chunk of {self.name} within samples {start} to {stop - 1} is damaged ({error}). "
+                f"A chunk of {self.name} within samples {first} to {last} is damaged ({error}). "
                 "Restore it from a copy, or write the store again."
             ) from None
 
@@ -234,7 +238,7 @@ class DaskSource(Source):
 
         return _stacked(map(group, range(0, len(homes), step)), len(rows), self.dtype)
 
-    def blocks(self, edges: Sequence[int], read_rows: int) -> tuple[Graph, list[Any]]:
+    def blocks(self, edges: Sequence[int], read_rows: int, sent: bool = False) -> tuple[Graph, list[Any]]:
         chunks = tuple(np.diff(edges).tolist()), *((side,) for side in self.shape[1:])
         window = self._fused[edges[0] : edges[-1]].rechunk(chunks, method="tasks")
         keys = list(flatten(window.__dask_keys__()))
@@ -266,8 +270,8 @@ class ReorderedSource(Source):
     def take(self, rows: Array) -> Array:
         return self._reorder(self.array.take(rows))
 
-    def blocks(self, edges: Sequence[int], read_rows: int) -> tuple[Graph, list[Any]]:
-        graph, arguments = self.array.blocks(edges, read_rows)
+    def blocks(self, edges: Sequence[int], read_rows: int, sent: bool = False) -> tuple[Graph, list[Any]]:
+        graph, arguments = self.array.blocks(edges, read_rows, sent)
         return graph, [Task(None, self._reorder, each) for each in arguments]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.allocator import reuse_freed_memory
 from ntsdr_scale.engine.collection import Collection
 from ntsdr_scale.engine.layout import Layout
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
@@ -39,6 +40,7 @@ class Summariser:
         with one_blas_thread():
             for first in range(0, len(X), self.batch_rows):
                 stop_if_abandoned()
+                reuse_freed_memory()
                 batch = slice(first, first + self.batch_rows)
                 rows = range(start, start + len(X))[batch]
                 samples = real_numbers(X[batch], rows, self.name)
@@ -78,7 +80,7 @@ def sum_collection(
                 rows, step = max(pace.rows, data.X.chunk_rows), present.batch_rows * present.threads
                 stop = min(n, start + max(1, rows // step) * step)
             edges = present.edges(start, stop)
-            yield _wave(data, summariser, edges)
+            yield _wave(data, summariser, edges, scheduler.client is not None)
             start = edges[-1]
 
     with (
@@ -107,14 +109,14 @@ class _Pace:
         self._marks.append((now, done))
 
 
-def _wave(data: Collection, summariser: Summariser, edges: list[int]) -> Wave:
+def _wave(data: Collection, summariser: Summariser, edges: list[int], sent: bool) -> Wave:
     token = uuid4().hex
     model = f"model-{token}"
     graph: dict = {model: DataNode(model, summariser)}
     columns = []
     for source in (data.X, data.y, data.weights):
         if source is not None:
-            reading, blocks = source.blocks(edges, edges[-1] - edges[0])
+            reading, blocks = source.blocks(edges, edges[-1] - edges[0], sent)
             graph.update(reading)
             columns.append(blocks)
     rows = {(f"summarise-{token}", index): count for index, count in enumerate(np.diff(edges).tolist())}

@@ -1,14 +1,20 @@
 """Opening zarr stores for reading, so that a failed read is never taken for zeros."""
 
 import asyncio
+import math
 import os
 import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
+from zipfile import BadZipFile
 
 import zarr
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
+from zarr.buffer.cpu import NDBuffer
 from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.core.sync import sync
 from zarr.errors import NodeNotFoundError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
 
@@ -17,6 +23,7 @@ from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath
 
 SAMPLES_VERSION = 1
 RETRY_SECONDS = (0.1, 0.3, 1.0, 2.0)
+SIZEABLE_CHUNK_BYTES = 2**19
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
@@ -40,7 +47,7 @@ class CheckedStore(WrapperStore):
         )
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        is_chunk, is_local = not key.endswith(METADATA_FILES), isinstance(self._store, LocalStore | ZipStore)
+        is_chunk, is_local = not key.endswith(METADATA_FILES), _is_local(self._store)
         value = await self._retried(key, prototype, byte_range, expected=is_chunk and self.whole and not is_local)
         if not is_chunk:
             return value
@@ -98,6 +105,8 @@ def open_node(location: StrPath, storage_options: dict[str, Any] | None = None) 
         store = FsspecStore.from_url(text, storage_options=storage_options, read_only=True)
     else:
         path = Path(text.removeprefix("file://")).expanduser().resolve()
+        if text.startswith("file://") and not path.exists():
+            path = Path(url2pathname(urlparse(text).path)).resolve()
         if not path.exists():
             raise FileNotFoundError(f"There is no store at {path}. Check the path.")
         if path.is_file() and path.suffix != ".zip":
@@ -110,7 +119,7 @@ def open_node(location: StrPath, storage_options: dict[str, Any] | None = None) 
             f"{text} is not a zarr store: it has no zarr.json, .zgroup or .zarray. "
             "Check the path, or make a store of your files with `ntsdr ingest`."
         ) from None
-    except (ValueError, TypeError, KeyError, AttributeError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError, BadZipFile) as error:
         raise ValueError(f"The metadata of {text} is damaged ({error}). Restore the store from a copy.") from None
 
 
@@ -165,6 +174,35 @@ def checked(array: zarr.Array) -> zarr.Array:
     return zarr.Array(zarr.AsyncArray(array.metadata, path))
 
 
+def select(array: zarr.Array, selection: tuple[Any, ...], out: Any = None) -> Any:
+    """Return ``array.oindex[selection]``, or write it to the numpy array ``out``.
+
+    Sizeable chunks of a local store are decoded in this thread. Each of zarr's own would keep a chunk's worth of
+    freed memory, and there may be 32 of them.
+    """
+    reading = array.async_array.get_orthogonal_selection(selection, out=None if out is None else NDBuffer(out))
+    sizeable = math.prod(array.chunks) * array.dtype.itemsize >= SIZEABLE_CHUNK_BYTES
+    if not sizeable or local_folder(array) is None or _has_running_loop():
+        return sync(reading)
+    with asyncio.Runner(loop_factory=_InlineLoop) as runner:
+        return runner.get_loop().run_until_complete(reading)
+
+
+class _InlineLoop(asyncio.SelectorEventLoop):
+    def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:
+        future = self.create_future()
+        future.set_result(func(*args))
+        return future
+
+
+def _has_running_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
+
+
 def is_shared(array: zarr.Array) -> bool:
     """Say whether another process can open the array's store. Reopening a zip file for writing would empty it."""
     store = _inner_store(array)
@@ -194,6 +232,13 @@ def _member(group: zarr.Group, name: str) -> Any:
 
 def _inner_store(array: zarr.Array) -> Store:
     return array.store._store if isinstance(array.store, CheckedStore) else array.store
+
+
+def _is_local(store: Store) -> bool:
+    """Here "not found" is final. A remote store may find the key a moment later."""
+    if isinstance(store, WrapperStore):
+        return _is_local(store._store)
+    return isinstance(store, LocalStore | ZipStore | MemoryStore)
 
 
 def _url(store: FsspecStore) -> str:

@@ -1,0 +1,198 @@
+"""Memory and time against the number of samples, the limit, the workers and the chunks, with a projection.
+
+The stores are made in a scratch folder by repeating Fashion-MNIST's 60,000 training images. Every run is a fresh
+process that fits ``NTSDRClassifier(StretchedNTSDR(tuning=None))``; its peak is the resident memory of that process.
+"""
+
+import math
+import os
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from benchmarks.common import fashion, in_new_process, parser, print_table
+from ntsdr_scale import write_samples
+
+PARTS = ("sizes", "limit", "workers", "chunks", "projection")
+Row = tuple[str, str, str, str]
+
+
+class Repeated:
+    """The samples over and over, made only as they are read."""
+
+    def __init__(self, samples: np.ndarray, n: int):
+        self.samples, self.shape, self.dtype = samples, (n, *samples.shape[1:]), samples.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.samples[np.arange(*rows.indices(self.shape[0])) % len(self.samples)]
+
+
+class Bench:
+    def __init__(self, options: Any, folder: Path):
+        self.options, self.folder = options, folder
+        self.images, self.labels = fashion("train", options.fashion)
+        self.store, self.run = cache(self._store), cache(self._run)
+
+    def _store(self, n: int, chunk_rows: int | None = None, dtype: str = "uint8") -> str:
+        path = self.folder / f"{n}-{chunk_rows}-{dtype}.zarr"
+        X, y = Repeated(self.images.astype(dtype), n), np.resize(self.labels, n)
+        if chunk_rows is None:
+            return str(write_samples(path, X, y))
+        group = zarr.create_group(path)
+        group.create_array("X", data=X[:], chunks=(chunk_rows, *X.shape[1:]))
+        group.create_array("y", data=y)
+        return str(path)
+
+    def _run(self, function: str, *arguments: Any, **options: Any) -> dict[str, Any]:
+        return in_new_process(
+            f"from benchmarks import scale_runs\nresult = scale_runs.{function}(*{arguments}, **{options})"
+        )
+
+    def fit(self, store: str, **options: Any) -> dict[str, Any]:
+        return self.run("fit", store, str(self.folder / "model.zarr"), **options)
+
+
+def verdict(what: str, value: float, target: str, met: bool, unit: str = "") -> Row:
+    return what, f"{value:,.2f}{unit}", target, "met" if met else "MISSED"
+
+
+def factor(first: float, second: float) -> float:
+    return max(first / second, second / first)
+
+
+def sizes(bench: Bench) -> list[Row]:
+    counts, runs = bench.options.sizes, {}
+    for n in counts:
+        runs[n] = {"fit": bench.fit(bench.store(n))}
+        for method in ("transform", "predict"):
+            runs[n][f"lazy {method}"] = bench.run("apply", bench.store(n), str(bench.folder / "model.zarr"), method)
+    print_table(
+        ["samples", "step", "seconds", "µs a sample", "peak MB", "planned seconds", "planned MB"],
+        (
+            [f"{n:,}", step, f"{run['seconds']:.1f}", f"{1e6 * run['seconds'] / n:.1f}", f"{run['peak'] / 1e6:.0f}"]
+            + ([f"{run['planned_seconds']:.1f}", f"{run['planned_memory'] / 1e6:.0f}"] if step == "fit" else ["", ""])
+            for n in counts
+            for step, run in runs[n].items()
+        ),
+    )
+    rows, (less, more) = [], counts[-2:]
+    for step in runs[more]:
+        peak = max(runs[n][step]["peak"] for n in counts)
+        memory = 100 * (factor(runs[less][step]["peak"], runs[more][step]["peak"]) - 1)
+        speed = 100 * (factor(runs[less][step]["seconds"] / less, runs[more][step]["seconds"] / more) - 1)
+        rows += [
+            verdict(f"{step}: largest peak", peak / 1e9, "under 1 GB", peak < 1e9, " GB"),
+            verdict(f"{step}: peak, {less:,} against {more:,}", memory, "within 10%", memory <= 10, "%"),
+            verdict(f"{step}: time a sample, the same two", speed, "within 15%", speed <= 15, "%"),
+        ]
+    for what, planned, found, most in (
+        ("memory", "planned_memory", "peak", 1.5),
+        ("time", "planned_seconds", "seconds", 2),
+    ):
+        worst = max(factor(runs[n]["fit"][planned], runs[n]["fit"][found]) for n in counts)
+        rows.append(verdict(f"plan against measured {what}, worst size", worst, f"within {most}x", worst <= most, "x"))
+    return rows
+
+
+def limit(bench: Bench) -> list[Row]:
+    """The images are stored as float32 here, so that fewer of them make the size."""
+    most = bench.options.limit_mb * 10**6
+    n = math.ceil(4 * most / (4 * bench.images[0].size))
+    run = bench.fit(bench.store(n, None, "float32"), memory_limit=most)
+    what = (
+        f"peak of a fit on {4 * n * bench.images[0].size / 1e9:.2f} GB of samples, over its {most / 1e6:.0f} MB limit"
+    )
+    return [verdict(what, run["peak"] / most, "at most 1x", run["peak"] <= most, "x")]
+
+
+def workers(bench: Bench) -> list[Row]:
+    store = bench.store(bench.options.cluster_samples)
+    one, two = (bench.fit(store, workers=count, warm=True)["seconds"] for count in (1, 2))
+    threaded = bench.fit(store, threads=2, warm=True)["seconds"]
+    names = "one worker", "two workers", "two threads"
+    times = zip(names, (f"{each:.1f}" for each in (one, two, threaded)), strict=True)
+    print_table([f"{bench.options.cluster_samples:,} samples, after a small first fit", "seconds"], times)
+    return [
+        verdict("two one-thread workers, speed over one", one / two, "at least 1.7x", one / two >= 1.7, "x"),
+        verdict("two workers, time over two threads", two / threaded, "within 1.25x", two / threaded <= 1.25, "x"),
+    ]
+
+
+def chunks(bench: Bench) -> list[Row]:
+    n = bench.options.chunk_samples
+    stores = {rows: bench.store(n, rows) for rows in (16, 2048, 8192, n)}
+    fits = {rows: bench.fit(store, warm=True) for rows, store in stores.items()}
+    reading = bench.run("read", stores[16])["seconds"]
+    table = ([f"{rows:,}", f"{run['seconds']:.2f}", f"{run['peak'] / 1e6:.0f}"] for rows, run in fits.items())
+    print_table([f"chunk length, of {n:,} samples", "seconds", "peak MB"], table)
+    print(f"\nzarr alone reads the chunks of 16 in {reading:.2f} s.")
+    cost = (fits[16]["seconds"] - reading) / min(run["seconds"] for run in fits.values())
+    return [verdict("chunks of 16 beyond zarr's reading, over the best layout", cost, "at most 2x", cost <= 2, "x")]
+
+
+def projection(bench: Bench) -> list[Row]:
+    """The formulas are those of docs/scale.md."""
+    n, threads, network = 10**9, 1000, 1.25e9
+    found = bench.run("cost_inputs", bench.store(bench.options.sizes[0]), n, threads)
+    rows = found["task_rows"]
+    tasks, waves = n / rows, n / found["wave_rows"]
+    print_table(
+        ["measured input", "symbol", "value"],
+        [
+            ("one sample on one thread, read and summed", "t", f"{1e6 * found['sample']:.1f} µs"),
+            ("one merge of statistics", "t_merge", f"{1e3 * found['merge']:.2f} ms"),
+            ("the scheduler's CPU time a task", "t_task", f"{1e3 * found['task']:.2f} ms"),
+            ("one label in the client's scan", "t_y", f"{1e9 * found['label']:.1f} ns"),
+            ("pilot, feature map and solve", "t_0", f"{found['fixed']:.2f} s"),
+            ("a task's statistics", "S", f"{found['statistics'] / 1e6:.1f} MB"),
+            ("a stored sample", "b", f"{found['stored']:.0f} bytes"),
+            (f"samples a task on {threads:,} threads (from the layout)", "r", f"{rows:,}"),
+            ("a worker's network (assumed)", "B", f"{network / 1e9} GB/s"),
+        ],
+    )
+    terms = {
+        "client": found["fixed"] + n * found["label"],
+        "workers": (n * found["sample"] + tasks * (found["merge"] + found["statistics"] / network)) / threads,
+        "scheduler": 2 * tasks * found["task"],
+    }
+    passing = max(terms["workers"], terms["scheduler"])
+    print_table(
+        [f"PROJECTION, not measured: {n:,} samples on {threads:,} one-thread workers", "value"],
+        [
+            *((f"T_{name}", f"{seconds:.0f} s") for name, seconds in terms.items()),
+            ("T = T_client + max(T_workers, T_scheduler)", f"{terms['client'] + passing:.0f} s"),
+            ("tasks, waves", f"{2 * tasks:,.0f}, {waves:.0f}"),
+            ("reading that the store must sustain for that", f"{n * found['stored'] / passing / 1e9:.1f} GB/s"),
+            ("largest term", f"T_{max(terms, key=terms.__getitem__)}"),
+        ],
+    )
+    return []
+
+
+def main(arguments: list[str] | None = None) -> list[Row]:
+    flags = parser(__doc__)
+    flags.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    flags.add_argument("--sizes", nargs="+", type=int, default=[60_000, 600_000, 6_000_000], help="two or more")
+    flags.add_argument("--limit-mb", type=int, default=470, help="the memory limit; the store is four times as large")
+    flags.add_argument("--cluster-samples", type=int, default=600_000)
+    flags.add_argument("--chunk-samples", type=int, default=120_000)
+    flags.add_argument("--scratch", type=Path, help="where the stores are made; the largest takes about 3 GB")
+    options = flags.parse_args(arguments)
+    if "sizes" in options.parts and len(options.sizes) < 2:
+        flags.error("--sizes needs two or more counts")
+    print(f"28 x 28 stores made by repeating Fashion-MNIST's training images; {os.cpu_count()} cores.")
+    with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+        bench = Bench(options, Path(folder))
+        bench.fit(bench.store(8192))  # the first fit after an installation compiles the kernels
+        rows = [row for part in options.parts for row in globals()[part](bench)]
+    if rows:
+        print_table(["figure", "measured", "target", "verdict"], rows)
+    return rows
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""When glibc gives freed memory back to the system. Elsewhere these functions do nothing."""
+
+import ctypes
+import sys
+import threading
+import time
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+LARGEST_KEPT_BLOCK = 2**25  # left alone, glibc keeps a freed block up to this size for the thread that used it
+IDLE_SECONDS = 5.0
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _FIRST_MMAP_THRESHOLD = -1, -3, 2**17  # from malloc.h
+
+_reusing = threading.Lock()
+_last_batch = 0.0
+
+
+def release_freed_memory() -> None:
+    """Give it back now, or one phase's peak would add to the next one's."""
+    if _glibc():
+        _glibc().malloc_trim(0)
+
+
+def reuse_freed_memory() -> None:
+    """Keep it for the next batch, until no batch has come for a while.
+
+    dask starts its workers with ``MALLOC_TRIM_THRESHOLD_``, under which every working array is mapped afresh.
+    The page faults then take longer than the arithmetic.
+    """
+    global _last_batch
+    _last_batch = time.monotonic()
+    if _trim_threshold() is not None and _reusing.acquire(blocking=False):
+        _set_thresholds(2 * LARGEST_KEPT_BLOCK, LARGEST_KEPT_BLOCK)
+        threading.Thread(target=_restore_when_idle, name="allocator", daemon=True).start()
+
+
+def _restore_when_idle() -> None:
+    while (left := _last_batch + IDLE_SECONDS - time.monotonic()) > 0:
+        time.sleep(left)
+    _set_thresholds(_trim_threshold() or 0, _FIRST_MMAP_THRESHOLD)
+    release_freed_memory()
+    _reusing.release()
+
+
+def _set_thresholds(trim: int, mmap: int) -> None:
+    _glibc().mallopt(_TRIM_THRESHOLD, trim)
+    _glibc().mallopt(_MMAP_THRESHOLD, mmap)
+
+
+@cache
+def _trim_threshold() -> int | None:
+    """Return the one that this process started with, unless its owner has chosen the other threshold too."""
+    try:
+        entries = dict(entry.partition(b"=")[::2] for entry in Path("/proc/self/environ").read_bytes().split(b"\0"))
+        return (
+            int(entries[b"MALLOC_TRIM_THRESHOLD_"]) if _glibc() and b"MALLOC_MMAP_THRESHOLD_" not in entries else None
+        )
+    except (OSError, KeyError, ValueError):
+        return None
+
+
+@cache
+def _glibc() -> Any:
+    library = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return library if hasattr(library, "malloc_trim") else None

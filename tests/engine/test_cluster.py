@@ -1,0 +1,253 @@
+"""A real `dask scheduler` with two `dask worker` processes, which run in another directory."""
+
+import os
+import platform
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from functools import partial
+
+import dask
+import dask.array as da
+import h5py
+import numpy as np
+import psutil
+import pytest
+import zarr
+from distributed import Client, wait
+
+from ntsdr_scale import NTSDRClassifier
+from ntsdr_scale.engine import layout, summing
+from ntsdr_scale.engine.memory import TooLargeError
+from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.model.recipe import Recipe
+from tests.engine import rigs
+from tests.engine.rigs import N, X, assert_same, small, wait_until, watched, y
+from tests.engine.server import serving
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory, expected):
+    folder = tmp_path_factory.mktemp("elsewhere")
+    common = ["--scheduler-file", "cluster.json", "--host", "127.0.0.1", "--no-dashboard"]
+    common += ["--dashboard-address", "127.0.0.1:0"]
+    roles = ["scheduler", "--port", "0"], ["worker", "--nworkers", "2", "--nthreads", "1", "--memory-limit", "2GB"]
+    with open(folder / "log", "w") as log:
+        options = {"cwd": folder, "env": rigs.environment(), "stderr": log, "start_new_session": True}
+        started = [subprocess.Popen([sys.executable, "-m", "dask", *role, *common], **options) for role in roles]
+    try:
+        wait_until((folder / "cluster.json").exists)
+        with Client(scheduler_file=folder / "cluster.json", set_as_default=False, timeout=rigs.PATIENCE) as client:
+            yield client, started, folder / "log"
+    finally:
+        for process in started:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+@pytest.fixture
+def client(cluster):
+    cluster[0].wait_for_workers(2, timeout=rigs.PATIENCE)
+    with dask.config.set(scheduler=cluster[0]), cluster[0].as_current():
+        yield cluster[0]
+
+
+def held_tasks(client):
+    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+def test_the_cluster_listens_on_loopback_alone(client, cluster):
+    family = [psutil.Process(each.pid) for each in cluster[1]]
+    family += [child for parent in family for child in parent.children(recursive=True)]
+    sockets = [each for process in family for each in process.net_connections() if each.status == "LISTEN"]
+    assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+
+
+def test_relative_paths_resolve_on_the_client(client, store, expected, monkeypatch):
+    monkeypatch.chdir(store.parent)
+    model = small().fit(store.name)
+    model.transform_to(store.name, "predictors.zarr")
+    assert_same(zarr.open_array("predictors.zarr", mode="r")[:], expected)
+    opened = zarr.open_array(f"{store.name}/X", mode="r")
+    for lazy in (store.name, opened, da.from_zarr(opened), da.from_zarr(opened) * 1):
+        assert_same(model.transform(lazy).compute(), expected)
+
+
+def test_the_workers_read_the_store_and_the_client_only_the_pilot(client, store, expected, tmp_path):
+    model = small().fit(watched(store, partial(rigs.log_reader, tmp_path / "log")), y)
+    readers, chunks = np.loadtxt(tmp_path / "log", int).T
+    assert np.count_nonzero(readers == os.getpid()) <= 10
+    assert set(chunks[readers != os.getpid()]) == set(range(47))
+    assert_same(model.transform(X), expected)
+    wait_until(lambda: not held_tasks(client))
+
+
+@pytest.mark.parametrize("kind", ["memory", "memory map", "h5py", "memory store", "zip", "dask", "persisted"])
+def test_every_kind_of_array_gives_the_same_model(client, cluster, expected, tmp_path, kind):
+    if kind == "memory map":
+        np.save(tmp_path / "X.npy", X)
+        values = np.load(tmp_path / "X.npy", mmap_mode="r")
+    elif kind == "h5py":
+        values = h5py.File(tmp_path / "X.h5", "w").create_dataset("X", data=X, chunks=(700, 3, 5), compression="lzf")
+    elif kind in ("memory store", "zip"):
+        target = zarr.storage.ZipStore(tmp_path / "X.zip", mode="w") if kind == "zip" else {}
+        values = zarr.create_array(target, data=X, chunks=(100, 6, 5))
+    else:
+        values = X if kind == "memory" else da.from_array(X / 2, chunks=(333, 4, 5)) * 2
+    labels = da.from_array(y, chunks=450) if kind in ("dask", "persisted") else y
+    if kind == "persisted":
+        values, labels = client.persist([values, labels])
+        wait([values, labels])
+    model = small().fit(values, labels)
+    assert_same(model.transform(values, lazy=True).compute(), expected)
+    assert_same(model.transform(values, lazy=False), expected)
+    assert "run_spec" not in cluster[2].read_text()
+
+
+def test_workers_read_a_url_with_the_storage_options(client, store, expected):
+    with serving(store.parent, token="sesame") as server:
+        model = small(storage_options={"headers": {"X-Token": "sesame"}}).fit(f"{server.url}/{store.name}")
+        assert_same(model.transform(f"{server.url}/{store.name}").compute(), expected)
+
+
+def page_faults():
+    import resource
+
+    from ntsdr_scale import StretchedNTSDR
+
+    values = np.tile(X, (3, 1, 1))
+    with dask.config.set(scheduler="sync"):
+        model = StretchedNTSDR(tuning=None, core_shape=12, n_landmarks=64, random_state=0).fit(X[:300], y[:300])
+        model.transform(values, lazy=True).compute()
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        model.transform(values, lazy=True).compute()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc has this setting")
+def test_a_worker_reuses_its_working_arrays(client):
+    """As dask sets up a worker's allocator, each batch would take thousands of fresh pages."""
+    assert client.submit(page_faults, pure=False).result() < 4000
+
+
+def test_a_classifier_predicts_text_lazily(client, store):
+    labels = np.array(["low", "middle", "high"])[y]
+    model = NTSDRClassifier(small()).fit(store, labels)
+    np.testing.assert_array_equal(model.predict(store, lazy=True).compute(), model.predict(X))
+
+
+@pytest.mark.parametrize("whole", [True, False])
+@pytest.mark.parametrize("through_dask", [True, False])
+def test_a_worker_that_cannot_see_the_store_is_an_error(client, fitted, tmp_path, monkeypatch, whole, through_dask):
+    monkeypatch.chdir(tmp_path)
+    hidden = watched(
+        rigs.write_store("here.zarr", X[:200], y[:200], whole=whole)
+    )  # its wrapper keeps the path relative
+    with pytest.raises(FileNotFoundError, match="cannot see .*here.zarr.*every worker"):
+        fitted.transform(da.from_zarr(hidden) + 0 if through_dask else hidden, lazy=False)
+
+
+def remove_drafts(folder, chunk):
+    for draft in folder.glob(".*.partial"):
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def test_a_worker_that_cannot_see_the_output_is_an_error(client, fitted, store, tmp_path):
+    with pytest.raises(FileNotFoundError, match="worker cannot see.*all workers share"):
+        fitted.transform_to(watched(store, partial(remove_drafts, tmp_path)), tmp_path / "out.zarr")
+    assert not (tmp_path / "out.zarr").exists()
+
+
+def test_a_bad_sample_on_a_worker_is_named(client, fitted):
+    spoiled = X.copy()
+    spoiled[2222, 1, 1] = np.nan
+    with pytest.raises(ValueError, match="Sample 2222 of X holds NaN"):
+        fitted.blank().partial_fit(da.from_array(spoiled, chunks=500), y)
+
+
+def test_progress_and_checkpoints_work_on_a_cluster(client, store, expected, tmp_path, capsys):
+    model = small(verbose=True).fit(store, checkpoint=tmp_path / "checkpoint")
+    assert "3,000/3,000 samples" in capsys.readouterr().err
+    assert_same(model.transform(X), expected)
+
+
+def test_a_job_beyond_a_workers_memory_is_refused(client, tmp_path):
+    huge = zarr.create_array(tmp_path / "X", shape=(10**7, 6, 5), chunks=(10**7, 6, 5), dtype="f8")
+    with pytest.raises(TooLargeError, match="a worker has 2GB. Write the data with smaller chunks"):
+        small().plan(huge)
+
+
+def test_waves_grow_with_workers_that_arrive_late(client, fitted, store, monkeypatch):
+    counts, make_wave, begin = [], summing._wave, Scheduler.__init__
+
+    def begin_with_one_worker(scheduler):
+        begin(scheduler)
+        scheduler.threads = 1
+
+    monkeypatch.setattr(Scheduler, "__init__", begin_with_one_worker)
+    monkeypatch.setattr(summing, "_wave", lambda *given: counts.append(len(given[2]) - 1) or make_wave(*given))
+    fitted.blank().partial_fit(store)
+    assert counts[0] == 2 * layout.TASKS_PER_THREAD
+
+
+def fit_and_transform(path):
+    with pytest.MonkeyPatch.context() as patch:
+        rigs.shorten_tasks(patch.setattr)
+        return small().fit(path).transform(X)
+
+
+def test_fits_inside_tasks_do_not_wait_for_their_own_threads(client, store, expected):
+    futures = [client.submit(fit_and_transform, store, workers=[each], pure=False) for each in client.nthreads()]
+    for future in futures:
+        assert_same(future.result(timeout=rigs.PATIENCE), expected)
+
+
+def slow_down(log):
+    """On a worker: log each batch and make it last, so that a task would take minutes."""
+    plain = Recipe.summarise
+
+    def summarise(*arguments):
+        rigs.log_reader(log, 0)
+        time.sleep(0.1)
+        return plain(*arguments)
+
+    summarise.plain = plain
+    Recipe.summarise = summarise
+
+
+def speed_up():
+    Recipe.summarise = Recipe.summarise.plain
+
+
+def test_ctrl_c_stops_long_tasks_on_the_workers(client, fitted, store, tmp_path, monkeypatch):
+    monkeypatch.setattr(layout, "BATCH_ROWS", 1)
+    monkeypatch.setattr(layout, "TASK_BYTES", 2**25)
+    log, model = tmp_path / "log", fitted.blank()
+    client.run(slow_down, log)
+    threading.Thread(target=lambda: (wait_until(log.exists), os.kill(os.getpid(), signal.SIGINT))).start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            model.partial_fit(store)
+        wait_until(lambda: not any(client.run(lambda dask_worker: dask_worker.state.executing_count).values()))
+    finally:
+        client.run(speed_up)
+    assert len(log.read_text().splitlines()) < N / 4 and model.n_samples_seen_ == 0
+    wait_until(lambda: not held_tasks(client))
+
+
+def test_a_worker_killed_in_a_fit_changes_nothing(client, store, expected, tmp_path):
+    model = small().fit(watched(store, partial(rigs.die_once, tmp_path / "killed", os.getpid(), 25)), y)
+    assert (tmp_path / "killed").exists() and model.n_samples_seen_ == N
+    assert_same(model.transform(X), expected)
+
+
+def test_a_worker_killed_in_a_write_changes_nothing(client, fitted, store, expected, tmp_path):
+    source = watched(store, partial(rigs.die_once, tmp_path / "killed", os.getpid(), 25))
+    fitted.transform_to(source, tmp_path / "out.zarr")
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["killed", "out.zarr"]
+    assert_same(zarr.open_array(tmp_path / "out.zarr", mode="r")[:], expected)
