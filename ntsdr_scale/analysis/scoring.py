@@ -9,7 +9,7 @@ from ntsdr_scale.analysis.wording import label_texts
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.collection import Collection
 from ntsdr_scale.engine.values import responses
-from ntsdr_scale.estimators.predictors import NTSDRClassifier, _Estimate
+from ntsdr_scale.estimators.predictors import NTSDRClassifier
 
 ODDS_BINS, WIDEST_ODDS = 2**16, 8.0  # on the scale arcsinh(log odds)
 SCORE_NAMES = {
@@ -24,10 +24,8 @@ SCORE_NAMES = {
 
 def prediction_blocks(model: Any, data: Collection) -> Iterator[tuple[slice, Array]]:
     """Yield the rows in order, with a classifier's log probabilities or a regressor's (n, n_targets) estimates."""
-    if isinstance(model, NTSDRClassifier):
-        return model._application(data, model._decision("log probability")).stream()
-    head, response = model._fitted.solution.head, model._fitted.recipe.response_map
-    return model._application(data, _Estimate(head, response.mean, response.scale, response.mean.shape)).stream()
+    head = model._decision("log probability") if isinstance(model, NTSDRClassifier) else model._estimate((-1,))
+    return model._application(data, head).stream()
 
 
 class Tally:

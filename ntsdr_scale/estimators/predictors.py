@@ -135,10 +135,7 @@ class NTSDRRegressor(RegressorMixin, Predictor):
 
     def predict(self, X: Any, *, lazy: bool = False) -> Any:
         """Return (n,) or (n, n_targets), as y was."""
-        model = self._fitted
-        head, response_map = model.solution.head, model.recipe.response_map
-        assert isinstance(head, Link) and response_map is not None
-        return self._apply(X, _Estimate(head, response_map.mean, response_map.scale, model.response_shape), lazy)
+        return self._apply(X, self._estimate(self._fitted.response_shape), lazy)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R squared. With a store, ``y`` may be left out."""
@@ -148,6 +145,11 @@ class NTSDRRegressor(RegressorMixin, Predictor):
         if estimates.shape != truth.shape:
             raise ValueError(f"y has {truth.shape[1]} columns, but the model predicts {estimates.shape[1]}. Check y.")
         return float(r2_score(truth / unit, estimates / unit, sample_weight=weights))
+
+    def _estimate(self, shape: tuple[int, ...]) -> "_Estimate":
+        head, response_map = self._fitted.solution.head, self._fitted.recipe.response_map
+        assert isinstance(head, Link) and response_map is not None
+        return _Estimate(head, response_map.mean, response_map.scale, shape)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
