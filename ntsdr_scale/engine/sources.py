@@ -209,13 +209,14 @@ class DaskSource(Source):
 
     def __init__(self, array: da.Array, name: str):
         if stores := _stores_in(array):
-            layers = dict(array.dask.layers) | {key: {key: checked(store)} for key, store in stores.items()}
+            layers: Graph = {key: {key: checked(store)} for key, store in stores.items()}
+            layers = {**array.dask.layers, **layers}
             array = da.Array(HighLevelGraph(layers, array.dask.dependencies), array.name, array.chunks, meta=array)
         if any(math.isnan(side) for side in array.shape):
             array = array.copy().compute_chunk_sizes()
         super().__init__(array, name)
         self.chunk_rows = max(1, *array.chunks[0]) if array.ndim else 1
-        self.chunk_bytes = math.prod(array.chunksize) * self.dtype.itemsize
+        self.chunk_bytes = int(math.prod(array.chunksize)) * self.dtype.itemsize
 
     def decoding_bytes(self, rows: int) -> int:
         return 2 * self.chunk_bytes

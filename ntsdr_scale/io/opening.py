@@ -189,7 +189,7 @@ def select(array: zarr.Array, selection: tuple[Any, ...], out: Any = None) -> An
 
 
 class _InlineLoop(asyncio.SelectorEventLoop):
-    def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:
+    def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:  # type: ignore[override]
         future = self.create_future()
         future.set_result(func(*args))
         return future
