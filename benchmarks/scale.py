@@ -189,8 +189,8 @@ def main(arguments: list[str] | None = None) -> list[Row]:
         bench = Bench(options, Path(folder))
         bench.fit(bench.store(8192))  # the first fit after an installation compiles the kernels
         rows = [row for part in options.parts for row in globals()[part](bench)]
-    if rows:
-        print_table(["figure", "measured", "target", "verdict"], rows)
+        if rows:
+            print_table(["figure", "measured", "target", "verdict"], rows)
     return rows
 
 
