@@ -5,6 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -184,7 +185,7 @@ def _write_block(mapper: Mapper, start: int, X: Array, store: str) -> None:
     predictors = mapper.in_task(start, X)
     stop_if_abandoned()  # the draft is being removed, and a write would bring it back
     try:
-        target = zarr.open_array(store, mode="r+")
+        target = zarr.open_array(Path(store), mode="r+")  # as text, a "#" or "?" would be read as in a URL
     except FileNotFoundError:
         raise FileNotFoundError(
             f"A worker cannot see {store}. Write to a file system that all workers share."

@@ -33,6 +33,10 @@ class CheckedStore(WrapperStore):
     ``witness`` is the key of an array's metadata. A process that cannot see it would find every chunk missing.
     """
 
+    # Later releases of zarr have ways to read that would go straight to the wrapped store. These lead through get.
+    _supports_sync_io = False
+    get_ranges = getattr(Store, "get_ranges", None)
+
     def __init__(self, store: Store, whole: bool = False, witness: str | None = None):
         super().__init__(store)
         self.whole, self.witness = whole, witness

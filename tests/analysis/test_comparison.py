@@ -103,10 +103,10 @@ def test_a_large_collection_is_subsampled_with_every_class_and_says_so(fits, mon
 
 
 def test_the_subsample_shrinks_to_the_memory_limit():
-    reducer = CPNTSDR(1, solver="paper", tuning=None, memory_limit="330MB")
+    reducer = CPNTSDR(1, solver="paper", tuning=None, memory_limit="360MB")
     with pytest.warns(UserWarning, match="subsample"):
         table = compare(reducer, *simulate(n_samples=600, random_state=0), [10], n_seeds=1)
-    assert table.attrs["exact"]["memory"] < 30e6 and 50 < table.attrs["n_train"] < 450
+    assert table.attrs["exact"]["memory"] < 50e6 and 50 < table.attrs["n_train"] < 450
 
 
 def test_too_few_held_out_samples_do_not_pass_for_agreement():

@@ -23,7 +23,9 @@ def test_distance_correlation_equals_dcor():
     pairs += [(np.round(2 * a), np.round(2 * b)) for a, b in pairs]  # with ties
     # Importing dcor compiles a great deal that its naive method does not use, so it runs where compiling is off.
     script = (
-        "import dcor, pickle, sys\n"
+        "import numba, pickle, sys\n"
+        "numba.guvectorize = lambda *args, **options: lambda function: function\n"
+        "import dcor\n"
         "for pair in pickle.load(sys.stdin.buffer): print(dcor.distance_correlation(*pair, method='naive'))"
     )
     environment = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
