@@ -229,6 +229,7 @@ def test_ctrl_c_stops_long_tasks_on_the_workers(client, fitted, store, tmp_path,
     monkeypatch.setattr(layout, "TASK_BYTES", 2**25)
     log, model = tmp_path / "log", fitted.blank()
     client.run(slow_down, log)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a run in the background starts with it ignored
     threading.Thread(target=lambda: (wait_until(log.exists), os.kill(os.getpid(), signal.SIGINT))).start()
     try:
         with pytest.raises(KeyboardInterrupt):
