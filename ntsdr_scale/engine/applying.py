@@ -5,7 +5,6 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -21,12 +20,12 @@ from ntsdr_scale.engine.memory import choose_layout
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
 from ntsdr_scale.engine.sources import Graph, Source
 from ntsdr_scale.engine.stopping import stop_if_abandoned
-from ntsdr_scale.engine.threads import one_blas_thread
 from ntsdr_scale.engine.values import check_in_range, real_numbers
 from ntsdr_scale.features.builder import MapSettings
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
 from ntsdr_scale.model.readout import Readout
 from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.threads import one_blas_thread
 
 DIRECT_VALUES = 2**19  # fewer values than this, in memory, are not worth a graph
 PREDICTORS_VERSION = 1

@@ -19,12 +19,12 @@ from ntsdr_scale.engine.plan import Plan, estimate
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.engine.sources import Source
 from ntsdr_scale.engine.summing import Summariser, sum_collection
-from ntsdr_scale.engine.threads import one_blas_thread
 from ntsdr_scale.engine.values import class_labels
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model, check_stretched_size, check_two_classes
 from ntsdr_scale.model.statistics import Statistics, join_classes
 from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.threads import one_blas_thread
 
 TYPICAL_RESPONSE_FEATURES = 16
 

@@ -98,8 +98,11 @@ class Job:
 
     @property
     def batch_rows(self) -> int:
-        widest = max(math.prod(self.X.shape[1:]) // 2, self.feature_values // 2, 1)
-        return max(1, min(BATCH_ROWS, 2 ** int(math.log2(max(1, BATCH_VALUES // widest)))))
+        rows = min(BATCH_ROWS, 2 * BATCH_VALUES // self.feature_values)
+        if self.n_responses and self.settings.core_shape is not None:
+            # Each batch makes a D x D matrix, which about D rows outweigh at no more memory.
+            rows = max(rows, min(2 * BATCH_ROWS, costs.core_size(self.settings)))
+        return 2 ** int(math.log2(max(1, min(rows, 2 * BATCH_VALUES // math.prod(self.X.shape[1:])))))
 
     def elapsed_work(self, layout: Layout) -> float:
         """Return the work of the pass on the thread that has most of it."""

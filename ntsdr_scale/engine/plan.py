@@ -14,7 +14,7 @@ from ntsdr_scale.engine.options import Options
 from ntsdr_scale.engine.pilot import FOLDS, pilot_size
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.engine.search import search_budget
-from ntsdr_scale.engine.threads import one_blas_thread
+from ntsdr_scale.threads import one_blas_thread
 
 __all__ = ["Plan", "TooLargeError", "estimate"]
 

@@ -20,8 +20,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from ntsdr_scale.engine.stopping import StoppablePool, worker_task
-from ntsdr_scale.engine.threads import one_blas_thread
 from ntsdr_scale.progress import Advance
+from ntsdr_scale.threads import one_blas_thread
 
 Outputs = Generator[list[Any], None, None]
 
@@ -39,7 +39,9 @@ class Scheduler:
     """Whatever dask would use for ``compute`` here and now."""
 
     def __init__(self) -> None:
-        self._get: Callable[..., Any] = get_scheduler() or dask.threaded.get
+        # Asking dask would import distributed, which is slow, and without it there is no client.
+        may_be_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
+        self._get: Callable[..., Any] = (may_be_chosen and get_scheduler()) or dask.threaded.get
         owner = getattr(self._get, "__self__", None)
         distributed = sys.modules.get("distributed")
         self.client: Any = owner if distributed and isinstance(owner, distributed.Client) else None

@@ -20,7 +20,7 @@ CHOICE_ERRORS = 2.0  # and takes new settings for so many: luck alone gives the 
 NO_GAIN = 1e-4  # of the response's variance
 FEWEST_ROWS = 20
 LEAST_WORK, MOST_WORK = 6e10, 1.5e12
-SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 6
+SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 5
 PILOT_CORE_SHARE = 0.5  # a pilot that is a part of the data is scored with a core this much smaller
 SWEEPS = 2
 
@@ -49,8 +49,8 @@ class _Trial:
 def search_budget(plain: MapSettings, options: Options, n: int, n_pilot: int) -> float:
     """Return the work that the search may take: that of the pass, or of some candidates where the pass is short."""
     decomposition = costs.decomposition_work(plain, options.sample_shape)
-    # The pass has at least two cores and the search has one.
-    one_pass = n * (decomposition + costs.feature_work(plain) + costs.update_work(plain, 1, True)) / 2
+    # The pass has two cores or more, and the search has one and runs further below the machine's peak.
+    one_pass = n * (decomposition + costs.feature_work(plain) + costs.update_work(plain, 1, True)) / 2.5
     scored = with_core(plain, replace(options, exact=False), n, size=_core_share(n, n_pilot))
     candidate = _scoring_work(scored, n_pilot) + costs.basis_work(scored, n_pilot) + n_pilot * decomposition / 4
     count = CANDIDATES_FOR_SMALL_DATA if n < SMALL_DATA else CANDIDATES_FOR_LARGE_DATA

@@ -13,6 +13,9 @@ from ntsdr_scale.features.builder import MapSettings
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.solution import Goal, HeadInputs, Solution, solve
 from ntsdr_scale.model.statistics import Statistics, join_classes
+from ntsdr_scale.threads import one_blas_thread
+
+LARGE_CORE = 2500
 
 
 @dataclass(eq=False)
@@ -31,7 +34,11 @@ class Model:
     def solution(self) -> Solution:
         """Solved when first used, since ``partial_fit`` may yet bring more classes."""
         if self.solved is None:
-            self.solved = solve(self.recipe, self._solvable_statistics(), self.goal, self.head_inputs)
+            statistics = self._solvable_statistics()
+            # numpy and SciPy each bring a pool of threads, and on small matrices those only get in each other's way.
+            large = self.recipe.solver == "refined" and self.recipe.feature_map.core_size > LARGE_CORE
+            with one_blas_thread(not large and statistics.sums is not None):
+                self.solved = solve(self.recipe, statistics, self.goal, self.head_inputs)
         return self.solved
 
     @property

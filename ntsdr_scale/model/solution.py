@@ -20,6 +20,8 @@ from ntsdr_scale.solvers.refined.forms import solve_form
 from ntsdr_scale.solvers.refined.moments import Covariances, Moments
 from ntsdr_scale.solvers.refined.ridge import fit_ridge
 
+ROUGH_PATH_CORE = 4000
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -89,8 +91,11 @@ def solve(recipe: Recipe, statistics: Statistics, goal: Goal, head: HeadInputs |
 
 def _solve_refined(recipe: Recipe, sums: Moments, goal: Goal) -> tuple[Solution, _Regression]:
     feature_map, found = recipe.feature_map, sums.covariances()
+    rough = feature_map.dtype == "float32" and feature_map.core_size > ROUGH_PATH_CORE
     eta, least_eta = goal.eta[0] if goal.eta else None, goal.least_penalty / found.n
-    ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, eta, least_eta=least_eta)
+    ridge = fit_ridge(
+        found.ff, found.fy, float(np.trace(found.yy)), found.n, eta, least_eta=least_eta, rough_path=rough
+    )
     fit = solve_form(
         found, ridge, feature_map.block_shapes, goal.form, goal.n_components, max_iter=goal.max_iter, tol=goal.tol
     )

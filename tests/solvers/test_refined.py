@@ -64,6 +64,15 @@ def test_the_ridge_path_equals_scikit_learns_ridge_and_the_hat_matrix(n, size):
     np.testing.assert_allclose(ridge.coefficients, expected, atol=1e-9)
 
 
+def test_a_float32_path_gives_the_same_ridge_on_features_of_very_unequal_spread():
+    features, response = regression(3000, 150)
+    found, plain = fitted(features * np.logspace(0, -2, 150), response)
+    rough = fit_ridge(found.ff, found.fy, np.trace(found.yy), found.n, None, rough_path=True)
+    assert rough.eta == plain.eta
+    np.testing.assert_allclose(rough.path[:30], plain.path[:30], rtol=1e-4)
+    np.testing.assert_allclose(rough.coefficients, plain.coefficients, atol=1e-4 * np.abs(plain.coefficients).max())
+
+
 def test_a_floor_holds_eta_only_where_the_degrees_of_freedom_are_many():
     for n, held in ((40, True), (4000, False)):
         found = Moments.of(*regression(n, 20, noise=0.01)).covariances()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, lapack
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.refined.ridge import ETA_GRID, fit_ridge
+from ntsdr_scale.solvers.refined.ridge import ETA_GRID, fit_ridge, shifted_cholesky
 
 RIDGE_STEP = 10**0.5
 RIDGE_GAIN = 1e-3  # a stronger ridge has to lower the loss by this share
@@ -73,7 +73,7 @@ class _System:
 
     def leave_one_out(self, penalty: float) -> _Residuals:
         """With ``gram + penalty I = L L^T``, the leverages come from the rows of ``F L^-T``, or from ``L^-1``."""
-        lower = _cholesky(self.gram, penalty)
+        lower = shifted_cholesky(self.gram, penalty)
         solution = cho_solve((lower, True), self.right, check_finite=False)
         inverse = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
         if self.dual:
@@ -95,23 +95,14 @@ class _System:
             else:
                 rows = self.features[out]
                 gram, right = self.gram - rows.T @ rows, self.right - _product(rows.T, self.response[out])
-            residuals[out] -= _product(rows, cho_solve((_cholesky(gram, penalty), True), right, check_finite=False))
+            residuals[out] -= _product(
+                rows, cho_solve((shifted_cholesky(gram, penalty), True), right, check_finite=False)
+            )
         return residuals
 
 
 def _product(features: Array, other: Array) -> Array:
     return (features @ other.astype(features.dtype)).astype(np.float64)
-
-
-def _cholesky(gram: Array, penalty: float) -> Array:
-    """Return the lower factor of ``gram + penalty I``, with more where rounding has left that indefinite."""
-    while True:
-        shifted = gram.copy()
-        shifted.flat[:: len(gram) + 1] += penalty
-        lower, failed = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
-        if not failed or not np.isfinite(penalty):
-            return lower
-        penalty *= 10
 
 
 def _line(fitted: Array, response: Array) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, lapack
+from scipy.linalg import cho_solve, get_lapack_funcs, lapack
 
 from ntsdr_scale.arrays import Array
 
@@ -30,6 +30,7 @@ def fit_ridge(
     *,
     dual: bool = False,
     least_eta: float = 0.0,
+    rough_path: bool = False,
 ) -> Ridge:
     """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, take the best by GCV.
 
@@ -38,8 +39,9 @@ def fit_ridge(
     ``Y / sqrt(n)``, both centred. ``variance`` is the trace of Sigma_YY.
 
     One reduction ``gram = Q T Q^T`` to tridiagonal form serves the whole path, at a third of the cost of ``eigh``.
+    On a large matrix that waits for memory. ``rough_path`` then reduces it in float32, and solves for x in float64.
     """
-    reduction = _Tridiagonal(gram)
+    reduction = _Tridiagonal(gram.astype(np.float32) if rough_path else gram)
     values = reduction.eigenvalues()
     largest = float(values[-1]) if values[-1] > 0 else 1.0
     rotated = reduction.rotate(right, "T")
@@ -62,8 +64,23 @@ def fit_ridge(
             )
         )
     _, best, penalty, freedom = min(tried, key=lambda each: each[0])
-    coefficients = reduction.rotate(reduction.solve(penalty, rotated), "N")
+    if rough_path:
+        del reduction
+        coefficients = cho_solve((shifted_cholesky(gram, penalty), True), right, check_finite=False)
+    else:
+        coefficients = reduction.rotate(reduction.solve(penalty, rotated), "N")
     return Ridge(float(best), penalty, freedom, coefficients, np.array(tried)[:, [1, 0]])
+
+
+def shifted_cholesky(gram: Array, penalty: float) -> Array:
+    """Return the lower factor of ``gram + penalty I``, with more where rounding has left that indefinite."""
+    while True:
+        shifted = gram.copy()
+        shifted.flat[:: len(gram) + 1] += penalty
+        lower, failed = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
+        if not failed or not np.isfinite(penalty):
+            return lower
+        penalty *= 10
 
 
 class _Tridiagonal:
