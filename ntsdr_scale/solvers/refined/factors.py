@@ -196,7 +196,7 @@ def _aligning_rotations(even: Array, odd: Array) -> list[Array]:
                 left, _, right = np.linalg.svd(products + faint)
                 rotations[mode], turned = rotation @ left @ right, mode_product(turned, left @ right, mode)
         # A later start has to be clearly better, so that rounding never decides.
-        if (closeness := np.vdot(turned, even)) > closest * 1.001:
+        if (closeness := float(np.vdot(turned, even))) > closest * 1.001:
             best, closest = rotations, closeness
     return best
 
