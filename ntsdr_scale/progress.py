@@ -32,10 +32,11 @@ def progress_bar(
 
     def status() -> str:
         rate = (finished - done) / max(time.monotonic() - started, 1e-9)
+        speed = f"{rate:.2f}" if 0 < rate < 1 else f"{rate:,.0f}"
         if total is None:
-            return f"{finished:,} {unit}, {rate:,.0f}/s"
+            return f"{finished:,} {unit}, {speed}/s"
         left = timedelta(seconds=round((total - finished) / rate)) if rate else "?"
-        return f"{finished:,}/{total:,} {unit}, {rate:,.0f}/s, {left} left"
+        return f"{finished:,}/{total:,} {unit}, {speed}/s, {left} left"
 
     bar = Progress(*columns, console=console)
     task = bar.add_task(title, total=total, completed=done, status=status())

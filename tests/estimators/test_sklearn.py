@@ -11,6 +11,7 @@ import sklearn
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import accuracy_score, make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -95,9 +96,9 @@ def test_groups_and_weights_are_routed_through_a_pipeline():
         last = LogisticRegression().set_fit_request(sample_weight=False).set_score_request(sample_weight=False)
         pipeline = make_pipeline(clone(reducer).set_fit_request(groups=True, sample_weight=True), last)
         params = {"groups": groups, "sample_weight": weights}
-        result = cross_validate(
-            pipeline, X, y, cv=GroupKFold(2), params=params, return_estimator=True, return_indices=True
-        )
+        kept = {"return_estimator": True, "return_indices": True, "error_score": "raise"}
+        scoring = make_scorer(accuracy_score).set_score_request(sample_weight=False)
+        result = cross_validate(pipeline, X, y, cv=GroupKFold(2), params=params, scoring=scoring, **kept)
     train, found = result["indices"]["train"][0], result["estimator"][0][0].candidates_
     assert found.equals(reducer.fit(X[train], y[train], groups=groups[train], sample_weight=weights[train]).candidates_)
     assert not found.equals(reducer.fit(X[train], y[train], sample_weight=weights[train]).candidates_)
