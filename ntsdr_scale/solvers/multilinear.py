@@ -1,7 +1,6 @@
 """Products and unfoldings of small dense tensors, and the alternating eigenvector iteration."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -101,17 +100,6 @@ def alternate(
             limit = _extrapolate(history)
             point, history, jumped = limit or point, [], limit is not None
     return best, movement
-
-
-def hooi(tensor: Array, sizes: Sequence[int], *, max_iter: int = 500, tol: float = 1e-10) -> list[Array]:
-    """Return the orthonormal factors (k_j, s_j) that keep most of ``tensor`` (c, k_1, ..., k_M); c is not reduced.
-
-    Columns beyond the numerical rank are zero.
-    """
-    leading = partial(leading_of_mode, tensor)
-    start = [leading(mode, sizes[mode], None)[0] for mode in range(1, len(sizes))]
-    factors, _ = alternate(leading, sizes, start, max_iter=max_iter, tol=tol)
-    return [zero_padded(factor, (len(factor), size)) for factor, size in zip(factors, sizes, strict=True)]
 
 
 def zero_padded(array: Array, shape: Sequence[int]) -> Array:
