@@ -14,8 +14,10 @@ import zarr
 
 from benchmarks.common import medians, timed
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, load, open_store
-from ntsdr_scale.engine import fitting, layout, pilot
+from ntsdr_scale.engine import fitting
 from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.planning import layout
+from ntsdr_scale.tuning import pilot
 
 
 def classifier(**settings: Any) -> NTSDRClassifier:

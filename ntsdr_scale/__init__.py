@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from ntsdr_scale.lazy_names import lazy_names
 
 if TYPE_CHECKING:
-    from ntsdr_scale.analysis.comparison import compare
-    from ntsdr_scale.engine.collection import open_store
+    from ntsdr_scale.analysis.study.comparison import compare
     from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
     from ntsdr_scale.estimators.reducers import CPNTSDR, StretchedNTSDR, TuckerNTSDR
     from ntsdr_scale.estimators.saving import load
     from ntsdr_scale.io.ingest import ingest, write_samples
+    from ntsdr_scale.sources.collection import open_store
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,8 +28,8 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "analysis.comparison": ("compare",),
-        "engine.collection": ("open_store",),
+        "analysis.study.comparison": ("compare",),
+        "sources.collection": ("open_store",),
         "estimators.predictors": ("NTSDRClassifier", "NTSDRRegressor"),
         "estimators.reducers": ("CPNTSDR", "StretchedNTSDR", "TuckerNTSDR"),
         "estimators.saving": ("load",),

@@ -5,13 +5,7 @@ from typing import TYPE_CHECKING
 from ntsdr_scale.lazy_names import lazy_names
 
 if TYPE_CHECKING:
-    from ntsdr_scale.analysis.baselines import GSIR, KSIR
-    from ntsdr_scale.analysis.comparison import compare
-    from ntsdr_scale.analysis.demo import run_demo
-    from ntsdr_scale.analysis.description import describe_store
-    from ntsdr_scale.analysis.export import write_predictions, write_predictors
-    from ntsdr_scale.analysis.metrics import canonical_correlations, distance_correlation
-    from ntsdr_scale.analysis.plots import (
+    from ntsdr_scale.analysis.report.plots import (
         plot_comparison,
         plot_mode,
         plot_predictors,
@@ -19,9 +13,15 @@ if TYPE_CHECKING:
         plot_spectrum,
         plot_tuning,
     )
-    from ntsdr_scale.analysis.report import write_report
-    from ntsdr_scale.analysis.simulation import simulate
-    from ntsdr_scale.analysis.training import compare_store, fit_store
+    from ntsdr_scale.analysis.report.writing import write_report
+    from ntsdr_scale.analysis.study.baselines import GSIR, KSIR
+    from ntsdr_scale.analysis.study.comparison import compare
+    from ntsdr_scale.analysis.study.metrics import canonical_correlations, distance_correlation
+    from ntsdr_scale.analysis.study.simulation import simulate
+    from ntsdr_scale.workflows.demo import run_demo
+    from ntsdr_scale.workflows.description import describe_store
+    from ntsdr_scale.workflows.export import write_predictions, write_predictors
+    from ntsdr_scale.workflows.training import compare_store, fit_store
 
 __all__ = [
     "GSIR",
@@ -47,16 +47,23 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "baselines": ("GSIR", "KSIR"),
-        "comparison": ("compare",),
-        "demo": ("run_demo",),
-        "description": ("describe_store",),
-        "export": ("write_predictions", "write_predictors"),
-        "metrics": ("canonical_correlations", "distance_correlation"),
-        "plots": ("plot_comparison", "plot_mode", "plot_predictors", "plot_residuals", "plot_spectrum", "plot_tuning"),
-        "report": ("write_report",),
-        "simulation": ("simulate",),
-        "training": ("compare_store", "fit_store"),
+        "analysis.study.baselines": ("GSIR", "KSIR"),
+        "analysis.study.comparison": ("compare",),
+        "workflows.demo": ("run_demo",),
+        "workflows.description": ("describe_store",),
+        "workflows.export": ("write_predictions", "write_predictors"),
+        "analysis.study.metrics": ("canonical_correlations", "distance_correlation"),
+        "analysis.report.plots": (
+            "plot_comparison",
+            "plot_mode",
+            "plot_predictors",
+            "plot_residuals",
+            "plot_spectrum",
+            "plot_tuning",
+        ),
+        "analysis.report.writing": ("write_report",),
+        "analysis.study.simulation": ("simulate",),
+        "workflows.training": ("compare_store", "fit_store"),
     },
 )
 

@@ -74,8 +74,8 @@ def demo(
     Example:
       ntsdr demo
     """
-    from ntsdr_scale.analysis.demo import run_demo
     from ntsdr_scale.cli.showing import demo_lines, show
+    from ntsdr_scale.workflows.demo import run_demo
 
     show(run_demo(folder, overwrite=overwrite, verbose=verbose), demo_lines, as_json)
 
@@ -119,8 +119,8 @@ def info(
     Example:
       ntsdr info photos.zarr
     """
-    from ntsdr_scale.analysis.description import describe_store
     from ntsdr_scale.cli.showing import info_lines, show
+    from ntsdr_scale.workflows.description import describe_store
 
     show(describe_store(path, storage_options(storage)), info_lines, as_json)
 
@@ -152,8 +152,8 @@ def fit(
       ntsdr fit photos.zarr model.zarr
       ntsdr fit eeg.zarr model.zarr --form tucker --components 4x4 --memory-limit 2GB
     """
-    from ntsdr_scale.analysis.training import fit_store
     from ntsdr_scale.cli.showing import fit_lines, show
+    from ntsdr_scale.workflows.training import fit_store
 
     reducer = _reducer(form, flags, seed, storage, verbose)
     with connected(scheduler):
@@ -180,7 +180,7 @@ def transform(
     Example:
       ntsdr transform model.zarr photos.zarr predictors.csv
     """
-    from ntsdr_scale.analysis.export import write_predictors
+    from ntsdr_scale.workflows.export import write_predictors
 
     options = {"overwrite": overwrite, "memory_limit": memory_limit, "verbose": verbose}
     _write(write_predictors, (model, store, out), scheduler, storage, as_json, **options)
@@ -206,7 +206,7 @@ def predict(
     Example:
       ntsdr predict model.zarr new.zarr predictions.csv
     """
-    from ntsdr_scale.analysis.export import write_predictions
+    from ntsdr_scale.workflows.export import write_predictions
 
     options = {"overwrite": overwrite, "memory_limit": memory_limit, "verbose": verbose}
     _write(write_predictions, (model, store, out), scheduler, storage, as_json, **options)
@@ -237,8 +237,8 @@ def compare(
     Example:
       ntsdr compare photos.zarr --n-landmarks 16,64,256 --plot agreement.png
     """
-    from ntsdr_scale.analysis.training import compare_store
     from ntsdr_scale.cli.showing import comparison_lines, show
+    from ntsdr_scale.workflows.training import compare_store
 
     options: dict[str, Any] = {"n_seeds": n_seeds, "random_state": seed, "verbose": verbose}
     options["max_samples"] = "auto" if max_samples is None else max_samples
@@ -273,7 +273,7 @@ def report(
     Example:
       ntsdr report model.zarr test.zarr report.html
     """
-    from ntsdr_scale.analysis.report import write_report
+    from ntsdr_scale.analysis.report.writing import write_report
 
     options = {"overwrite": overwrite, "memory_limit": memory_limit, "verbose": verbose}
     _write(write_report, (model, store, out), scheduler, storage, as_json, comparison=comparison, **options)

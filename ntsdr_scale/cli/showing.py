@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ntsdr_scale.analysis.scoring import SCORE_NAMES, score_text
+from ntsdr_scale.analysis.evaluation.scoring import SCORE_NAMES, score_text
 from ntsdr_scale.analysis.wording import counted, plain, setting_text
 from ntsdr_scale.cli.messages import printable
 from ntsdr_scale.io.ingest.summary import size_text, some

@@ -1,1 +1,1 @@
-"""Sources, the pilot, the streamed pass, checkpoints and the memory plan: the only dask graphs."""
+"""The dask graphs: sum, apply and checkpoint."""

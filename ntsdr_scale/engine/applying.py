@@ -15,16 +15,16 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import reuse_freed_memory
-from ntsdr_scale.engine.layout import BATCH_ROWS, Job, Layout
-from ntsdr_scale.engine.memory import choose_layout
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
-from ntsdr_scale.engine.sources import Graph, Source
 from ntsdr_scale.engine.stopping import stop_if_abandoned
-from ntsdr_scale.engine.values import check_in_range, real_numbers
 from ntsdr_scale.features.builder import MapSettings
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
 from ntsdr_scale.model.readout import Readout
+from ntsdr_scale.planning.layout import BATCH_ROWS, Job, Layout
+from ntsdr_scale.planning.memory import choose_layout
 from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.sources.arrays import Graph, Source
+from ntsdr_scale.sources.values import check_in_range, real_numbers
 from ntsdr_scale.threads import one_blas_thread
 
 DIRECT_VALUES = 2**19  # fewer values than this, in memory, are not worth a graph

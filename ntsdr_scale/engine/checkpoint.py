@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from ntsdr_scale.arrays import row_slices
-from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.options import Options
-from ntsdr_scale.engine.pilot import Pilot, ResponseScan
 from ntsdr_scale.io.models import MODEL_TYPES
 from ntsdr_scale.io.output import StrPath, check_target, store_kind
 from ntsdr_scale.io.records import read_record, write_record
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.solvers.refined.held_out import HeldOut
+from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.tuning.options import Options
+from ntsdr_scale.tuning.pilot import Pilot, ResponseScan
 
 
 @dataclass(eq=False)

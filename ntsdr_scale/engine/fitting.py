@@ -8,23 +8,23 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import release_freed_memory
 from ntsdr_scale.engine.checkpoint import Checkpoint
-from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.design import design_model
-from ntsdr_scale.engine.layout import Job
-from ntsdr_scale.engine.memory import choose_layout, fit_memory
-from ntsdr_scale.engine.options import Options
-from ntsdr_scale.engine.pilot import has_classes, pilot_size, read_pilot, scan_response
-from ntsdr_scale.engine.plain import plain_dtype, plain_settings
-from ntsdr_scale.engine.plan import Plan, estimate
 from ntsdr_scale.engine.scheduling import Scheduler
-from ntsdr_scale.engine.sources import Source
 from ntsdr_scale.engine.summing import Summariser, sum_collection
-from ntsdr_scale.engine.values import class_labels
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model, check_stretched_size, check_two_classes
 from ntsdr_scale.model.statistics import Statistics, join_classes
+from ntsdr_scale.planning.layout import Job
+from ntsdr_scale.planning.memory import choose_layout, fit_memory
+from ntsdr_scale.planning.plan import Plan, estimate
 from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.values import class_labels
 from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale.tuning.design import design_model
+from ntsdr_scale.tuning.options import Options
+from ntsdr_scale.tuning.pilot import has_classes, pilot_size, read_pilot, scan_response
+from ntsdr_scale.tuning.plain import plain_dtype, plain_settings
 
 TYPICAL_RESPONSE_FEATURES = 16
 

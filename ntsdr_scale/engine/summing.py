@@ -12,14 +12,14 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import reuse_freed_memory
-from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.layout import Layout
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
 from ntsdr_scale.engine.stopping import stop_if_abandoned
-from ntsdr_scale.engine.values import check_in_range, real_numbers, responses, sample_weights
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.statistics import Statistics
+from ntsdr_scale.planning.layout import Layout
 from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.values import check_in_range, real_numbers, responses, sample_weights
 from ntsdr_scale.threads import one_blas_thread
 
 CHECKPOINT_SECONDS = 3.0  # of work under way, which a kill would lose

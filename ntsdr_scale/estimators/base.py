@@ -14,18 +14,18 @@ from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, v
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.applying import Application, Mapper
-from ntsdr_scale.engine.collection import Collection, as_collection
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
-from ntsdr_scale.engine.options import Options, parse_components, parse_memory, parse_options
-from ntsdr_scale.engine.pilot import has_fractions
-from ntsdr_scale.engine.plain import check_components
-from ntsdr_scale.engine.plan import Plan
-from ntsdr_scale.engine.sources import Source
-from ntsdr_scale.engine.values import as_objects_if_mixed, class_labels
 from ntsdr_scale.estimators.inspection import SOLVED_ATTRIBUTES, InspectionMixin
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.planning.plan import Plan
 from ntsdr_scale.solvers.directions import Form
+from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.sources.collection import Collection, as_collection
+from ntsdr_scale.sources.values import as_objects_if_mixed, class_labels
+from ntsdr_scale.tuning.options import Options, parse_components, parse_memory, parse_options
+from ntsdr_scale.tuning.pilot import has_fractions
+from ntsdr_scale.tuning.plain import check_components
 
 
 class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):

@@ -7,10 +7,10 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from ntsdr_scale.arrays import Array, row_slices
-from ntsdr_scale.engine.sources import Source
-from ntsdr_scale.engine.values import check_in_range, real_numbers
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.solution import Solution
+from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.sources.values import check_in_range, real_numbers
 
 SOLVED_ATTRIBUTES = ("params_", "ridge_path_", "spectrum_", "n_components_", "n_iter_")
 

@@ -12,13 +12,13 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.collection import Collection
-from ntsdr_scale.engine.pilot import has_classes, has_fractions, scan_response
-from ntsdr_scale.engine.values import responses
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.reducers import Reducer, StretchedNTSDR
 from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.solvers.heads import Discriminant, Link
+from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.values import responses
+from ntsdr_scale.tuning.pilot import has_classes, has_fractions, scan_response
 
 
 class Predictor(StreamingEstimator):

@@ -8,7 +8,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from ntsdr_scale.analysis.baselines import GSIR, KSIR
+from ntsdr_scale.analysis.study.baselines import GSIR, KSIR
 from tests import literal
 
 rng = np.random.default_rng(0)

@@ -7,9 +7,9 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, write_samples
-from ntsdr_scale.analysis import comparison
-from ntsdr_scale.analysis.comparison import compare
-from ntsdr_scale.analysis.simulation import simulate
+from ntsdr_scale.analysis.study import comparison
+from ntsdr_scale.analysis.study.comparison import compare
+from ntsdr_scale.analysis.study.simulation import simulate
 
 REPEATABLE = ["n_landmarks", "canonical_correlation", "distance_correlation", "score"]
 SMALL = {"core_shape": 6, "sign": "first", "scaling": "unit", "tuning": None}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
 
-from ntsdr_scale.analysis.metrics import canonical_correlations, distance_correlation
+from ntsdr_scale.analysis.study.metrics import canonical_correlations, distance_correlation
 
 both = pytest.mark.parametrize("metric", [distance_correlation, canonical_correlations])
 

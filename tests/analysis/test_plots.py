@@ -4,11 +4,11 @@ import pytest
 import zarr
 
 from ntsdr_scale import CPNTSDR, StretchedNTSDR, TuckerNTSDR, write_samples
-from ntsdr_scale.analysis.drawing import new_axes
-from ntsdr_scale.analysis.inputs import spread_rows
-from ntsdr_scale.analysis.patterns import mode_patterns
-from ntsdr_scale.analysis.plots import plot_comparison, plot_mode, plot_predictors, plot_spectrum, plot_tuning
-from ntsdr_scale.engine.collection import open_store
+from ntsdr_scale.analysis.report.drawing import new_axes
+from ntsdr_scale.analysis.report.patterns import mode_patterns
+from ntsdr_scale.analysis.report.plots import plot_comparison, plot_mode, plot_predictors, plot_spectrum, plot_tuning
+from ntsdr_scale.sources.collection import open_store
+from ntsdr_scale.workflows.inputs import spread_rows
 
 SMALL = {"n_landmarks": 8, "rank": 2, "random_state": 0}
 

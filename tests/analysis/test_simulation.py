@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from ntsdr_scale.analysis.simulation import simulate
+from ntsdr_scale.analysis.study.simulation import simulate
 from tests import literal
 
 

@@ -12,8 +12,9 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 from ntsdr_scale import StretchedNTSDR
-from ntsdr_scale.engine import layout, pilot
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN
+from ntsdr_scale.planning import layout
+from ntsdr_scale.tuning import pilot
 
 N, BATCH, PILOT = 3000, 64, 256
 PATIENCE = 120  # seconds, after which a test that hangs fails

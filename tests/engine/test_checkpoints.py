@@ -10,8 +10,9 @@ import pytest
 import zarr
 
 from ntsdr_scale import NTSDRRegressor, TuckerNTSDR, load
-from ntsdr_scale.engine import checkpoint, search, summing
+from ntsdr_scale.engine import checkpoint, summing
 from ntsdr_scale.io import output
+from ntsdr_scale.tuning import search
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, in_child, small, watched, y
 

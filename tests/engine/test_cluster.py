@@ -21,10 +21,11 @@ import zarr
 from distributed import Client, wait
 
 from ntsdr_scale import NTSDRClassifier
-from ntsdr_scale.engine import layout, summing
-from ntsdr_scale.engine.memory import TooLargeError
+from ntsdr_scale.engine import summing
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.model.recipe import Recipe
+from ntsdr_scale.planning import layout
+from ntsdr_scale.planning.memory import TooLargeError
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, small, wait_until, watched, y
 from tests.engine.server import serving

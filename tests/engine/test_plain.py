@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, TuckerNTSDR
-from ntsdr_scale.engine.costs import core_size
-from ntsdr_scale.engine.plain import plain_settings
+from ntsdr_scale.tuning.costs import core_size
+from ntsdr_scale.tuning.plain import plain_settings
 
 
 def plain(shape, estimator=None, n=1000):

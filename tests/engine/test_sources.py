@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 import zarr
 
-from ntsdr_scale.engine import layout, pilot, sources
-from ntsdr_scale.engine.collection import as_collection
-from ntsdr_scale.engine.sources import ReorderedSource, as_source
+from ntsdr_scale.planning import layout
+from ntsdr_scale.sources import arrays as sources
+from ntsdr_scale.sources.arrays import ReorderedSource, as_source
+from ntsdr_scale.sources.collection import as_collection
+from ntsdr_scale.tuning import pilot
 from tests.engine.rigs import BATCH, N, X, assert_same, small, watched, write_store, y
 
 pytestmark = pytest.mark.usefixtures("short_tasks")

@@ -12,7 +12,7 @@ import zarr
 from PIL import Image, ImageOps
 
 from ntsdr_scale.io.ingest import ingest
-from ntsdr_scale.io.ingest.small_png import decode_small_pngs
+from ntsdr_scale.io.ingest.readers.small_png import decode_small_pngs
 
 
 def noise(*shape, dtype=np.uint8, seed=0):
@@ -127,7 +127,7 @@ def test_sixteen_bit_colour_tiff_is_the_same_through_both_decoders(folder, byteo
     picture = noise(4, 5, 3, dtype=np.uint16)
     tifffile.imwrite(folder / "a.tif", picture, photometric="rgb", compression="zlib", byteorder=byteorder)
     np.testing.assert_array_equal(run(folder)[1]["X"][0], picture, strict=True)
-    monkeypatch.setattr("ntsdr_scale.io.ingest.tiff._decode", lambda *arguments: None)  # as for LZW
+    monkeypatch.setattr("ntsdr_scale.io.ingest.readers.tiff._decode", lambda *arguments: None)  # as for LZW
     np.testing.assert_array_equal(run(folder)[1]["X"][0], picture, strict=True)
 
 

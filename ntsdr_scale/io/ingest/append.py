@@ -7,7 +7,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.form import Form
-from ntsdr_scale.io.ingest.part import Part
+from ntsdr_scale.io.ingest.readers.part import Part
 from ntsdr_scale.io.ingest.summary import some
 from ntsdr_scale.io.ingest.writer import TEXT
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK

@@ -11,9 +11,9 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.form import Form
 from ntsdr_scale.io.ingest.listing import File
-from ntsdr_scale.io.ingest.part import Part, ReadOptions
-from ntsdr_scale.io.ingest.pixels import adjust, picture_part
-from ntsdr_scale.io.ingest.small_png import decode_small_pngs
+from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
+from ntsdr_scale.io.ingest.readers.pixels import adjust, picture_part
+from ntsdr_scale.io.ingest.readers.small_png import decode_small_pngs
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
 from ntsdr_scale.io.ingest.writer import SampleWriter
 from ntsdr_scale.progress import progress_bar

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.io.ingest.part import Part
-from ntsdr_scale.io.ingest.pixels import COLOUR
+from ntsdr_scale.io.ingest.readers.part import Part
+from ntsdr_scale.io.ingest.readers.pixels import COLOUR
 from ntsdr_scale.io.ingest.summary import IngestSummary, size_text, some
 from ntsdr_scale.io.ingest.writer import Mode, describe_modes
 

@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from ntsdr_scale.io.ingest.part import Part, ReadOptions
+from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
 
 # The module of this package that reads each extension.
@@ -63,7 +63,7 @@ class File(NamedTuple):
 
 @cache
 def _read_function(module: str) -> Callable[[str, ReadOptions], Part]:
-    return importlib.import_module(f"{__package__}.{module}").read
+    return importlib.import_module(f"{__package__}.readers.{module}").read
 
 
 def extension(name: str) -> str:

@@ -11,12 +11,12 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.append import EarlierStore
 from ntsdr_scale.io.ingest.collect import Collector
-from ntsdr_scale.io.ingest.columns import LabelOptions, describe_columns, make_columns
-from ntsdr_scale.io.ingest.labels import LabelArray, LabelTable
+from ntsdr_scale.io.ingest.labels.assigning import LabelArray, LabelTable
+from ntsdr_scale.io.ingest.labels.columns import LabelOptions, describe_columns, make_columns
+from ntsdr_scale.io.ingest.labels.table import read_table
 from ntsdr_scale.io.ingest.listing import list_files, reader_of
-from ntsdr_scale.io.ingest.part import ReadOptions
+from ntsdr_scale.io.ingest.readers.part import ReadOptions
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
-from ntsdr_scale.io.ingest.table import read_table
 from ntsdr_scale.io.ingest.writer import SampleWriter, as_column
 from ntsdr_scale.io.output import StrPath, local_path, staged, store_kind
 

@@ -1,0 +1,1 @@
+"""The paper's study: baselines, simulated data, and landmarks against exact mode."""

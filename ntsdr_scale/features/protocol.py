@@ -1,0 +1,228 @@
+"""What the rest of the package may ask of a decomposition. ``features/table.py`` lists those that there are.
+
+A ``Decomposition`` reads the user's parameters. Given the pilot it makes a ``Builder``, which turns ``Settings`` into a
+``FeatureMap``. That cuts samples into ``Terms`` and sums their features into a core.
+
+Work is counted in floating-point operations at the rate of a large float32 matrix product; a slower step counts for
+more. Nothing reads a clock, so a budget in these units gives one result on every machine.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.parameters import Parameters
+from ntsdr_scale.stored import Stored
+
+Shape = tuple[int, ...]
+AxisNames = list[dict[str, Any]]  # a store's attribute "modes": each axis's name, with its labels or values
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a decomposition is asked for, before any sample is read."""
+
+    n: int
+    sample_shape: Shape  # of order 2 or more
+    parameters: Parameters
+    axes: AxisNames | None = None
+    exact: bool = False
+    searched: bool = False
+    tucker_sizes: Shape | None = None  # each mode needs at least so many features
+    forms_core: bool = True  # if not, the solver works on each mode's features, and all of them are kept
+    defaults: Mapping[str, object] = field(default_factory=dict)  # the solver's, in place of the decomposition's own
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one sample."""
+
+    mode_widths: Shape  # the most features that each mode has in a block of the core
+    core_size: int
+    decomposing_work: float  # from the sample to its terms
+    core_work: float  # from its terms to its core
+    term_values: int
+    remedy: str  # what makes the core smaller, as in "Lower core_shape"
+    scratch_bytes: int = 0  # of each thread, whatever the number of samples
+
+
+@dataclass(frozen=True)
+class PilotCost:
+    """Of making a feature map, and the pilot's terms under it."""
+
+    work: float
+    bytes: int
+    remedy: str
+    searching_bytes: int  # what the builder holds during a search
+    search_work: float | None = None  # the search's budget; None leaves it to the general rule
+
+
+@dataclass(frozen=True)
+class Mode:
+    """What the vectors of a mode stand for."""
+
+    name: str | None  # such as "patch" or "band"; None where the mode is just an axis of the sample
+    shape: Shape  # of one vector, as it is drawn
+    axis: int | None = None  # the sample's axis over which a vector's entries run, if there is one
+
+
+class Settings(Hashable, Protocol):
+    """All that shapes a feature map, as a frozen dataclass. Its ``repr`` names it in a checkpoint."""
+
+    def params(self) -> dict[str, Any]:
+        """Return the estimator's parameters that ask for just these settings."""
+
+    def cost(self, sample_shape: Shape) -> Cost: ...
+
+
+class Terms(Protocol):
+    """What is kept of some samples: enough to give their core."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: Array | slice) -> Self: ...
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Cores:
+    """The ``Terms`` of a decomposition that has too many to keep: their sums."""
+
+    values: Array  # (n, core_size)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: Array | slice) -> "Cores":
+        return Cores(self.values[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Cores"]) -> "Cores":
+        return Cores(np.concatenate([part.values for part in parts]))
+
+
+T = TypeVar("T", bound=Terms)
+S = TypeVar("S", bound=Settings)
+
+
+class FeatureMap(Protocol[T]):
+    """``F(X) = sum_i phi_1(u_i) x ... x phi_M(v_i)``, as a frozen dataclass that the pilot fixes.
+
+    A sample's features depend on that sample alone. Samples come finite, in any real dtype, as (n, ...) that reshapes
+    to ``sample_shape``, and are never written to.
+    """
+
+    evidence_axes: ClassVar[tuple[str, ...]]  # the names of the last axes of ``evidence``
+
+    @property
+    def sample_shape(self) -> Shape: ...
+
+    @property
+    def dtype(self) -> str: ...
+
+    @property
+    def scale(self) -> float:
+        """The size by which values are divided."""
+
+    @property
+    def centre(self) -> float:
+        """The largest value that is subtracted before that."""
+        return 0.0
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """As many as a sample has axes."""
+
+    @property
+    def block_shapes(self) -> list[Shape]:
+        """The core is these tensors, flattened and side by side. A mode's features stack its part of each block."""
+
+    @property
+    def core_size(self) -> int:
+        return sum(map(math.prod, self.block_shapes))
+
+    def terms(self, samples: Array) -> T: ...
+
+    def core(self, terms: T) -> Array:
+        """Return (n, core_size) in ``dtype``. The caller must not write to it."""
+
+    def project(self, terms: T, weights: Array) -> Array:
+        """Return ``core(terms) @ weights``, (n, k), for ``weights`` (core_size, k) in ``dtype``."""
+        return self.core(terms) @ weights
+
+    def evidence(self, samples: Array, weights: Array) -> Array:
+        """Return what each part of a sample adds to ``project``: (n, k, ...), which sums to it over the last axes."""
+
+    def mode_vectors(self, samples: Array) -> tuple[list[Array], Array]:
+        """Return each term's vectors, one (n, n_terms, n_entries) array a mode, and its weight (n, n_terms)."""
+
+    def mode_features(self, mode: int, vectors: Array) -> Array:
+        """Return ``phi(vectors)``, (k, n_features), for (k, n_entries) in float64, with the blocks side by side."""
+
+    def n_entries(self, mode: int) -> int:
+        """Return the length of a mode's vectors as they enter ``mode_features``."""
+        return math.prod(self.modes[mode].shape)
+
+    def as_patterns(self, mode: int, vectors: Array) -> Array:
+        """Undo whitening and projection: return (k, prod(modes[mode].shape)) in the samples' own entries."""
+        return vectors
+
+
+Stage = Callable[[S], Iterable[Sequence[S]]]
+
+
+class Builder(Protocol[S]):
+    """Builds the map of any settings from the pilot's samples, and says which settings to try. It sees no response."""
+
+    step_errors: ClassVar[float] = 1.0  # the search moves on for a gain of so many standard errors
+    choice_errors: ClassVar[float] = 2.0  # and leaves the defaults for so many: the best of twenty has more than one
+
+    @property
+    def defaults(self) -> S:
+        """The user's values, and for the rest what suits this pilot."""
+
+    def stages(self) -> Sequence[Stage[S]]:
+        """Return the search's steps in order. Each gives, from the best settings so far, lines of candidates.
+
+        A line goes ever further one way, and ends where it stops helping. No candidate changes a value of the user's.
+        """
+
+    def stand_in(self, settings: S) -> S:
+        """Return the settings that are scored in place of these: cheaper ones that rank as they do."""
+        return settings
+
+    def shared_work(self, settings: S) -> dict[Hashable, float]:
+        """Return the work of ``build``, in parts. A part that an earlier candidate had is not paid for again."""
+
+    def build(self, settings: S) -> tuple[FeatureMap[Any], Terms]:
+        """Return the map and the pilot's terms. The result does not depend on what was built before."""
+
+
+class Decomposition(Protocol[S]):
+    name: ClassVar[str]
+    parameters: ClassVar[tuple[str, ...]]  # the estimator's parameters that it reads
+    stored: ClassVar[tuple[Stored, ...]]  # its settings, its feature map, and what those hold
+
+    def __init__(self, request: Request) -> None:
+        """Read its parameters. Raise ValueError where they, or the samples' shape, do not suit it."""
+
+    @classmethod
+    def suits(cls, request: Request) -> bool:
+        """Say whether "auto" should try it on these samples."""
+
+    def given(self) -> dict[str, object]:
+        """Return its parameters as they were read, with None for "auto"."""
+
+    def defaults(self) -> S:
+        """Return the settings as far as they are known before the pilot, for planning."""
+
+    def pilot_cost(self, rows: int, dtype: str) -> PilotCost: ...
+
+    def builder(self, samples: Array, dtype: str, seed: int) -> Builder[S]:
+        """``samples`` (rows, *sample_shape) are the pilot's, in the order of the collection."""

@@ -1,0 +1,1 @@
+"""Labels, groups and ids: tables, and joining them to the samples."""

@@ -1,0 +1,46 @@
+"""HDF5 files, through h5py."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.extras import require
+from ntsdr_scale.io.ingest.readers.containers import Variable, container_part, slabs
+from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
+
+h5py = require("h5py", "files")
+
+
+def read(path: str, options: ReadOptions) -> Part:
+    """Read the samples of one dataset, with labels from others in the same file."""
+    return container_part(variables(path), options)
+
+
+def variables(path: str) -> dict[str, Variable]:
+    """Describe every dataset, by its path in the file."""
+    found = {}
+
+    def visit(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and node.shape is not None:
+            found[name] = dataset_variable(path, node)
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+    return found
+
+
+def dataset_variable(path: str, dataset: Any) -> Variable:
+    """Describe a dataset so that it can be read after its file has been closed."""
+    name, shape, dtype, chunks = dataset.name, dataset.shape, dataset.dtype, dataset.chunks
+
+    def along(axis: int) -> Iterator[Array]:
+        with h5py.File(path, "r") as file:
+            if not shape:
+                yield np.atleast_1d(file[name][()])
+                return
+            for at in slabs(shape, dtype.itemsize, axis, chunks[axis] if chunks else 1):
+                yield file[name][at]
+
+    return Variable(shape or (1,), dtype, along)

@@ -1,0 +1,78 @@
+"""Reading an estimator's parameters: each is checked and brought to one form. None stands for "auto"."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Generic, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Domain(Generic[T]):
+    """The values that a parameter may take."""
+
+    description: str
+    convert: Callable[[object], T | None]  # None for a value outside
+
+    def checked(self, name: str, value: object) -> T:
+        converted = self.convert(value)
+        if converted is None:
+            raise ValueError(f"{name} cannot be {value!r}. Give {self.description}.")
+        return converted
+
+
+def _count(value: object) -> int | None:
+    return int(value) if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1 else None
+
+
+def _number(within: Callable[[float], bool]) -> Callable[[object], float | None]:
+    return lambda value: float(value) if isinstance(value, Real) and within(float(value)) else None
+
+
+COUNT = Domain("a whole number of at least 1", _count)
+POSITIVE = Domain("a finite number above 0", _number(lambda value: 0 < value < math.inf))
+POSITIVE_OR_INFINITE = Domain("a number above 0, or inf", _number(lambda value: value > 0))
+NON_NEGATIVE = Domain("a number of at least 0", _number(lambda value: value >= 0))
+FLAG: Domain[bool] = Domain("True or False", lambda value: bool(value) if isinstance(value, bool | np.bool_) else None)
+
+
+def is_auto(value: object) -> bool:
+    return value is None or (isinstance(value, str) and value == "auto")
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The parameters as the user gave them, for samples with ``order`` modes. One that is absent is "auto"."""
+
+    given: Mapping[str, object]
+    order: int
+
+    def one(self, name: str, domain: Domain[T]) -> T | None:
+        value = self.given.get(name)
+        return None if is_auto(value) else domain.checked(name, value)
+
+    def each(self, name: str, domain: Domain[T]) -> tuple[T, ...] | None:
+        """Read one value a mode. A single value stands for every mode."""
+        value = self.given.get(name)
+        if is_auto(value):
+            return None
+        values = list(value) if np.iterable(value) and not isinstance(value, str) else [value] * self.order
+        if len(values) != self.order:
+            raise ValueError(
+                f"{name}={value!r} has {len(values)} entries, but the samples have {self.order} modes. "
+                "Give one value a mode, or one for all."
+            )
+        return tuple(domain.checked(name, each) for each in values)
+
+    def choice(self, name: str, choices: tuple[str | None, ...]) -> str | None:
+        return None if is_auto(self.given.get(name)) else self.required(name, ("auto", *choices))
+
+    def required(self, name: str, choices: tuple[str | None, ...]) -> str:
+        value = self.given.get(name)
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name}={value!r} is not known. Choose one of: {', '.join(map(repr, choices))}.")
+        return value

@@ -1,0 +1,1 @@
+"""The memory and time of a job, and its cut into tasks."""

@@ -1,0 +1,1 @@
+"""X, y, groups and weights as checked, lazy rows."""

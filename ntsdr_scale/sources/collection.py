@@ -1,0 +1,136 @@
+"""Samples with their responses, groups and weights, paired by position."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import zarr
+
+from ntsdr_scale.io.opening import describe, open_node, sample_arrays
+from ntsdr_scale.io.output import StrPath
+from ntsdr_scale.sources.arrays import ReorderedSource, Source, as_source
+from ntsdr_scale.sources.values import as_objects_if_mixed
+
+
+@dataclass(frozen=True, eq=False)
+class Collection:
+    """A collection of samples, none of them read yet. Every estimator takes one as X."""
+
+    X: Source
+    y: Source | None = None
+    groups: Source | None = None
+    weights: Source | None = None
+    ids: Source | None = None
+    modes: list[dict[str, Any]] | None = None  # each mode's name, with its labels or values
+    location: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.X.shape
+
+    def in_order_of(self, modes: list[dict[str, Any]] | None) -> "Collection":
+        """Return the collection with its channels in the order of ``modes``, where both name them."""
+        X = self.X
+        for axis, (wanted, found) in enumerate(zip(modes or (), self.modes or (), strict=False), start=1):
+            names, present = wanted.get("labels"), found.get("labels")
+            if names and present and names != present:
+                if missing := [name for name in names if name not in present]:
+                    raise ValueError(
+                        f"{self.X.name} lacks the {wanted.get('name', 'entry')} {missing[0]!r}, which the model was "
+                        f"fitted on. It has {', '.join(map(str, present[:8]))}. Ingest it with the model's names."
+                    )
+                X = ReorderedSource(X, axis, [present.index(name) for name in names])
+        return self if X is self.X else replace(self, X=X, modes=modes)
+
+    def scan(self, source: Source, rows: int = 2**17) -> Iterator[tuple[range, Any]]:
+        """Yield a column such as y in blocks, each with its row numbers."""
+        step = max(1, rows // source.chunk_rows) * source.chunk_rows
+        for start in range(0, len(self), step):
+            stop = min(start + step, len(self))
+            yield range(start, stop), source.read(start, stop)
+
+
+def open_store(location: StrPath, storage_options: dict[str, Any] | None = None) -> Collection:
+    """Open a sample store, or a bare zarr array, by its path or fsspec URL. Pass the result as X."""
+    return _from_node(open_node(location, storage_options))
+
+
+def as_collection(
+    X: Any, y: Any = None, groups: Any = None, weights: Any = None, storage_options: dict[str, Any] | None = None
+) -> Collection:
+    """Pair the arguments of ``fit``. What the user passes takes the place of what a store holds."""
+    if isinstance(X, str | os.PathLike):
+        X = open_store(X, storage_options)
+    elif isinstance(X, zarr.Group | zarr.Array):
+        X = _from_node(X)
+    elif isinstance(X, Mapping):
+        raise TypeError(
+            f"X is a {type(X).__name__} with the entries {', '.join(map(str, X)) or 'none'}. "
+            "Pass the one that holds the samples, as in X[NAME]."
+        )
+    elif not isinstance(X, Collection):
+        X = Collection(as_source(_as_given(X), "X"))
+    _check_shape(X.X)
+    if np.isscalar(weights):
+        weights = np.broadcast_to(weights, len(X))
+    columns = {"y": X.y, "groups": X.groups, "sample_weight": X.weights}
+    for name, value in zip(columns, (y, groups, weights), strict=True):
+        if isinstance(value, str | os.PathLike):
+            value = open_store(value, storage_options).X
+        column = columns[name] = columns[name] if value is None else as_source(_as_given(value), name)
+        if column is not None:
+            table = name == "y" or (name == "groups" and column.shape[1:] == (1,))
+            _check_column(column, len(X), most_axes=2 if table else 1)
+    return Collection(X.X, columns["y"], columns["groups"], columns["sample_weight"], X.ids, X.modes, X.location)
+
+
+def _as_given(value: Any) -> Any:
+    """Treat a column of arrays as a list, and keep the masks of a list's items, which numpy would drop."""
+    if isinstance(value, pd.Series | np.ndarray) and value.dtype == object and value.ndim == 1 and len(value):
+        value = list(value) if isinstance(next(iter(value)), np.ndarray | list) else value
+    if not isinstance(value, list | tuple):
+        return value
+    if any(isinstance(item, np.ma.MaskedArray) for item in value) and len(set(map(np.shape, value))) == 1:
+        return np.ma.stack(value)
+    return as_objects_if_mixed(value)
+
+
+def _from_node(node: zarr.Array | zarr.Group) -> Collection:
+    sources = {role: as_source(array, role) for role, array in sample_arrays(node).items()}
+    modes: Any = node.attrs.get("modes")
+    named = isinstance(modes, list) and all(isinstance(mode, dict) for mode in modes)
+    modes = modes if named and len(modes) == len(sources["X"].shape) - 1 else None
+    return Collection(
+        sources["X"], sources.get("y"), sources.get("groups"), None, sources.get("ids"), modes, describe(node)
+    )
+
+
+def _check_shape(X: Source) -> None:
+    if len(X.shape) < 2:
+        raise ValueError(
+            f"{X.name} has shape {X.shape}, but needs samples on its first axis and at least one more axis. "
+            "Reshape your data to (n, p, q, ...), or to (n, p) for vectors."
+        )
+    if not len(X):
+        raise ValueError(
+            f"{X.name} has 0 samples (shape={X.shape}) while a minimum of 1 is required. Check the selection."
+        )
+    if not all(X.shape):
+        raise ValueError(f"{X.name} has 0 feature(s) (shape={X.shape}) while a minimum of 1 is required.")
+
+
+def _check_column(column: Source, n: int, most_axes: int) -> None:
+    if not 1 <= len(column.shape) <= most_axes or not all(column.shape[1:]):
+        wanted = "(n,) or (n, n_targets)" if most_axes == 2 else "(n,)"
+        raise ValueError(f"{column.name} has shape {column.shape}. It must have shape {wanted}, with n = {n}.")
+    if len(column) != n:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {n} and {column.name} has {len(column)}. "
+            "Rows pair by position, so give them the same length."
+        )

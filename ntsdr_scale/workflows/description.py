@@ -1,0 +1,107 @@
+"""What a store or a model holds, in JSON values."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ntsdr_scale.analysis.wording import label_texts, plain
+from ntsdr_scale.engine.checkpoint import FitState
+from ntsdr_scale.estimators.saving import load
+from ntsdr_scale.io.models import MODEL_TYPES
+from ntsdr_scale.io.opening import describe, open_node
+from ntsdr_scale.io.output import MARK, StrPath
+from ntsdr_scale.io.records import read_record
+from ntsdr_scale.solvers.refined.held_out import HeldOut
+from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.sources.collection import Collection, open_store
+from ntsdr_scale.tuning.pilot import has_classes
+
+MOST_COUNTED = 100_000
+
+
+def describe_store(path: StrPath, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Describe a sample store, a bare array, a model, stored predictors or a checkpoint. No sample is read."""
+    node = open_node(path, storage_options)
+    mark = node.attrs.get(MARK)
+    kind = mark.get("kind") if isinstance(mark, dict) else None
+    if kind == "model":
+        found = describe_model(load(path, storage_options))
+    elif kind == "checkpoint":
+        types = (FitState, HeldOut, *MODEL_TYPES)
+        found = _checkpoint(read_record(path, kind="checkpoint", types=types, storage_options=storage_options))
+    elif isinstance(node, zarr.Array):
+        found = {"kind": "predictors" if kind == "predictors" else "array", **_array(node)}
+    else:
+        found = _samples(open_store(path, storage_options))
+    return plain({"path": describe(node), **found})
+
+
+def describe_model(model: Any) -> dict[str, Any]:
+    form, params = model._reduction()
+    found = {
+        "kind": "model",
+        "estimator": type(model).__name__,
+        "form": form,
+        "solver": params["solver"],
+        "exact": params["exact"],
+        "seed": params["random_state"],
+        "n_samples": model.n_samples_seen_,
+        "sample_shape": model._input_shape,
+        "modes": model.modes_,
+        "classes": getattr(model, "classes_", None),
+    }
+    if model.n_samples_seen_:
+        settings = {name: value for name, value in model.params_.items() if value is not None}
+        if not isinstance(settings["landmarks"], str):
+            settings["landmarks"] = "given"
+        settings = {"n_components": settings.pop("n_components"), **settings}
+        found |= {"n_predictors": len(model.spectrum_), "settings": settings, "spectrum": model.spectrum_}
+    return plain(found)
+
+
+def _array(array: Any) -> dict[str, Any]:
+    return {
+        "n_samples": array.shape[0] if array.ndim else 0,
+        "sample_shape": array.shape[1:],
+        "dtype": str(array.dtype),
+        "chunks": array.chunks,
+        "bytes": array.nbytes,
+    }
+
+
+def _samples(data: Collection) -> dict[str, Any]:
+    found = {"kind": "samples", **_array(data.X.array), "modes": data.modes, "response": None}
+    if data.y is not None and len(data):
+        if has_classes(data, None):
+            found |= {"response": "classes", "class_counts": _counts(data, data.y)}
+        else:
+            ends = np.array([(np.nanmin(block), np.nanmax(block)) for _, block in data.scan(data.y)])
+            targets = int(np.prod(data.y.shape[1:]))
+            found |= {"response": "continuous", "n_targets": targets, "range": (np.nanmin(ends), np.nanmax(ends))}
+    if data.groups is not None:
+        counts = _counts(data, data.groups)
+        found["n_groups"] = f"more than {MOST_COUNTED:,}" if counts is None else len(counts)
+    return found | {"has_ids": data.ids is not None}
+
+
+def _counts(data: Collection, column: Source) -> dict[str, int] | None:
+    """Count each value, unless there are too many to keep."""
+    counts: Counter[Any] = Counter()
+    for _, block in data.scan(column):
+        counts.update(block.ravel().tolist())
+        if len(counts) > MOST_COUNTED:
+            return None
+    labels = sorted(counts)
+    return {text: counts[label] for text, label in zip(label_texts(labels), labels, strict=True)}
+
+
+def _checkpoint(state: FitState) -> dict[str, Any]:
+    statistics = None if state.model is None else state.model.statistics
+    return {
+        "kind": "checkpoint",
+        "stage": "search" if state.model is None else "pass",
+        "n_candidates": len(state.scores if state.model is None else state.model.candidates),
+        "n_samples_done": 0 if statistics is None else statistics.n_rows,
+    }
