@@ -7,7 +7,8 @@ from typer import Argument, Option
 
 from ntsdr_scale import __version__
 from ntsdr_scale.cli.cluster import connected
-from ntsdr_scale.cli.flags import ESTIMATOR_FLAGS, INGEST_FLAGS, Flag, given, storage_options, values, with_flags
+from ntsdr_scale.cli.flags import ESTIMATOR_FLAGS, Flag, given, storage_options, values, with_flags
+from ntsdr_scale.cli.ingest_flags import INGEST_FLAGS
 
 FORMS = {"stretched": "StretchedNTSDR", "tucker": "TuckerNTSDR", "cp": "CPNTSDR"}
 COUNTS = Flag(("--n-landmarks",), "N,N,...", "Landmark counts to try; 32,64,128,256 by default.", str, values)

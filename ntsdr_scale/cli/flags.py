@@ -1,4 +1,4 @@
-"""The flags that stand for the parameters of the estimators and of ``ingest``."""
+"""The flags that stand for the parameters of the estimators, and how any flag is read."""
 
 import inspect
 import json
@@ -77,7 +77,7 @@ class Flag:
             raise typer.BadParameter(f"{given!r} is not of the form {self.metavar}", param_hint=self.names[0]) from None
 
 
-def _table(*rows: tuple[Any, ...]) -> dict[str, Flag]:
+def flag_table(*rows: tuple[Any, ...]) -> dict[str, Flag]:
     """A row has the flag with its placeholder (none for a switch), the help, and a type or a reader."""
     table = {}
     for usage, help, *how in rows:
@@ -88,7 +88,7 @@ def _table(*rows: tuple[Any, ...]) -> dict[str, Flag]:
     return table
 
 
-ESTIMATOR_FLAGS = _table(
+ESTIMATOR_FLAGS = flag_table(
     ("--components/--n-components N|NxN", "Number of predictors; for Tucker one size a mode, as in 8x8.", values),
     ("--solver refined|paper", "refined (the default) predicts better; paper runs the printed updates."),
     ("--exact", "Use every mode vector in place of landmarks. For some hundreds of samples."),
@@ -114,37 +114,6 @@ ESTIMATOR_FLAGS = _table(
     ("--sample-shape NxN", "Reshape flat rows to this shape.", values),
     ("--max-iter N", "Most rounds of the alternating updates.", values),
     ("--tol X", "Tolerance of the alternating updates.", values),
-)
-
-INGEST_FLAGS = _table(
-    ("--labels TABLE", "A CSV, TSV or xlsx table, or an array file with a label for each sample in order."),
-    ("--label-column NAME", "Column, variable or metadata field with the label. Several, with commas, for numbers."),
-    ("--id-column NAME", "Column with the file names."),
-    ("--group-column NAME", "Column with the subject or session. A group is never split when scoring."),
-    ("--resize HxW", "Resize every image, as in 64x48."),
-    ("--gray", "Store colour pictures as grey."),
-    ("--append", "Add to the store, if it exists."),
-    ("--skip-bad", "List and leave out what is unreadable, odd-sized, not finite or unlabelled."),
-    ("--response classes|continuous", "Take the label as classes or as a number, whatever it looks like."),
-    ("--label-from files|folders|none", "Where labels come from without --labels."),
-    ("--label-level N", "Depth, from 1, of the sub-folders that name classes.", int),
-    ("--group-level N", "Depth, from 1, of the sub-folders that name groups.", int),
-    ("--sheet NAME", "The workbook's sheet."),
-    ("--encoding NAME", "The table's code page, as in cp1252."),
-    ("--decimal .|,", "The table's decimal mark."),
-    ("--pattern GLOB", "Read only the files that fit, as in '*.png'."),
-    ("--background white|black", "Colour behind transparent pixels; white by default."),
-    ("--max-pixels N", "Refuse a larger image before decoding it; 80 million by default.", int),
-    ("--variable NAME", "The array of samples, in a file that holds several."),
-    ("--sample-axis N", "The axis that counts samples, from 0; -1 is the last.", int),
-    ("--tmin SECONDS", "Start of a sample, from its event; -0.2 for continuous recordings.", float),
-    ("--tmax SECONDS", "End of a sample, from its event; 0.5 for continuous recordings.", float),
-    ("--events NAMES", "Events to keep, with commas."),
-    ("--epoch-length SECONDS", "Cut recordings into pieces of this length, whatever their events.", float),
-    ("--channels NAMES", "Names or types of the channels to keep, with commas."),
-    ("--drop-channels NAMES", "Names or types of the channels to leave out, with commas."),
-    ("--fill-nan X", "Value that replaces NaN and infinity.", float),
-    ("--id-prefix TEXT", "Put before each id, to tell apart batches with the same file names."),
 )
 
 
