@@ -25,7 +25,7 @@ READERS = {
         "hdf5": ".h5 .hdf5 .hdf",
         "matlab": ".mat",
         "nifti": ".nii .nii.gz",
-        "recordings": ".fif .fif.gz .edf .bdf .vhdr",
+        "recordings": ".fif .fif.gz .edf .bdf .vhdr .set .gdf .cnt",
     }.items()
     for extension in extensions.split()
 }
@@ -43,7 +43,7 @@ SYSTEM_NAMES = {
 CLEAR_MAJORITY = 0.75
 
 _IDX_NAME = re.compile(r"[-._](idx\d(-\w+)?|ubyte)(\.gz)?$", re.IGNORECASE)
-_COMPANION = re.compile(r"\.(eeg|vmrk)$|labels[-.]idx1|(^|[-_])eve\.fif", re.IGNORECASE)
+_COMPANION = re.compile(r"\.(eeg|vmrk|fdt)$|labels[-.]idx1|(^|[-_])eve\.fif", re.IGNORECASE)
 _LATER_SPLIT = re.compile(r"(?<=raw|epo|meg|eeg|sss)-\d+(?=\.fif)|(?<=_split-)(?!01)\d\d(?=_\w+\.fif)")
 _DIGITS = re.compile(r"([0-9]+)")
 

@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ from ntsdr_scale.io.output import StrPath, local_path, staged, store_kind
 MAX_PIXELS = 80_000_000
 
 Names = str | Sequence[str] | None
+Span = str | Sequence[float | None] | None
 
 
 def ingest(
@@ -49,10 +50,16 @@ def ingest(
     sample_axis: int | None = None,
     tmin: float | None = None,
     tmax: float | None = None,
-    events: Names = None,
+    events: Names | Mapping[str, str] = None,
     epoch_length: float | None = None,
     channels: Names = None,
     drop_channels: Names = None,
+    bandpass: Span = None,
+    notch: float | str | Sequence[float] | None = None,
+    resample: float | None = None,
+    reference: Names = None,
+    baseline: Span = None,
+    reject: float | None = None,
     fill_nan: float | None = None,
     id_prefix: str = "",
     append: bool = False,
@@ -137,7 +144,16 @@ def ingest(
             max_pixels=max_pixels,
             tmin=tmin,
             tmax=tmax,
-            events=_listed(events),
+            events=list(_events(events)),
+            event_names={name: new for name, new in _events(events).items() if new != name},
+            bandpass=_span(bandpass),
+            notch=[
+                float(each) for each in _listed(notch if isinstance(notch, str | None) else np.ravel(notch).tolist())
+            ],
+            resample=resample,
+            reference=_listed(reference),
+            baseline=_span(baseline),
+            reject=reject,
             epoch_length=epoch_length,
             channels=_listed(channels),
             drop_channels=_listed(drop_channels),
@@ -209,6 +225,21 @@ def _listed(names: Names) -> list[str]:
     given = [names] if isinstance(names, str | int) else list(names or ())
     pieces = str(given[0]).split(",") if len(given) == 1 else map(str, given)
     return [piece.strip() for piece in pieces if piece.strip()]
+
+
+def _events(events: Names | Mapping[str, str]) -> dict[str, str]:
+    if isinstance(events, Mapping):
+        return {str(name): str(new) for name, new in events.items()}
+    pairs = (word.partition("=") for word in _listed(events))
+    return {name.strip(): new.strip() or name.strip() for name, _, new in pairs}
+
+
+def _span(span: Span) -> tuple[float | None, float | None] | None:
+    if span is None:
+        return None
+    ends = span.split(",") if isinstance(span, str) else span
+    low, high = (None if str(end).strip().lower() in ("", "none") else float(str(end)) for end in ends)
+    return low, high
 
 
 def _size(resize: str | int | Sequence[int] | None) -> tuple[int, int] | None:

@@ -1,5 +1,6 @@
 """What every reader takes and returns. A reader is ``read(path, options) -> Part``."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -27,6 +28,13 @@ class ReadOptions:
     epoch_length: float | None
     channels: list[str]
     drop_channels: list[str]
+    event_names: dict[str, str]  # an entry of ``events`` -> its class, for those that are renamed
+    bandpass: tuple[float | None, float | None] | None  # Hz; None leaves that side open
+    notch: list[float]
+    resample: float | None
+    reference: list[str]  # ["average"], or channels
+    baseline: tuple[float | None, float | None] | None  # seconds; None is the epoch's end
+    reject: float | None  # peak to peak, in volts
 
 
 @dataclass(slots=True)
@@ -41,3 +49,7 @@ class Part:
     columns: dict[str, Array] = field(default_factory=dict)  # "y", "groups" or "ids", with a row a sample
     label_source: str = ""
     notes: list[str] = field(default_factory=list)
+    subject: str | None = None  # whom the file says that it is of
+    lost: Counter[tuple[str, str]] = field(default_factory=Counter)  # (class, reason) -> epochs left out
+    settled: dict[str, object] = field(default_factory=dict)  # arguments of ingest that the reader chose, as JSON
+    absent: list[tuple[str, str]] = field(default_factory=list)  # (flag, name) of what fits nothing in this file
