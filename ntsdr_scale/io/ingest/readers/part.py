@@ -35,6 +35,7 @@ class ReadOptions:
     reference: list[str]  # ["average"], or channels
     baseline: tuple[float | None, float | None] | None  # seconds; None is the epoch's end
     reject: float | None  # peak to peak, in volts
+    like_modes: list[Mode] | None = None  # the axes of the samples that these must match
 
 
 @dataclass(slots=True)
