@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 from ntsdr_scale import load, write_samples
-from ntsdr_scale.io import opening
+from ntsdr_scale.io import checked
 from tests.engine.rigs import X, assert_same, small, write_store, y
 from tests.engine.server import serving
 
@@ -19,7 +19,7 @@ SHARDED = {"shards": (640, 6, 5)}
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
-    monkeypatch.setattr(opening, "RETRY_SECONDS", (0.001,) * len(opening.RETRY_SECONDS))
+    monkeypatch.setattr(checked, "RETRY_SECONDS", (0.001,) * len(checked.RETRY_SECONDS))
 
 
 @pytest.fixture(scope="module")
