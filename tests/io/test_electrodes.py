@@ -1,6 +1,6 @@
 import pytest
 
-from ntsdr_scale.io.ingest.readers.electrodes import match_names
+from ntsdr_scale.io.ingest.electrodes import match_names
 
 
 @pytest.mark.parametrize(
