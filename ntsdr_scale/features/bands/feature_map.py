@@ -1,0 +1,161 @@
+"""From a sample to the logarithm of its whitened covariance in each band."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array, leading_signs, row_slices
+from ntsdr_scale.features.bands.logarithm import SHIFT, shifted_logarithms
+from ntsdr_scale.features.bands.signals import Bins, band_signals
+from ntsdr_scale.features.protocol import Cores, FeatureMap, Mode, Shape
+
+LOADING = 0.02  # of a covariance's mean diagonal, added to its diagonal
+SILENCE = 1e-24  # of the usual power: what is left of a constant or a straight line is rounding
+
+
+@dataclass(frozen=True, eq=False)
+class BandMap(FeatureMap[Cores]):
+    r""":math:`F_b = \sum_i \log(\lambda_i + 0.1 \bar\lambda) u_i u_i^\top` over the eigenpairs of :math:`W_b^\top C_b W_b`.
+
+    The core is (k (k + 1) / 2, n_bands): each band's upper triangle. A band with no power has no terms, so F_b = 0.
+    """
+
+    evidence_axes: ClassVar[tuple[str, ...]] = ("channel", "band")
+
+    n_times: int
+    precision: str
+    units: Array  # (channels,): each channel is divided by its own
+    bins: Bins | None  # None for one band of everything
+    axes: Array  # (channels, k), orthonormal: the identity unless the channels are projected
+    whiteners: Array  # (n_bands, channels, k): W_b, which is ``axes`` times a symmetric matrix
+    powers: Array  # (n_bands,): the usual mean diagonal of C_b, by which it is divided
+
+    @property
+    def sample_shape(self) -> Shape:
+        return len(self.units), self.n_times
+
+    @property
+    def dtype(self) -> str:
+        return self.precision
+
+    @property
+    def scale(self) -> float:
+        return float(self.units.max())
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        return Mode("channel pattern", (len(self.units),), 0), Mode("band", (len(self.powers),))
+
+    @property
+    def block_shapes(self) -> list[Shape]:
+        return [(math.comb(self.n_entries(0) + 1, 2), len(self.powers))]
+
+    def n_entries(self, mode: int) -> int:
+        return (self.axes.shape[1], len(self.powers))[mode]
+
+    def terms(self, samples: Array) -> Cores:
+        places, factors = _triangle(self.n_entries(0))
+        cores = np.empty((len(samples), *self.block_shapes[0]), self.dtype)
+        for rows in self._steps(len(samples)):
+            logarithms = self._logarithms(samples[rows])
+            triangles = logarithms.reshape(*logarithms.shape[:2], -1).take(places, axis=2)
+            np.multiply(triangles.mT, factors[:, None].astype(self.dtype), out=cores[rows])
+        return Cores(cores.reshape(len(samples), self.core_size))
+
+    def core(self, terms: Cores) -> Array:
+        return terms.values
+
+    def evidence(self, samples: Array, weights: Array) -> Array:
+        """Return (n, n_predictors, channels, bands): the diagonal of ``A_b F_b``, whose trace a predictor sums.
+
+        A_b is the symmetric matrix that ``weights`` stand for. Symmetric whitening keeps each row tied to its channel.
+        """
+        kept, (places, factors) = self.n_entries(0), _triangle(self.n_entries(0))
+        upper = np.zeros((len(self.powers), weights.shape[1], kept * kept))
+        upper[..., places] = weights.reshape(len(places), len(self.powers), -1).transpose(1, 2, 0) * factors
+        upper = upper.reshape(*upper.shape[:2], kept, kept)
+        forms = (self.axes @ (upper + upper.mT) / 2).transpose(0, 2, 3, 1)  # (bands, channels, k, n_predictors)
+        evidence = np.empty((len(samples), weights.shape[1], len(self.units), len(self.powers)), self.dtype)
+        for rows in self._steps(len(samples)):
+            logarithms = self.axes @ self._logarithms(samples[rows])
+            evidence[rows] = (logarithms.transpose(1, 2, 0, 3) @ forms).transpose(2, 3, 1, 0)
+        return evidence
+
+    def mode_vectors(self, samples: Array) -> tuple[list[Array], Array]:
+        """The terms come band by band, the strongest first. A band's vector is its indicator."""
+        n, kept, n_bands = len(samples), self.n_entries(0), len(self.powers)
+        vectors, weights = np.empty((n, n_bands, kept, kept)), np.empty((n, n_bands, kept))
+        for rows in self._steps(n):
+            matrices, levels, heard = self._whitened(samples[rows])
+            values, columns = np.linalg.eigh(matrices.astype(np.float64))
+            vectors[rows] = columns.mT[..., ::-1, :]
+            weights[rows] = (np.log(values[..., ::-1] + SHIFT) + levels[..., None]) * heard[..., None]
+        flat = vectors.reshape(-1, kept)
+        flat *= leading_signs(flat.T)[:, None]
+        bands = np.tile(np.repeat(np.eye(n_bands), kept, axis=0), (n, 1, 1))
+        return [flat.reshape(n, n_bands * kept, kept), bands], weights.reshape(n, n_bands * kept)
+
+    def mode_features(self, mode: int, vectors: Array) -> Array:
+        if mode == 1:
+            return vectors
+        places, factors = _triangle(self.n_entries(0))
+        first, second = np.divmod(places, self.n_entries(0))
+        return vectors[:, first] * vectors[:, second] * factors
+
+    def as_patterns(self, mode: int, vectors: Array) -> Array:
+        """Return how the source behind each u shows on the channels: ``C W u``, where ``W u`` is its filter.
+
+        A vector does not say which band it is from, so the bands' mean ``C W`` serves for all. A channel that was
+        rescaled for being in another unit stays so, or it would be all that a map shows.
+        """
+        if mode == 1:
+            return vectors
+        return vectors @ np.linalg.inv(self.axes.T @ self.whiteners).mean(axis=0) @ self.axes.T
+
+    def _steps(self, n: int) -> list[slice]:
+        return row_slices(n, len(self.units) * self.n_times + self.whiteners.size)
+
+    def _logarithms(self, samples: Array) -> Array:
+        """Return F, (n, n_bands, k, k)."""
+        matrices, levels, heard = self._whitened(samples)
+        logarithms = shifted_logarithms(matrices)
+        np.einsum("nbii->nbi", logarithms)[...] += levels[..., None]
+        logarithms[~heard] = 0
+        return logarithms
+
+    def _whitened(self, samples: Array) -> tuple[Array, Array, Array]:
+        """Return each ``W^T C W`` over its mean eigenvalue, the logarithm of that, and whether it has any power."""
+        signals, sizes = band_signals(samples.reshape(-1, *self.sample_shape), self.units, self.bins, self.dtype)
+        kept = self.n_entries(0)
+        matrices = np.empty((len(sizes), len(signals), kept, kept), self.dtype)
+        for band, (signal, whitener) in enumerate(zip(signals, self.whiteners.astype(self.dtype), strict=True)):
+            matrices[:, band] = _whitened_covariances(signal, whitener)
+        means = np.einsum("nbii->nb", matrices, dtype=np.float64) / kept
+        heard = means > 1e3 * np.finfo(self.dtype).tiny
+        means[~heard] = 1
+        matrices *= (1 / means).astype(self.dtype)[..., None, None]
+        levels = np.log(means / self.powers) + 2 * np.log(sizes)[:, None]
+        return matrices, levels, heard & (levels > math.log(SILENCE))
+
+
+def _whitened_covariances(signals: Array, whitener: Array) -> Array:
+    """Return ``W^T (Z Z^T + loading I) W``, (n, k, k), for Z (n, channels, width), in the cheaper order."""
+    channels, kept = whitener.shape
+    if kept == channels < signals.shape[2]:
+        covariances = signals @ signals.mT
+        diagonals = np.einsum("nii->ni", covariances)
+        diagonals += LOADING * diagonals.mean(axis=1, keepdims=True)
+        return whitener.T @ covariances @ whitener
+    loadings = LOADING / channels * np.vecdot(signals, signals).sum(axis=1)
+    whitened = whitener.T @ signals
+    return whitened @ whitened.mT + loadings[:, None, None] * (whitener.T @ whitener)
+
+
+@cache
+def _triangle(size: int) -> tuple[Array, Array]:
+    """Return the flat places of a matrix's upper triangle, and the factors with which it keeps the matrix's norm."""
+    rows, columns = np.triu_indices(size)
+    return rows * size + columns, np.where(rows == columns, 1, math.sqrt(2))
