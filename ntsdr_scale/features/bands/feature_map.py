@@ -18,7 +18,7 @@ SILENCE = 1e-24  # of the usual power: what is left of a constant or a straight 
 
 @dataclass(frozen=True, eq=False)
 class BandMap(FeatureMap[Cores]):
-    r""":math:`F_b = \sum_i \log(\lambda_i + 0.1 \bar\lambda) u_i u_i^\top` over the eigenpairs of :math:`W_b^\top C_b W_b`.
+    r""":math:`F_b = \sum_i \log(\lambda_i + 0.1 \bar\lambda) u_i u_i^\top` over the eigenpairs of ``W_b^T C_b W_b``.
 
     The core is (k (k + 1) / 2, n_bands): each band's upper triangle. A band with no power has no terms, so F_b = 0.
     """
@@ -74,9 +74,9 @@ class BandMap(FeatureMap[Cores]):
         A_b is the symmetric matrix that ``weights`` stand for. Symmetric whitening keeps each row tied to its channel.
         """
         kept, (places, factors) = self.n_entries(0), _triangle(self.n_entries(0))
-        upper = np.zeros((len(self.powers), weights.shape[1], kept * kept))
-        upper[..., places] = weights.reshape(len(places), len(self.powers), -1).transpose(1, 2, 0) * factors
-        upper = upper.reshape(*upper.shape[:2], kept, kept)
+        flat = np.zeros((len(self.powers), weights.shape[1], kept * kept))
+        flat[..., places] = weights.reshape(len(places), len(self.powers), -1).transpose(1, 2, 0) * factors
+        upper = flat.reshape(*flat.shape[:2], kept, kept)
         forms = (self.axes @ (upper + upper.mT) / 2).transpose(0, 2, 3, 1)  # (bands, channels, k, n_predictors)
         evidence = np.empty((len(samples), weights.shape[1], len(self.units), len(self.powers)), self.dtype)
         for rows in self._steps(len(samples)):

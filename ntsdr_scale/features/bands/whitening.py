@@ -38,7 +38,7 @@ def fit_band_map(samples: Array, units: Array, bins: Bins | None, kept: int, dty
 
 
 def _mean_covariances(samples: Array, units: Array, bins: Bins | None, dtype: str) -> tuple[Array, Array]:
-    """Return each band's mean of C over its own mean diagonal, so that no artefact rules, and that diagonal's median."""
+    """Return each band's mean of C over its mean diagonal, so that no artefact rules, and that diagonal's median."""
     channels, n_bands = len(units), len(bins) if bins else 1
     totals, powers = np.zeros((n_bands, channels, channels)), np.empty((n_bands, len(samples)))
     for rows in row_slices(len(samples), samples[0].size):
