@@ -54,7 +54,8 @@ def select_channels(recording: Recording, options: ReadOptions) -> Selection:
     names, kinds = recording.names, recording.kinds
     dropped = {word: _matching(recording, word) for word in options.drop_channels}
     usable = [at for at in range(len(names)) if not any(at in each for each in dropped.values())]
-    if labels := options.like_modes and options.like_modes[0].get("labels"):
+    labels: list[str] = options.like_modes[0].get("labels", []) if options.like_modes else []
+    if labels:
         places = match_names(labels, names)
         if missing := [label for label, at in zip(labels, places, strict=True) if at is None]:
             raise ValueError(f"it lacks the channels {some(missing)} of the earlier samples; it has {some(names, 70)}")

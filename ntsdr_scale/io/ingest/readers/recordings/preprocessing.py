@@ -47,11 +47,10 @@ class Filtering:
 
     def doubts(self, length: int) -> list[str]:
         """Return a note if signals of this length are too short for a filter."""
-        longest = max((len(taps) for taps, _ in self.passes), default=0)
+        if (longest := max((len(taps) for taps, _ in self.passes), default=0)) <= length:
+            return []
         seconds = longest * self.ratio / self.rate
-        return [f"A filter spans {seconds:.2g} s, more than the signals of a file, which it may distort."] * (
-            longest > length
-        )
+        return [f"A filter spans {seconds:.2g} s, more than the signals of a file, which it may distort."]
 
     def apply(self, data: Array, stretches: Sequence[slice] = (slice(None),)) -> Array:
         """Filter each stretch of ``data`` (rows, times) by itself and in place, then resample the whole."""

@@ -104,4 +104,4 @@ class Recording:
                 data *= gains[:, None]
             return data
 
-        return Track(raw.info["sfreq"], raw.first_samp, raw.n_times, read)
+        return Track(raw.info["sfreq"], int(raw.first_samp), int(raw.n_times), read)
