@@ -99,10 +99,10 @@ def test_continuous_recordings_are_cut_at_their_events(name):
     if name.endswith("vhdr"):  # which has no bad spans
         raw.annotations.delete([2, 3])
     raw.save(f"in/{name}") if name.endswith("fif") else raw.export(f"in/{name}")
-    summary, store = run("in", tmin=-0.1, tmax=0.3)
+    store = run("in", tmin=-0.1, tmax=0.3)[1]
     assert_allclose(store["X"][:], [SIGNAL[:, 90:131], SIGNAL[:, 290:331]], atol=2e-9)
     assert [label[-1] for label in store["y"][:]] == ["a", "b"]
-    assert "were left out" in str(summary)
+    assert store["ids"][:].tolist() == [f"{name}#0", f"{name}#1"]
 
 
 def test_a_trigger_channel_gives_events_and_is_not_stored():
