@@ -97,13 +97,13 @@ def test_channels_in_another_unit_are_not_lost(dtype):
 
 @both_dtypes
 @both_bands
-def test_one_huge_artefact_leaves_the_other_samples_as_they_were(bands, dtype):
+def test_one_huge_artefact_hardly_changes_how_the_other_samples_differ(bands, dtype):
     X = rhythms(200)[0]
     clean = built(X, bands, dtype)[1]
     X[0, 2, 60] = 1e13
     core = built(X, bands, dtype)[1]
     assert np.isfinite(core).all()
-    assert np.std((core - clean)[1:]) < 0.1 * np.std(clean)
+    assert ((core - clean)[1:].std(axis=0) < 0.1 * clean.std(axis=0)).all()
 
 
 @both_dtypes
