@@ -78,12 +78,13 @@ def cut_recording(recording: Recording, selection: Selection, options: ReadOptio
     return Cut(offsets / rate, read, np.arange(len(starts)), len(starts), classes, columns, absent, faults, settled)
 
 
-def cut_epochs(epochs: mne.BaseEpochs, selection: Selection, options: ReadOptions, notes: list[str]) -> Cut:
+def cut_epochs(recording: Recording, selection: Selection, options: ReadOptions) -> Cut:
     """Choose among epochs that are cut already. Each is filtered whole, and then cropped."""
-    names = {code: name for name, code in epochs.event_id.items()}
-    classes, absent = classify(np.array([names[code] for code in epochs.events[:, 2]], str), options)
-    filtering = Filtering.plan(options, epochs.info["sfreq"], "edge", notes)
-    notes += filtering.doubts(len(epochs.times))
+    epochs = recording.source
+    assert isinstance(epochs, mne.BaseEpochs)
+    classes, absent = classify(np.array(recording.epoch_events, str), options)
+    filtering = Filtering.plan(options, epochs.info["sfreq"], "edge", recording.notes)
+    recording.notes += filtering.doubts(len(epochs.times))
     times = epochs.times
     if filtering.ratio != 1:
         times = times[0] + np.arange(filtering.length(len(times))) / filtering.rate

@@ -14,7 +14,8 @@ from scipy import signal
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.readers.recordings.recording import quiet_mne
 
-BATCH_VALUES = 1 << 17  # which stay in the cache through a transform and its inverse
+BATCH_VALUES = 1 << 18  # which stay in the cache through a transform and its inverse
+VECTOR_ROWS = 4  # SciPy transforms this many rows in one go
 NOTCH_WIDTH, NOTCH_TRANSITION = 1 / 200, 0.5  # of its frequency, and in Hz on each side: MNE's defaults
 
 Padding = Literal["reflect", "edge"]  # MNE's for continuous recordings, and for epochs
@@ -65,7 +66,7 @@ def resample(data: Array, ratio: float, padding: Padding) -> Array:
 
 
 def _batches(data: Array) -> Iterator[slice]:
-    step = max(1, BATCH_VALUES // data.shape[1])
+    step = VECTOR_ROWS * max(1, BATCH_VALUES // (VECTOR_ROWS * data.shape[1]))
     return (slice(start, start + step) for start in range(0, len(data), step))
 
 

@@ -44,6 +44,9 @@ def _described(source: mne.io.BaseRaw | mne.BaseEpochs, *, typed: bool = False) 
     if isinstance(source, mne.io.BaseRaw):
         marks = source.annotations
         recording.marks = [Marks(marks.onset, np.nan_to_num(marks.duration), np.array(marks.description.tolist(), str))]
+    else:
+        names = {code: name for name, code in source.event_id.items()}
+        recording.epoch_events = [names[code] for code in source.events[:, 2]]
     return recording
 
 
@@ -134,7 +137,14 @@ def _open_eeglab(path: str) -> Recording:
     except TypeError as error:
         if "number of trials" not in str(error):
             raise
-        return _described(mne.read_epochs_eeglab(path))
+    epochs, marks = mne.read_epochs_eeglab(path), mne.read_annotations(path)
+    recording = _described(epochs)
+    # MNE joins the names of all events within an epoch, where its class is the event at time 0.
+    rows, samples = np.divmod(np.round(marks.onset * epochs.info["sfreq"]).astype(int), len(epochs.times))
+    at_zero = np.abs(epochs.times[samples]) < 0.5 / epochs.info["sfreq"]
+    for row in np.intersect1d(rows[at_zero], np.arange(len(epochs))):
+        recording.epoch_events[row] = "/".join(dict.fromkeys(marks.description[at_zero & (rows == row)].tolist()))
+    return recording
 
 
 def _open_cnt(path: str) -> Recording:

@@ -23,7 +23,7 @@ def read(path: str, options: ReadOptions) -> Part:
     bids.apply_sidecars(recording, path)
     selection, source = select_channels(recording, options), recording.source
     if isinstance(source, mne.BaseEpochs):
-        cut = cut_epochs(source, selection, options, recording.notes)
+        cut = cut_epochs(recording, selection, options)
         step = rows_per_read((len(source.ch_names), len(source.times)), 8)
     else:
         cut = cut_recording(recording, selection, options)

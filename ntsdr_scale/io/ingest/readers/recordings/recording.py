@@ -27,7 +27,7 @@ def explained() -> Iterator[None]:
     """Say what a failure deep inside a reader usually means."""
     try:
         yield
-    except (ImportError, MemoryError, OSError):
+    except (ImportError, MemoryError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
         cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
@@ -77,6 +77,7 @@ class Recording:
     bads: list[str]
     marks: list[Marks] = field(default_factory=list)  # the most trusted first
     timeline: Timeline = field(default_factory=Timeline)
+    epoch_events: list[str] = field(default_factory=list)  # in a file of epochs, the event that each was cut around
     units: dict[str, tuple[float, float]] = field(default_factory=dict)  # channel -> volts in its unit: true, MNE's
     unitless: list[str] = field(default_factory=list)
     without: Callable[[list[str]], mne.io.BaseRaw] | None = None  # loads all but these channels, if rates differ
