@@ -4,9 +4,8 @@ import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
@@ -23,7 +22,7 @@ class _SharedLimit:
         self._users = 0
         self._stack = ExitStack()
         self._owner: ThreadPoolExecutor | None = None
-        self.limiter: Any = None
+        self.limiter: AbstractContextManager[object] | None = None
 
     def __enter__(self) -> None:
         with self._lock:
@@ -65,7 +64,7 @@ def _is_limited() -> bool:
     return all((library.num_threads or 1) == 1 for library in _blas().lib_controllers)
 
 
-def _try_to_limit(stack: ExitStack) -> Any:
+def _try_to_limit(stack: ExitStack) -> AbstractContextManager[object] | None:
     """Limit BLAS until ``stack`` closes. An attempt that is ignored must not "restore" stale limits later."""
     with ExitStack() as attempt:
         limiter = attempt.enter_context(_blas().limit(limits=1))

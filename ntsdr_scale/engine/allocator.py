@@ -6,7 +6,6 @@ import threading
 import time
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 LARGEST_KEPT_BLOCK = 2**25  # left alone, glibc keeps a freed block up to this size for the thread that used it
 IDLE_SECONDS = 5.0
@@ -18,8 +17,8 @@ _last_batch = 0.0
 
 def release_freed_memory() -> None:
     """Give it back now, or one phase's peak would add to the next one's."""
-    if _glibc():
-        _glibc().malloc_trim(0)
+    if glibc := _glibc():
+        glibc.malloc_trim(0)
 
 
 def reuse_freed_memory() -> None:
@@ -44,8 +43,9 @@ def _restore_when_idle() -> None:
 
 
 def _set_thresholds(trim: int, mmap: int) -> None:
-    _glibc().mallopt(_TRIM_THRESHOLD, trim)
-    _glibc().mallopt(_MMAP_THRESHOLD, mmap)
+    if glibc := _glibc():
+        glibc.mallopt(_TRIM_THRESHOLD, trim)
+        glibc.mallopt(_MMAP_THRESHOLD, mmap)
 
 
 @cache
@@ -61,6 +61,6 @@ def _trim_threshold() -> int | None:
 
 
 @cache
-def _glibc() -> Any:
+def _glibc() -> ctypes.CDLL | None:
     library = ctypes.CDLL(None) if sys.platform == "linux" else None
     return library if hasattr(library, "malloc_trim") else None

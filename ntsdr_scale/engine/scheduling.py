@@ -4,11 +4,11 @@ import os
 import sys
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import dask
@@ -19,9 +19,15 @@ from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
-from ntsdr_scale.engine.stopping import StoppablePool, worker_task
+from ntsdr_scale.cluster import active_client, wait_for, workers_of
+from ntsdr_scale.engine.stopping import StoppablePool
 from ntsdr_scale.progress import Advance
+from ntsdr_scale.sources.base import Graph
 from ntsdr_scale.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from dask.typing import Key
+    from distributed import Client, Future
 
 Outputs = Generator[list[Any], None, None]
 
@@ -30,9 +36,9 @@ Outputs = Generator[list[Any], None, None]
 class Wave:
     """A bounded piece of the work. The graph of a whole large job would itself grow with n."""
 
-    graph: dict[Any, Any]
-    outputs: list[Any]
-    rows: dict[Any, int]  # the samples that each leaf task handles
+    graph: Graph
+    outputs: Sequence["Key"]
+    rows: Mapping[Any, int]  # the samples that each leaf task handles
 
 
 class Scheduler:
@@ -42,13 +48,11 @@ class Scheduler:
         # Asking dask would import distributed, which is slow, and without it there is no client.
         may_be_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
         self._get: Callable[..., Any] = (may_be_chosen and get_scheduler()) or dask.threaded.get
-        owner = getattr(self._get, "__self__", None)
-        distributed = sys.modules.get("distributed")
-        self.client: Any = owner if distributed and isinstance(owner, distributed.Client) else None
+        self.client = active_client()
         self.worker_memory: int | None = None
         if self.client is not None:
             per_worker = list(self.client.nthreads().values()) or [1]
-            limits = [worker.get("memory_limit") for worker in self.client.scheduler_info()["workers"].values()]
+            limits = [worker.get("memory_limit") for worker in workers_of(self.client).values()]
             self.worker_memory = min(filter(None, limits), default=None)
         elif self._get is dask.get:
             per_worker = [1]
@@ -67,23 +71,27 @@ class Scheduler:
 
     def run(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
         """Yield each wave's outputs, in order. Closing the generator stops the tasks under way."""
-        return self._run_here(waves, advance) if self.client is None else self._run_on_cluster(waves, advance)
+        if self.client is None:
+            return self._run_here(waves, advance)
+        return _run_on_cluster(self.client, waves, advance)
 
     def _run_here(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
-        unreported: dict[Any, int] = {}
+        unreported: dict[Key, int] = {}
         progress = None, None, None, lambda key, *_: advance(unreported.pop(key, 0)), None
         with self._local_options() as options:
             for wave in waves:
                 unreported.update(wave.rows)
                 with one_blas_thread():
-                    outputs = self._get(wave.graph, wave.outputs, callbacks=[progress, *Callback.active], **options)
+                    outputs = self._get(
+                        wave.graph, list(wave.outputs), callbacks=[progress, *Callback.active], **options
+                    )
                 advance(sum(unreported.values()))  # a scheduler may fuse tasks, or call nothing back
                 unreported.clear()
                 yield list(outputs)
                 del outputs
 
     @contextmanager
-    def _local_options(self) -> Iterator[dict[str, Any]]:
+    def _local_options(self) -> Iterator[dict[str, object]]:
         """Give dask a pool for this run alone: its own would outlive an interrupt, and hang after a fork."""
         if dask.config.get("pool", None) is not None:
             yield {}
@@ -97,49 +105,33 @@ class Scheduler:
         else:
             yield {}
 
-    def _run_on_cluster(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
-        """Keep a second wave queued, so that no worker waits for the stragglers of the first."""
-        queued: deque[tuple[list[Any], int]] = deque()
 
-        def collect() -> list[Any]:
-            outputs = self.client.gather(queued[0][0])
-            advance(queued.popleft()[1])
-            return outputs
+def _run_on_cluster(client: "Client", waves: Iterable[Wave], advance: Advance) -> Outputs:
+    """Keep a second wave queued, so that no worker waits for the stragglers of the first."""
+    queued: deque[tuple[list[Future], int]] = deque()
 
-        try:
-            with _worker_thread_freed():
-                for wave in waves:
-                    # dask would hash a plain dict, with every array in it, and refuse what it cannot hash.
-                    graph = HighLevelGraph.from_collections(uuid4().hex, wave.graph)
-                    with warnings.catch_warnings():
-                        # Samples in the client's memory travel in the graph: scattered data would die with its worker.
-                        warnings.filterwarnings("ignore", "Sending large graph")
-                        queued.append((self.client.get(graph, wave.outputs, sync=False), sum(wave.rows.values())))
-                    if len(queued) > 1:
-                        yield collect()
-                while queued:
-                    yield collect()
-        finally:
-            for futures, _ in queued:  # releasing needs no answer from a scheduler that may be gone
-                for future in futures:
-                    future.release()
+    def collect() -> list[Any]:
+        wait_for(client, queued[0][0])
+        outputs = client.gather(queued[0][0])
+        advance(queued.popleft()[1])
+        return outputs
 
-
-@contextmanager
-def _worker_thread_freed() -> Iterator[None]:
-    """A fit that is itself a task, as under joblib's dask backend, would wait for the thread that it occupies."""
-    seceded = False
-    if worker_task() is not None:
-        from distributed import rejoin, secede
-
-        with suppress(KeyError):  # the task has left the pool already
-            secede()
-            seceded = True
     try:
-        yield
+        for wave in waves:
+            # dask would hash a plain dict, with every array in it, and refuse what it cannot hash.
+            graph = HighLevelGraph.from_collections(uuid4().hex, wave.graph)
+            with warnings.catch_warnings():
+                # Samples in the client's memory travel in the graph: scattered data would die with its worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                queued.append((client.get(graph, list(wave.outputs), sync=False), sum(wave.rows.values())))
+            if len(queued) > 1:
+                yield collect()
+        while queued:
+            yield collect()
     finally:
-        if seceded:
-            rejoin()
+        for futures, _ in queued:  # releasing needs no answer from a scheduler that may be gone
+            for future in futures:
+                future.release()
 
 
 def _allowed_cores() -> int:

@@ -5,10 +5,11 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TypeVar, TypeVarTuple
+from typing import TypeVar, TypeVarTuple, cast
 
 import numpy as np
 import zarr
+from zarr.abc.buffer import NDArrayLike
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
 from zarr.buffer.cpu import NDBuffer
@@ -27,7 +28,8 @@ SIZEABLE_CHUNK_BYTES = 2**19
 ROLES = ("X", "y", "groups", "ids")
 
 Node = zarr.Array | zarr.Group
-Result, Arguments = TypeVar("Result"), TypeVarTuple("Arguments")
+Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
 
 
 def open_node(location: StrPath, storage_options: StorageOptions | None = None) -> Node:
@@ -67,6 +69,8 @@ def sample_arrays(node: Node) -> dict[str, zarr.Array]:
     found = members(ROLES)
     if isinstance(mark, dict) and "X" not in found:
         raise ValueError(f"{describe(node)} has lost its array X. Restore the store from a copy.")
+    if "X" in found and _dimensions(found["X"]) == ("X",):  # a coordinate
+        del found["X"]
     if "X" not in found:
         arrays = members(_member_names(store, node.path))
         choices = [each for name, each in arrays.items() if each.ndim >= 2 and name not in found]
@@ -77,7 +81,7 @@ def sample_arrays(node: Node) -> dict[str, zarr.Array]:
                 f"Name the one with the samples, as in {describe(node)}/NAME."
             )
         found["X"] = choices[0]
-    return found
+    return {role: each for role, each in found.items() if role == "X" or not _is_coordinate(role, each, found["X"])}
 
 
 def check_mark(mark: object, kind: str, newest: int, place: str) -> None:
@@ -114,7 +118,7 @@ def select(array: zarr.Array, selection: tuple[slice | Array, ...], out: Array |
     Sizeable chunks of a local store are decoded in this thread. Each of zarr's own would keep a chunk's worth of
     freed memory, and there may be 32 of them.
     """
-    buffer = None if out is None else NDBuffer(out)
+    buffer = None if out is None else NDBuffer(cast(NDArrayLike, out))
     sizeable = math.prod(array.chunks) * array.dtype.itemsize >= SIZEABLE_CHUNK_BYTES
     if not sizeable or local_folder(array) is None or _has_running_loop():
         return np.asarray(array.get_orthogonal_selection(selection, out=buffer))
@@ -164,6 +168,19 @@ def _member_names(store: CheckedStore, path: str) -> set[str]:
             if not consolidated and not store.remote:
                 raise
     return names
+
+
+def _dimensions(array: zarr.Array) -> tuple[object, ...]:
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return tuple(names) if isinstance(names, list | tuple) else ()
+
+
+def _is_coordinate(name: str, array: zarr.Array, X: zarr.Array) -> bool:
+    """Say whether an array labels an axis of X, as the latitudes of maps do under the name y."""
+    own, axes = _dimensions(array)[:1], _dimensions(X)
+    if not own or own[0] is None or own[0] not in axes:
+        return False
+    return own != axes[:1] or own[0] == name == "y"
 
 
 def _inner_store(node: Node) -> Store:

@@ -8,13 +8,14 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        server, file = self.server, self.server.folder / self.path.lstrip("/")
-        fault = next((next(faults, None) for end, faults in server.faults.items() if self.path.endswith(end)), None)
+        server, (path, _, query) = self.server, self.path.partition("?")
+        file = server.folder / path.lstrip("/")
+        fault = next((next(faults, None) for end, faults in server.faults.items() if path.endswith(end)), None)
         server.failed += fault is not None
-        if server.token and self.headers["X-Token"] != server.token:
+        if (server.token and self.headers["X-Token"] != server.token) or query != server.query:
             return self.send_error(403)
         if isinstance(fault, int) or not file.is_file():
-            return self.send_error(fault or 404)
+            return self.send_error(fault or server.missing)
         body = file.read_bytes()
         asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "") if server.ranges else None
         if asked:
@@ -36,10 +37,12 @@ class Server(ThreadingHTTPServer):
 
 
 @contextmanager
-def serving(folder, *, token=None, ranges=True):
+def serving(folder, *, token=None, ranges=True, query="", missing=404):
     """``server.faults`` maps the end of a path to an iterator of its next answers: a status, or "cut"."""
     with Server(("127.0.0.1", 0), Handler) as server:
-        vars(server).update(folder=folder, token=token, ranges=ranges, faults={}, failed=0)
+        vars(server).update(
+            folder=folder, token=token, ranges=ranges, query=query, missing=missing, faults={}, failed=0
+        )
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:

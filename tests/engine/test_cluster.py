@@ -21,6 +21,7 @@ import zarr
 from distributed import Client, wait
 
 from ntsdr_scale import NTSDRClassifier
+from ntsdr_scale import cluster as waiting
 from ntsdr_scale.engine import summing
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.model.recipe import Recipe
@@ -240,6 +241,42 @@ def test_ctrl_c_stops_long_tasks_on_the_workers(client, fitted, store, tmp_path,
         client.run(speed_up)
     assert len(log.read_text().splitlines()) < N / 4 and model.n_samples_seen_ == 0
     wait_until(lambda: not held_tasks(client))
+
+
+def pause(dask_worker, paused):
+    """As if its process were always, or never, too large."""
+    dask_worker.memory_manager.memory_pause_fraction = 1e-6 if paused else 0.8
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_paused_workers_are_worked_around_and_never_waited_for(client, fitted, expected, monkeypatch, lazy):
+    def count_paused():
+        return sum(worker["status"] == "paused" for worker in waiting.workers_of(client).values())
+
+    monkeypatch.setattr(waiting, "POLL_SECONDS", 0.1)
+    values = da.from_array(X, chunks=1500) if lazy else X
+    try:
+        client.run(pause, paused=True, workers=list(client.nthreads())[:1])
+        wait_until(lambda: count_paused() == 1)
+        assert_same(fitted.blank().partial_fit(values, y).transform(X), expected)
+        client.run(pause, paused=True)
+        wait_until(lambda: count_paused() == 2)
+        monkeypatch.setattr(waiting, "PAUSED_SECONDS", 0.2)
+        with pytest.raises(MemoryError, match="paused 2 of 2 workers"):
+            small().fit(values, y)
+    finally:
+        client.run(pause, paused=False)
+        wait_until(lambda: not count_paused())
+
+
+def test_a_worker_still_tells_that_a_task_was_cancelled(client):
+    """Worker.state.tasks is private to distributed. Without it, Ctrl-C waits for the tasks under way."""
+
+    def state():
+        worker, key = waiting.running_task()
+        return worker.state.tasks[key].state
+
+    assert client.submit(state).result() == "executing"
 
 
 def test_a_worker_killed_in_a_fit_changes_nothing(client, store, expected, tmp_path):

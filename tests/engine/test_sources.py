@@ -11,7 +11,7 @@ import pytest
 import zarr
 
 from ntsdr_scale.planning import layout
-from ntsdr_scale.sources import arrays as sources
+from ntsdr_scale.sources import base, graphs, stores
 from ntsdr_scale.sources.arrays import ReorderedSource, as_source
 from ntsdr_scale.sources.collection import as_collection
 from ntsdr_scale.tuning import pilot
@@ -21,11 +21,17 @@ pytestmark = pytest.mark.usefixtures("short_tasks")
 CHUNKS = {"tiny": (11, 6, 5), "huge": (N, 6, 5), "long": (1100, 6, 5), "cutting": (100, 4, 2), "columns": (N, 1, 5)}
 
 
+def read_little(monkeypatch):
+    for module in (base, stores):
+        monkeypatch.setattr(module, "LARGE_CHUNK_BYTES", 10_000)
+    for module in (base, stores, graphs):
+        monkeypatch.setattr(module, "READ_BYTES", 20_000)
+
+
 @pytest.mark.parametrize("kind", ["zarr", "dask"])
 @pytest.mark.parametrize("chunks", CHUNKS)
 def test_any_layout_gives_the_same_model_in_the_same_tasks(expected, tmp_path, monkeypatch, chunks, kind):
-    monkeypatch.setattr(sources, "LARGE_CHUNK_BYTES", 10_000)
-    monkeypatch.setattr(sources, "READ_BYTES", 20_000)
+    read_little(monkeypatch)
     shape = CHUNKS[chunks]
     values = da.from_array(X, chunks=shape) if kind == "dask" else write_store(tmp_path / "s", chunks=shape)
     lazy = small().fit(values, y).transform(values)
@@ -44,14 +50,13 @@ def test_a_huge_chunk_is_decoded_once_for_all_its_tasks(fitted, tmp_path):
 @pytest.mark.parametrize("read_rows", [1, 90, 250, N])
 @pytest.mark.parametrize("chunks", [(7, 6, 5), (400, 2, 5)])
 def test_blocks_and_picked_rows_equal_numpys(tmp_path, monkeypatch, chunks, read_rows):
-    monkeypatch.setattr(sources, "LARGE_CHUNK_BYTES", 10_000)
-    monkeypatch.setattr(sources, "READ_BYTES", 20_000)
+    read_little(monkeypatch)
     edges, rows = [3, 50, 51, 130, 200, 280, 350, 399, 401, 480], np.array([0, 1, 2, 90, 399, 400, 499])
     stored = zarr.create_array(tmp_path / "s", data=X[:500], chunks=chunks)
     for array in (stored, da.from_array(X[:500], chunks=chunks)):
         source = ReorderedSource(as_source(array, "X"), 1, [4, 0, 2])
         graph, blocks = source.blocks(edges, read_rows)
-        joined = dask.get(graph | {"all": dask.task_spec.Task("all", sources._join, *blocks)}, "all")
+        joined = dask.get(graph | {"all": dask.task_spec.Task("all", base._join, *blocks)}, "all")
         np.testing.assert_array_equal(joined, X[3:480, [4, 0, 2]])
         np.testing.assert_array_equal(source.take(rows), X[rows][:, [4, 0, 2]])
         assert source.shape == (500, 3, 5)
@@ -81,7 +86,7 @@ def test_the_pilot_computes_few_dask_chunks_and_holds_one_large_one_at_a_time(mo
         return np.broadcast_to(np.arange(rows)[:, None, None] + block_id[0] * rows, (rows, 20, 20)).astype(float)
 
     values = da.map_blocks(make, chunks=((rows,) * 200, 20, 20), meta=np.empty((0, 0, 0)))
-    monkeypatch.setattr(sources, "READ_BYTES", 2**20)
+    monkeypatch.setattr(graphs, "READ_BYTES", 2**20)
     with dask.config.set(num_workers=8):
         found, peak = traced(lambda: read_pilot(values, len(values)))
     np.testing.assert_array_equal(found.samples[:, 3, 3], found.rows)

@@ -1,19 +1,24 @@
 """Stores at URLs, and stores that have come to harm: a failed read is never zeros."""
 
+import pickle
 import subprocess
 import sys
+import traceback
 from itertools import repeat
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
-from ntsdr_scale import load, write_samples
+from ntsdr_scale import load, open_store, write_samples
 from ntsdr_scale.io import checked
 from tests.engine.rigs import X, assert_same, small, write_store, y
 from tests.engine.server import serving
 
+SIGNATURE = "se=2030-01-01T00%3A00Z&sig=hunter2%2B%2F%3D"
 SHARDED = {"shards": (640, 6, 5)}
 
 
@@ -44,6 +49,29 @@ def test_refused_access_is_reported_without_the_password(folder):
     with serving(folder, token="sesame") as server, pytest.raises(OSError, match="403.*your access") as caught:
         small().fit(f"{server.url}/plain".replace("//", "//reader:hunter2@"))
     assert f"{server.url}/plain" in str(caught.value) and "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["plain", "sharded", "format-2"])
+def test_a_signed_url_on_a_server_that_refuses_missing_keys_gives_the_same_model(folder, fitted, expected, name):
+    with serving(folder, query=SIGNATURE, missing=403) as server:
+        source = pickle.loads(pickle.dumps(open_store(f"{server.url}/{name}?{SIGNATURE}")))
+        assert_same(fitted.transform(source, lazy=False), expected)
+    assert source.location == f"{server.url}/{name}"
+
+
+@pytest.mark.parametrize("missing", [403, 404])
+@pytest.mark.parametrize("name", ["plain", "foreign"])
+def test_a_refused_chunk_is_never_a_fill_value_and_the_signature_is_not_shown(folder, fitted, name, missing):
+    with serving(folder, query=SIGNATURE, missing=missing) as server, pytest.raises(OSError, match="c/3/0/0") as caught:
+        server.faults["X/c/3/0/0"] = repeat(403)
+        fitted.transform(f"{server.url}/{name}?{SIGNATURE}", lazy=False)
+    assert "hunter2" not in "".join(traceback.format_exception(caught.value))
+
+
+def test_refused_labels_are_not_taken_for_absent_ones(folder):
+    with serving(folder) as server, pytest.raises(PermissionError, match="y/zarr.json"):
+        server.faults["y/zarr.json"] = repeat(403)
+        open_store(f"{server.url}/plain")
 
 
 def test_a_url_with_no_store_is_named(folder):
@@ -98,6 +126,10 @@ ROUTES = {
     "zarr": lambda path: zarr.open_array(path / "X", mode="r"),
     "dask": lambda path: da.from_zarr(str(path / "X")),
     "computed dask": lambda path: da.from_zarr(str(path / "X"))[::-1] + 1,
+    "inlined dask": lambda path: da.from_zarr(str(path / "X"), inline_array=True) + 1,
+    "optimised dask": lambda path: dask.optimize(da.from_zarr(str(path / "X"), inline_array=True) + 1)[0],
+    "xarray": lambda path: xr.open_zarr(path, consolidated=False, chunks=None)["X"],
+    "chunked xarray": lambda path: xr.open_zarr(path, consolidated=False)["X"],
 }
 
 

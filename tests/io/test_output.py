@@ -1,16 +1,20 @@
 """An output replaces only an earlier output of its kind, only when asked, and only when it is whole."""
 
+import errno
 import os
 import signal
+import stat
 import subprocess
 import sys
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import zarr
 
 from ntsdr_scale import load, write_samples
-from ntsdr_scale.io import output
+from ntsdr_scale.io import drafts, output
 from ntsdr_scale.io.output import staged
 from tests.estimators.cases import files, fitted, samples
 
@@ -129,7 +133,7 @@ def test_an_interrupt_leaves_the_earlier_file(tmp_path):
 
 
 def test_a_store_is_replaced_where_folders_cannot_be_swapped(tmp_path, monkeypatch):
-    monkeypatch.setattr(output, "_exchange", lambda *_: False)
+    monkeypatch.setattr(drafts, "_exchange", lambda *_: False)
     fitted("cp").save(tmp_path / "model")
     fitted("tucker").save(tmp_path / "model", overwrite=True)
     assert os.listdir(tmp_path) == ["model"] and type(load(tmp_path / "model")) is type(fitted("tucker"))
@@ -219,3 +223,71 @@ def test_the_draft_of_a_killed_writer_is_cleared_and_that_of_a_live_one_is_not(t
     assert b"half" in files(tmp_path).values()
     write()
     assert files(tmp_path) == {"out[1].csv": b"whole"}
+
+
+@posix_only
+@every_writer
+@pytest.mark.parametrize("private", ["the folder", "its files"])
+def test_a_private_output_stays_private(private, kind, tmp_path):
+    WRITERS[kind](tmp_path / "out")
+    hidden = tmp_path / "out" if private == "the folder" else tmp_path / "out" / "zarr.json"
+    hidden.chmod(mode := 0o700 if hidden.is_dir() else 0o600)
+    WRITERS[kind](tmp_path / "out", overwrite=True)
+    assert stat.S_IMODE(hidden.stat().st_mode) == mode
+
+
+@posix_only
+def test_a_private_file_is_private_while_it_is_written(tmp_path):
+    (tmp_path / "out.csv").touch(0o600)
+    with staged(tmp_path / "out.csv", kind=None, overwrite=True) as draft:
+        draft.write_text("diagnoses")
+        assert not draft.stat().st_mode & 0o077
+    assert stat.S_IMODE((tmp_path / "out.csv").stat().st_mode) == 0o600
+
+
+@every_writer
+def test_no_hard_links_are_needed(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "link", Mock(side_effect=PermissionError))
+    WRITERS[kind](tmp_path / "out")
+    assert output.store_kind(tmp_path / "out") == kind
+
+
+@pytest.fixture(params=["seen", "unseen"])
+def volume(request, tmp_path, monkeypatch):
+    """A mount point, which no rename moves or crosses. A bind mount may look like a plain folder."""
+    volume, rename = tmp_path.resolve() / "volume", os.rename
+    (volume / "lost+found").mkdir(parents=True)
+
+    def guarded(*paths):
+        if len({volume in Path(path).parents for path in paths}) > 1 or volume in map(Path, paths):
+            raise OSError(errno.EBUSY, "Device or resource busy")
+        rename(*paths)
+
+    monkeypatch.setattr(os, "rename", guarded)
+    monkeypatch.setattr(drafts, "_exchange", lambda *_: False)
+    monkeypatch.setattr(os.path, "ismount", lambda path: path == volume and request.param == "seen")
+    return volume
+
+
+@every_writer
+def test_a_mount_point_is_written_to_and_overwritten(kind, volume, tmp_path):
+    WRITERS[kind](volume)
+    WRITERS[kind](volume, overwrite=True)
+    WRITERS[kind](tmp_path / "plain")
+    assert files(volume) == files(tmp_path / "plain")
+    assert set(os.listdir(volume)) == {"lost+found", *os.listdir(tmp_path / "plain")}
+
+
+def test_an_interrupt_while_moving_into_a_mount_point_leaves_the_earlier_store(volume, monkeypatch):
+    fitted("cp").save(volume)
+    before, rename = files(volume), os.rename
+
+    def interrupted(source, target):
+        if Path(source).parent.suffix == ".partial" and Path(target) == volume / "zarr.json":
+            raise KeyboardInterrupt
+        rename(source, target)
+
+    monkeypatch.setattr(os, "rename", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fitted("tucker").save(volume, overwrite=True)
+    assert files(volume) == before

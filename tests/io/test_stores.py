@@ -28,6 +28,24 @@ def zipped(path):
     return shutil.make_archive(path, "zip", group(path, chunks=(25, 5, 4)))
 
 
+def zipped_folder(path):
+    return shutil.make_archive(path, "zip", group(path).parent, path.name)
+
+
+def inside_a_zip(path):
+    nested(path)
+    return f"{shutil.make_archive(path, 'zip', path.parent, path.name)}/study/train"
+
+
+def grown(path, zarr_format=3, name="X"):
+    root = zarr.open_group(path, mode="w-", zarr_format=zarr_format)
+    arrays = root.create_array(name, data=X[:40], chunks=(20, 5, 4)), root.create_array("y", data=y[:40])
+    zarr.consolidate_metadata(path)
+    for array, values in zip(arrays, (X, y), strict=True):
+        array.append(values[40:])
+    return path
+
+
 def nested(path):
     zarr.open_group(path, mode="w-").create_group("study").create_array("other", data=X[:3])
     return group(path / "study" / "train")
@@ -47,6 +65,11 @@ STORES = {
     "chunks through samples": lambda path: group(path, chunks=(40, 2, 3)),
     "sharded": lambda path: group(path, chunks=(8, 5, 2), shards=(24, 5, 4)),
     "zip": zipped,
+    "a zip of the folder": zipped_folder,
+    "a group in a zip": inside_a_zip,
+    "grown since consolidation": grown,
+    "grown, format 2, by another name": lambda path: grown(path, 2, "images"),
+    "grown, and opened by the user": lambda path: zarr.open_group(grown(path), mode="r"),
     "nested groups": nested,
     "one array by another name": lambda path: group(path, name="images"),
     "written by xarray": from_xarray,
@@ -84,6 +107,26 @@ def test_what_the_user_passes_takes_the_place_of_the_stored_y(tmp_path):
     zarr.save_array(store / "age", numbers)
     for samples_, response in ((store, numbers), (store / "X", store / "age"), (X, str(store / "age"))):
         assert_same(small("regressor").fit(samples_, response).predict(X), fitted("regressor").predict(X))
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"dtype": "i2", "scale_factor": 0.01, "add_offset": 2.0, "_FillValue": -9999},
+        {"dtype": "f4", "_FillValue": -1e30},
+        {"dtype": "f4", "missing_value": -99.9},
+    ],
+)
+def test_packed_and_missing_values_are_read_as_xarray_reads_them(encoding, zarr_format, tmp_path):
+    gappy = np.where(np.arange(X.size).reshape(X.shape) == 17 * 20 + 3, np.nan, X)
+    maps = xr.Dataset({"rain": (("time", "y", "x"), gappy)}, {"y": np.linspace(40, 50, 5)})
+    maps.to_zarr(tmp_path / "s", zarr_format=zarr_format, encoding={"rain": encoding})
+    store = open_store(tmp_path / "s")
+    assert store.y is None  # the latitudes
+    np.testing.assert_allclose(np.ma.filled(store.X.read(0, 60), np.nan), xr.open_zarr(tmp_path / "s")["rain"], 1e-6)
+    with pytest.raises(ValueError, match="Sample 17 of"):
+        fitted("classifier").predict(store)
 
 
 def test_a_stores_groups_are_used(tmp_path):

@@ -37,6 +37,10 @@ def decompose(samples: Array, rank: int) -> tuple[Array, list[Array]]:
         raise ValueError(
             f"Samples of shape {shape} cannot have rank {rank}. Use at least 1, and at most a matrix's shorter side."
         )
+    from ntsdr_scale.features.compiled import compiler_is_off
+
+    if compiler_is_off():
+        return decompose_reference(samples, rank)
     if len(shape) == 2:
         from ntsdr_scale.features.decomposition.matrices import decompose_matrices
 

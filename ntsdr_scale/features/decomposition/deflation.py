@@ -10,7 +10,7 @@ A power step is then u_j ∝ T_j K_j, followed by T_(j+1) = u_jᵀ T_j, so only 
 """
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -33,7 +33,7 @@ from ntsdr_scale.features.decomposition.lanes import (
 SIDE, LENGTH, ROW, VECTOR, PARTIAL, PRODUCT = range(6)
 
 # For a plain 0, numba would compile the function that receives it a second time.
-FIRST_ROW: Any = np.int64(0)
+FIRST_ROW = cast(int, np.int64(0))
 
 # The Gram matrix is updated by subtraction, and formed anew once its trace has fallen to this share.
 STALE = 3e-3

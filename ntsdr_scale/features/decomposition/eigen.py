@@ -6,8 +6,6 @@ lower triangle, row after row; T as ``diagonal`` and ``coupling``, where ``coupl
 at 0 and at ``size``.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ntsdr_scale.arrays import Array
@@ -15,6 +13,7 @@ from ntsdr_scale.features.compiled import compiled, compiled_inner
 from ntsdr_scale.features.decomposition.conventions import start_vectors
 from ntsdr_scale.features.decomposition.lanes import (
     Pointer,
+    Value,
     aligned_zeros,
     filled,
     if_less,
@@ -85,7 +84,7 @@ def _solve_groups(
 
 
 @compiled_inner
-def _dot(left: Pointer, right: Pointer, size: int) -> Any:
+def _dot(left: Pointer, right: Pointer, size: int) -> Value:
     even = odd = filled(left, 0.0)  # two sums, so that neither waits for the other
     for entry in range(0, size - 1, 2):
         even += left[entry] * right[entry]
@@ -169,7 +168,7 @@ def _bisect(
 
 @compiled_inner
 def _solve_shifted(
-    diagonal: Pointer, coupling: Pointer, size: int, shift: Any, eps: float, vector: Pointer, work: Pointer
+    diagonal: Pointer, coupling: Pointer, size: int, shift: Value, eps: float, vector: Pointer, work: Pointer
 ) -> None:
     """Overwrite ``vector`` with eps (T - shift I)⁻¹ vector, by elimination with row exchanges and floored pivots."""
     next_to, beyond = work, work + size
@@ -210,7 +209,7 @@ def _orthonormalise(found: Pointer, component: int, size: int) -> None:
 
 
 @compiled_inner
-def _residual(diagonal: Pointer, coupling: Pointer, size: int, value: Any, vector: Pointer) -> Any:
+def _residual(diagonal: Pointer, coupling: Pointer, size: int, value: Value, vector: Pointer) -> Value:
     square = before = filled(vector, 0.0)
     for row in range(size):
         error = (diagonal[row] - value) * vector[row] + coupling[row] * before

@@ -1,13 +1,12 @@
 """Gram matrices of small samples, for which a BLAS call spends most of its time on packing."""
 
-from typing import Any
-
 import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.compiled import compiled, compiled_inner
 from ntsdr_scale.features.decomposition.lanes import (
     Pointer,
+    Value,
     aligned_zeros,
     filled,
     lane_count,
@@ -81,7 +80,7 @@ def _four_rows(matrix: Pointer, row: int, rows: int, length: int) -> tuple[Point
 
 
 @compiled_inner
-def _add_multiple(sums: tuple[Any, ...], weight: Any, terms: tuple[Any, ...]) -> tuple[Any, ...]:
+def _add_multiple(sums: tuple[Value, ...], weight: Value, terms: tuple[Value, ...]) -> tuple[Value, ...]:
     return (
         sums[0] + weight * terms[0],
         sums[1] + weight * terms[1],

@@ -3,26 +3,31 @@
 Numba's loop vectoriser gives up on loops as short as ours. These values are LLVM's generic vectors, which it maps to
 whatever registers the processor has, so no instruction set is assumed. They take ``+ - * /`` with each other and with
 numbers. A pointer to them is indexed like an array, without bounds checks, and ``pointer + k`` moves it on by k values.
-
-Numba renews a cached function only when that function's own file changes: after editing this one, delete __pycache__.
 """
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.compiled import compiler_is_off
 
 BYTES = 64
 
-Pointer = Any
+# These exist only in compiled code, where numba checks their types.
+Pointer: TypeAlias = Any
+Value: TypeAlias = Any
+# These are numba's, and have no public names.
+Context: TypeAlias = Any
+Signature: TypeAlias = Any
+Generate = Callable[[Context, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
+Intrinsic = tuple[Signature, Generate]
 
 
 def lane_count(dtype: np.dtype) -> int:
@@ -32,6 +37,8 @@ def lane_count(dtype: np.dtype) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Return zeros that start on a 64-byte boundary, as ``lanes_of`` requires."""
+    if compiler_is_off():
+        raise ValueError("These kernels exist only as compiled code. Unset NUMBA_DISABLE_JIT, then run again.")
     size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + BYTES, np.uint8)
     start = -memory.ctypes.data % BYTES
@@ -39,7 +46,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         self.count = 8 * BYTES // dtype.bitwidth
         super().__init__(name=f"Lanes({dtype})")
@@ -47,15 +54,17 @@ class Lanes(types.Type):
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
+    def __init__(self, manager: Context, lanes: Lanes) -> None:
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
 
 
-def _shuffle(builder: Any, first: Any, second: Any, places: list[int]) -> Any:
+def _shuffle(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, places: list[int]) -> ir.Value:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places))
 
 
-def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+def _operands(
+    context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> list[ir.Value]:
     """Return the arguments as vectors of the result's type, with each plain number copied to every lane."""
     lanes = signature.return_type
     blank = ir.Constant(context.get_value_type(lanes), None)
@@ -68,18 +77,18 @@ def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[A
     return vectors
 
 
-def _is_pointer(kind: Any) -> bool:
+def _is_pointer(kind: types.Type) -> bool:
     return isinstance(kind, types.CPointer) and isinstance(kind.dtype, Lanes)
 
 
-def _define_arithmetic(operation: Callable[..., Any], instruction: str) -> None:
-    def result_type(left: Any, right: Any) -> Any:
+def _define_arithmetic(operation: Callable[..., object], instruction: str) -> None:
+    def result_type(left: types.Type, right: types.Type) -> Lanes | None:
         for lanes, other in ((left, right), (right, left)):
             if isinstance(lanes, Lanes) and (other == lanes or isinstance(other, types.Float | types.Integer)):
                 return lanes
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
         return getattr(builder, instruction)(*_operands(context, builder, signature, values), flags=["contract"])
 
     type_callable(operation)(lambda context: result_type)
@@ -93,31 +102,32 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 
 @type_callable(operator.add)
-def _type_moved_pointer(context: Any) -> Any:
+def _type_moved_pointer(context: Context) -> Callable[[types.Type, types.Type], types.Type | None]:
     return lambda pointer, step: pointer if _is_pointer(pointer) and isinstance(step, types.Integer) else None
 
 
 @lower_builtin(operator.add, types.CPointer, types.Integer)
-def _move_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _move_pointer(
+    context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     return builder.gep(values[0], [values[1]])
 
 
-def _elementwise(name: str) -> Callable[..., Any]:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _elementwise(name: str) -> Generate:
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
         lanes, vector = signature.return_type, values[0].type
         full_name = f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), full_name)
-        return builder.call(function, values)
+        return builder.call(builder.module.declare_intrinsic(full_name, (), ir.FunctionType(vector, [vector])), values)
 
     return generate
 
 
-def _define(function: Callable[..., Any]) -> Callable[..., Any]:
+def _define(function: Callable[..., Intrinsic]) -> Callable[..., Value]:
     """Make an intrinsic, which compiled code calls without the first argument."""
     return intrinsic(function)
 
 
-def _repoint(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _repoint(context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
     (kind,), (address,) = signature.args, values
     if isinstance(kind, types.Array):
         address = context.make_array(kind)(context, builder, address).data
@@ -125,32 +135,32 @@ def _repoint(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @_define
-def lanes_of(typing: Any, array: Any) -> Any:
+def lanes_of(typing: Context, array: types.Array) -> Intrinsic:
     """Point at the memory of an array from ``aligned_zeros``, which the caller keeps alive."""
     return types.CPointer(Lanes(array.dtype))(array), _repoint
 
 
 @_define
-def numbers_of(typing: Any, memory: Any) -> Any:
+def numbers_of(typing: Context, memory: types.CPointer | types.Array) -> Intrinsic:
     """Point at the single numbers behind a pointer to lanes, or in a C-contiguous array."""
     return types.CPointer(memory.dtype.dtype if _is_pointer(memory) else memory.dtype)(memory), _repoint
 
 
 @_define
-def filled(typing: Any, pointer: Any, number: Any) -> Any:
+def filled(typing: Context, pointer: types.CPointer, number: types.Number) -> Intrinsic:
     """Return a value of the kind that ``pointer`` points at, with ``number`` in every lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
         return _operands(context, builder, pointer.dtype(number), values[1:])[0]
 
     return pointer.dtype(pointer, number), generate
 
 
 @_define
-def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+def if_less(typing: Context, left: Lanes, right: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
     """Return ``then if left < right else otherwise``, lane by lane. All but ``left`` may be plain numbers."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
         first, second, *choices = _operands(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("<", first, second), *choices)
 
@@ -158,18 +168,18 @@ def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> An
 
 
 @_define
-def magnitude(typing: Any, value: Any) -> Any:
+def magnitude(typing: Context, value: Lanes) -> Intrinsic:
     """Return each lane's absolute value."""
     return value(value), _elementwise("fabs")
 
 
 @_define
-def root(typing: Any, value: Any) -> Any:
+def root(typing: Context, value: Lanes) -> Intrinsic:
     """Return each lane's square root."""
     return value(value), _elementwise("sqrt")
 
 
-def _sum_each(builder: Any, vectors: list[Any]) -> list[Any]:
+def _sum_each(builder: ir.IRBuilder, vectors: list[ir.Value]) -> list[ir.Value]:
     """Sum the lanes of each of 2^k vectors. Adding neighbouring lanes halves a vector, so two are done at once."""
     wanted = len(vectors)
     while len(vectors) * (count := vectors[0].type.count) > wanted:
@@ -183,17 +193,17 @@ def _sum_each(builder: Any, vectors: list[Any]) -> list[Any]:
 
 
 @_define
-def total(typing: Any, value: Any) -> Any:
+def total(typing: Context, value: Lanes) -> Intrinsic:
     """Return the sum of the lanes."""
     return value.dtype(value), lambda context, builder, signature, values: _sum_each(builder, list(values))[0]
 
 
 @_define
-def totals(typing: Any, several: Any) -> Any:
+def totals(typing: Context, several: types.UniTuple) -> Intrinsic:
     """Return the ``total`` of each value in a tuple of 2, 4, 8 or 16, for much less than the cost of each alone."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sums = _sum_each(builder, cgutils.unpack_tuple(builder, values[0]))
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
+        sums = _sum_each(builder, [builder.extract_value(values[0], index) for index in range(several.count)])
         return context.make_tuple(builder, signature.return_type, sums)
 
     return types.UniTuple(several.dtype.dtype, several.count)(several), generate
