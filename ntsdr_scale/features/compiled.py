@@ -43,11 +43,11 @@ def compiled_inner(function: Callable[Parameters, Result]) -> Callable[Parameter
 
 def compiler_is_off() -> bool:
     """Say whether NUMBA_DISABLE_JIT is set, under which a compiled function runs as Python."""
-    return bool(numba.config.DISABLE_JIT)
+    return bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
 def _njit(function: Callable[..., object], **options: bool) -> "Dispatcher":
-    return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)
+    return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)  # type: ignore[call-overload]
 
 
 @cache

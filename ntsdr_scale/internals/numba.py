@@ -12,6 +12,7 @@ from uuid import uuid4
 import numba
 
 if TYPE_CHECKING:
+    from numba.core.codegen import Codegen
     from numba.core.compiler import CompileResult
     from numba.core.cpu import CPUContext
     from numba.core.dispatcher import Dispatcher as Dispatcher
@@ -42,7 +43,7 @@ def keep_on_disk(dispatcher: "Dispatcher", stamp: bytes, on_miss: Callable[[], N
 
             def load_overload(self, signature: Signature, context: "CPUContext") -> "CompileResult | None":
                 with suppress(Exception):  # whatever went wrong, compiling is the remedy
-                    content = self.file(signature, context).read_bytes()
+                    content = self.file(signature, context.codegen()).read_bytes()
                     if content[:32] == hashlib.sha256(stamp + content[32:]).digest():
                         rtsys.initialize(context)  # numba would load its whole compiler, for half a second
                         return self._impl.rebuild(context, pickle.loads(content[32:]))
@@ -55,15 +56,15 @@ def keep_on_disk(dispatcher: "Dispatcher", stamp: bytes, on_miss: Callable[[], N
                         from numba.core.serialize import dumps
 
                         code = dumps(self._impl.reduce(result))
-                        file = self.file(signature, result.target_context)
+                        file = self.file(signature, result.codegen)
                         _replace(file, hashlib.sha256(stamp + code).digest() + code)
 
-            def file(self, signature: Signature, context: "CPUContext") -> Path:
-                key = self._index_key(signature, context.codegen()), numba.__version__, sys.implementation.cache_tag
+            def file(self, signature: Signature, codegen: "Codegen") -> Path:
+                key = self._index_key(signature, codegen), numba.__version__, sys.implementation.cache_tag
                 name = f"{dispatcher.py_func.__name__}.{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.nbc"
                 return Path(self.cache_path, name)
 
-        dispatcher._cache = CheckedCache(dispatcher.py_func)
+        dispatcher._cache = CheckedCache(dispatcher.py_func)  # type: ignore[attr-defined]
 
 
 def _replace(file: Path, content: bytes) -> None:

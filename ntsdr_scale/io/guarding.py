@@ -13,12 +13,12 @@ Values = TypeVar("Values")
 
 
 def guarded(values: Values) -> Values:
-    """Return a zarr array, dask array or xarray variable that reads through a ``CheckedStore``, and anything else as it is."""
+    """Make a zarr array, dask array or xarray variable read through a ``CheckedStore``. Others stay as they are."""
     da = sys.modules.get("dask.array")  # slow to import, and loaded if the user has such an array
     if isinstance(values, zarr.Array):
         return cast(Values, checked(values))
     if da and isinstance(values, da.Array):
         return cast(Values, map_constants(values, guarded))
     if is_xarray(values):
-        return map_stored_array(values, guarded)
+        return cast(Values, map_stored_array(values, guarded))
     return values

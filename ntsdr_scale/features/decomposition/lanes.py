@@ -8,7 +8,7 @@ numbers. A pointer to them is indexed like an array, without bounds checks, and 
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from llvmlite import ir
@@ -137,13 +137,13 @@ def _repoint(context: Context, builder: ir.IRBuilder, signature: Signature, valu
 @_define
 def lanes_of(typing: Context, array: types.Array) -> Intrinsic:
     """Point at the memory of an array from ``aligned_zeros``, which the caller keeps alive."""
-    return types.CPointer(Lanes(array.dtype))(array), _repoint
+    return types.CPointer(Lanes(cast(types.Float, array.dtype)))(array), _repoint
 
 
 @_define
 def numbers_of(typing: Context, memory: types.CPointer | types.Array) -> Intrinsic:
     """Point at the single numbers behind a pointer to lanes, or in a C-contiguous array."""
-    return types.CPointer(memory.dtype.dtype if _is_pointer(memory) else memory.dtype)(memory), _repoint
+    return types.CPointer(memory.dtype.dtype if isinstance(memory.dtype, Lanes) else memory.dtype)(memory), _repoint
 
 
 @_define
