@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import medians, print_table, timed
 from ntsdr_scale import StretchedNTSDR, open_store
-from ntsdr_scale.features.feature_map import sum_of_outer_products
-from ntsdr_scale.solvers.refined.moments import Moments
+from ntsdr_scale.features.response import indicators
+from ntsdr_scale.features.svd.feature_map import sum_of_outer_products
+from ntsdr_scale.solvers.regression.moments import Moments
 
 READ_ROWS, BATCH_ROWS = 8192, 2048
 
@@ -28,7 +29,7 @@ def print_stages(store: Path) -> None:
         return result
 
     def add(total: Moments | None, core: np.ndarray, y: np.ndarray) -> Moments:
-        part = Moments.of(core - recipe.shifts[0], recipe.response_features(y, model.classes_))
+        part = Moments.of(core - recipe.summation.shift, indicators(y, model.classes_))
         return part if total is None else total.merge(part)
 
     with threadpool_limits(1):
@@ -38,7 +39,7 @@ def print_stages(store: Path) -> None:
         for start in range(0, n, READ_ROWS):
             X, y = (stage("read", source.read, start, start + READ_ROWS) for source in (data.X, data.y))
             for first in range(0, len(X), BATCH_ROWS):
-                components = stage("decompose", feature_map.components, X[first : first + BATCH_ROWS])
+                components = stage("decompose", feature_map.terms, X[first : first + BATCH_ROWS])
                 steps, cores = feature_map.in_steps(components), []
                 while step := stage("kernel", next, steps, None):
                     cores.append(

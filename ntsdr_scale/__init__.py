@@ -3,16 +3,19 @@
 from typing import TYPE_CHECKING
 
 from ntsdr_scale.lazy_names import lazy_names
+from ntsdr_scale.moved import keep_moved_modules
 
 if TYPE_CHECKING:
     from ntsdr_scale.analysis.study.comparison import compare
+    from ntsdr_scale.estimators.loading import load
     from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
     from ntsdr_scale.estimators.reducers import CPNTSDR, StretchedNTSDR, TuckerNTSDR
-    from ntsdr_scale.estimators.saving import load
     from ntsdr_scale.io.ingest import ingest, write_samples
     from ntsdr_scale.sources.collection import open_store
 
-__version__ = "0.1.0"
+keep_moved_modules()
+
+__version__ = "0.2.0"
 __all__ = [
     "CPNTSDR",
     "NTSDRClassifier",
@@ -32,7 +35,7 @@ __getattr__ = lazy_names(
         "sources.collection": ("open_store",),
         "estimators.predictors": ("NTSDRClassifier", "NTSDRRegressor"),
         "estimators.reducers": ("CPNTSDR", "StretchedNTSDR", "TuckerNTSDR"),
-        "estimators.saving": ("load",),
+        "estimators.loading": ("load",),
         "io.ingest": ("ingest", "write_samples"),
     },
 )

@@ -34,6 +34,11 @@ def row_slices(n_rows: int, values_per_row: int, *, values: int = 2**18) -> list
     return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
 
 
+def spread_slice(n_rows: int, count: int) -> slice:
+    """Return at least ``count`` evenly spaced rows of ``n_rows``, or all of them."""
+    return slice(None, None, max(1, n_rows // count))
+
+
 def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     """Contract ``axis`` of ``tensor`` (..., k, ...) with the rows of ``matrix`` (k, s), giving (..., s, ...)."""
     before, after = tensor.shape[:axis], tensor.shape[axis:][1:]
@@ -51,3 +56,9 @@ def row_products(blocks: Sequence[Array]) -> Array:
         outer = product[..., :, None] * block[..., None, :]
         product = outer.reshape(*outer.shape[:-2], outer.shape[-2] * outer.shape[-1])
     return product
+
+
+def root_mean_square(values: Array) -> float:
+    """Return ``sqrt(mean(values ** 2))``, without overflow or underflow in the squares."""
+    largest = float(max(values.max(), -values.min()))
+    return largest * float(np.linalg.norm(values.ravel() / largest) / np.sqrt(values.size)) if largest else 0.0

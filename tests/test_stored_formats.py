@@ -1,18 +1,25 @@
 """The stores of every release open and give what they gave. ``tests/stored/make.py`` writes them."""
 
 import json
+import pickle
+import pickletools
 import re
 import shutil
+from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 import zarr
 
-from ntsdr_scale import __version__, load, open_store
-from ntsdr_scale.io.models import MODEL_TYPES
+from ntsdr_scale import ingest, load, open_store
+from ntsdr_scale.io.format.schema import record_types
 from ntsdr_scale.model.recipe import Recipe
+from ntsdr_scale.moved import MOVED
 from tests.stored.make import FEW, MANY, collection, interrupted_fits
+from tests.stored.make_pickles import continued, write_arrays
 
 STORED = Path(__file__).parent / "stored"
 X, labels, numbers = collection(FEW)
@@ -38,13 +45,16 @@ def assert_gives(model, samples, outputs):
             np.testing.assert_array_equal(found, values)
 
 
-def test_this_release_has_stored_every_class_of_its_format(tmp_path):
-    shutil.unpack_archive(STORED / f"release-{__version__}.zip", tmp_path)
-    text = "".join(path.read_text() for path in tmp_path.glob("*/zarr.json"))
-    assert set(re.findall(r'"type": "(\w+)"', text)) == {each.__name__ for each in MODEL_TYPES} | {
-        "FitState",
-        "HeldOut",
-    }
+def test_the_format_is_the_one_that_the_manual_writes_down():
+    manual = (STORED.parents[1] / "docs/formats.md").read_text(encoding="utf-8")
+    written = dict(re.findall(r"^\| `(\w+)` \| ([a-z_ ]+) \|$", manual.partition("## Record types")[2], re.M))
+    assert written == {each.name: " ".join(each.attributes) for each in record_types()}
+
+
+@pytest.mark.parametrize("stored", record_types(), ids=lambda each: each.name)
+def test_a_record_type_stores_all_that_tells_its_objects_apart(stored):
+    needed = {field.name for field in fields(stored.holder) if field.compare}
+    assert needed <= set(stored.attributes.values()) <= {field.name for field in fields(stored.holder)}
 
 
 def test_the_samples_open(release):
@@ -84,3 +94,74 @@ def test_a_checkpoint_of_the_search_resumes(release):
     resumed = interrupted_fits()["search"][0].fit(X, labels, checkpoint=release / "search")
     assert len(resumed.candidates_) > 2
     assert_gives(resumed, X, {"transform": interrupted_fits()["search"][0].fit_transform(X, labels)})
+
+
+@pytest.fixture(scope="module", params=sorted(STORED.glob("pickles-*.zip")), ids=lambda path: path.stem)
+def pickles(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pickles")
+    shutil.unpack_archive(request.param, folder)
+    return folder
+
+
+@pytest.mark.parametrize("pickled", [True, False], ids=["pickle", "store"])
+@pytest.mark.parametrize(
+    "name", ["classifier", "regressor", "paper", "exact", "unsolved", "default", "cp", "paper-head"]
+)
+def test_a_released_model_goes_on_as_it_did(name, pickled, pickles):
+    model = joblib.load(pickles / f"{name}.joblib") if pickled else load(pickles / name)
+    tolerance = 1e-3 if name == "classifier" else 1e-6
+    for step, outputs in continued(name, model).items():
+        for method, found in outputs.items():
+            wanted = np.array(expected(pickles)[name][step][method])
+            if wanted.dtype.kind == "f":
+                np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * wanted.std(), err_msg=step)
+            else:
+                np.testing.assert_array_equal(found, wanted, err_msg=step)
+
+
+def test_an_unfitted_pickle_gains_the_parameters_that_came_later(pickles):
+    model = joblib.load(pickles / "unfitted.joblib")
+    assert model.get_params()["reducer__decomposition"] == "svd"
+    assert model.fit(X, labels).transform(X).shape == (FEW, 2)
+
+
+def test_a_released_store_takes_appended_samples(pickles, tmp_path):
+    store = shutil.copytree(pickles / "ingested", tmp_path / "store")
+    ingest(write_arrays(tmp_path / "files", range(FEW, 2 * FEW)), store, append=True)
+    data, (samples, classes, _) = open_store(store), collection(2 * FEW)
+    rows = [int(Path(name).stem) for name in data.ids.read(0, len(data))]
+    assert sorted(rows) == list(range(2 * FEW))
+    np.testing.assert_array_equal(data.X.read(0, len(data)), samples[rows])
+    assert data.y.read(0, len(data)).tolist() == classes[rows].tolist()
+
+
+def test_a_pickle_names_no_class_of_ours_but_the_estimators(pickles):
+    model = load(pickles / "classifier")
+    texts = {argument for _, argument, _ in pickletools.genops(pickle.dumps(model)) if isinstance(argument, str)}
+    assert {text.split(".")[1] for text in texts if text.startswith("ntsdr_scale.")} == {"estimators"}
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict_proba(X), model.predict_proba(X))
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "analysis.plots.plot_comparison",
+        "analysis.report.write_report",
+        "analysis.simulation.simulate",
+        "engine.collection.Collection",
+        "engine.plan.TooLargeError",
+        "estimators.saving.load",
+        "features.basis.nystrom_basis",
+        "features.kernels.fit_kernel",
+        "io.ingest.write_samples",
+    ],
+)
+def test_a_released_import_still_works(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(import_module(f"ntsdr_scale.{module}"), name).__name__ == name
+
+
+def test_a_moved_module_leads_to_modules_that_exist():
+    for module in MOVED:
+        with pytest.raises(AttributeError, match="no attribute 'absent'"):
+            import_module(f"ntsdr_scale.{module}").absent  # noqa: B018

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
         plot_spectrum,
         plot_tuning,
     )
-    from ntsdr_scale.analysis.report.writing import write_report
     from ntsdr_scale.analysis.study.baselines import GSIR, KSIR
     from ntsdr_scale.analysis.study.comparison import compare
     from ntsdr_scale.analysis.study.metrics import canonical_correlations, distance_correlation
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from ntsdr_scale.workflows.demo import run_demo
     from ntsdr_scale.workflows.description import describe_store
     from ntsdr_scale.workflows.export import write_predictions, write_predictors
+    from ntsdr_scale.workflows.reporting import write_report
     from ntsdr_scale.workflows.training import compare_store, fit_store
 
 __all__ = [
@@ -61,7 +61,7 @@ __getattr__ = lazy_names(
             "plot_spectrum",
             "plot_tuning",
         ),
-        "analysis.report.writing": ("write_report",),
+        "workflows.reporting": ("write_report",),
         "analysis.study.simulation": ("simulate",),
         "workflows.training": ("compare_store", "fit_store"),
     },

@@ -274,7 +274,7 @@ def report(
     Example:
       ntsdr report model.zarr test.zarr report.html
     """
-    from ntsdr_scale.analysis.report.writing import write_report
+    from ntsdr_scale.workflows.reporting import write_report
 
     options = {"overwrite": overwrite, "memory_limit": memory_limit, "verbose": verbose}
     _write(write_report, (model, store, out), scheduler, storage, as_json, comparison=comparison, **options)
@@ -295,6 +295,8 @@ def _reducer(form: str | None, flags: dict[str, Any], seed: int, storage: list[s
 
     params = given(ESTIMATOR_FLAGS, flags)
     sizes = isinstance(params.get("n_components"), tuple)
+    if form is None and not {"n_components", "solver"} & set(params):
+        params.setdefault("decomposition", "auto")
     form = (form or ("tucker" if sizes else "stretched")).lower()
     if form not in FORMS:
         raise ValueError(f"--form {form} is not known. Choose one of: {', '.join(FORMS)}.")

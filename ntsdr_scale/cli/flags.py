@@ -31,6 +31,12 @@ def tuning(text: str) -> str | None:
     return None if text.lower() == "none" else text
 
 
+def bands(text: str) -> str | list[tuple[float, float]]:
+    if text.lower() in ("all", "auto"):
+        return text.lower()
+    return [(float(low), float(high)) for low, high in (band.split("-") for band in text.split(","))]
+
+
 def landmarks(text: str) -> Any:
     """Read a method's name, or the arrays of an .npz file in their order."""
     if not text.lower().endswith(".npz"):
@@ -90,6 +96,10 @@ def flag_table(*rows: tuple[Any, ...]) -> dict[str, Flag]:
 
 ESTIMATOR_FLAGS = flag_table(
     ("--components/--n-components N|NxN", "Number of predictors; for Tucker one size a mode, as in 8x8.", values),
+    (
+        "--decomposition svd|patches|windows|bands|auto",
+        "How a sample is cut into terms; auto tries those that suit it.",
+    ),
     ("--solver refined|paper", "refined (the default) predicts better; paper runs the printed updates."),
     ("--exact", "Use every mode vector in place of landmarks. For some hundreds of samples."),
     ("--response classes|continuous", "By default floats are continuous, and all else is classes."),
@@ -110,6 +120,12 @@ ESTIMATOR_FLAGS = flag_table(
     ("--center yes|no", "Subtract the mean sample.", values),
     ("--whiten yes|no|yes,no", "Whiten the first mode, or give one answer a mode.", values),
     ("--project N|NxN|no", "Principal axes kept of each mode before the decomposition.", values),
+    ("--patch-size N", "Side of a patch, or length of a window.", values),
+    ("--stride N", "Step between patches or windows.", values),
+    ("--grid N", "Cells of each side over which patches or windows are pooled.", values),
+    ("--depth 1|2", "Levels of patches.", values),
+    ("--bands LOW-HIGH,...|all", "Frequency bands in Hz, as in 8-13,13-30.", bands),
+    ("--sampling-rate HZ", "For --bands, where the store has no times.", values),
     ("--dtype float32|float64", "Precision of the features."),
     ("--sample-shape NxN", "Reshape flat rows to this shape.", values),
     ("--max-iter N", "Most rounds of the alternating updates.", values),

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ntsdr_scale.analysis.evaluation.scoring import SCORE_NAMES, score_text
-from ntsdr_scale.analysis.wording import counted, plain, setting_text
+from ntsdr_scale.analysis.wording import counted, json_values, setting_text
 from ntsdr_scale.cli.messages import printable
 from ntsdr_scale.io.ingest.summary import size_text, some
 
@@ -17,7 +17,9 @@ KINDS = {"samples": "a sample store", "array": "a bare array, with no labels", "
 
 
 def show(result: Result, lines: Callable[[Result], Any], as_json: bool) -> None:
-    text = json.dumps(plain(result), indent=2, allow_nan=False) if as_json else printable("\n".join(lines(result)))
+    text = (
+        json.dumps(json_values(result), indent=2, allow_nan=False) if as_json else printable("\n".join(lines(result)))
+    )
     print(text, flush=True)
 
 

@@ -7,7 +7,8 @@ import time
 from functools import cache
 from pathlib import Path
 
-LARGEST_KEPT_BLOCK = 2**25  # left alone, glibc keeps a freed block up to this size for the thread that used it
+from ntsdr_scale.planning.memory import LARGEST_KEPT_BLOCK
+
 IDLE_SECONDS = 5.0
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _FIRST_MMAP_THRESHOLD = -1, -3, 2**17  # from malloc.h
 

@@ -1,11 +1,10 @@
 """A fitted model on many samples: as a lazy array, as a stream of blocks, or written to a store by the workers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 from uuid import uuid4
 
 import dask.array as da
@@ -17,10 +16,10 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import reuse_freed_memory
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
 from ntsdr_scale.engine.stopping import stop_if_abandoned
-from ntsdr_scale.features.builder import MapSettings
+from ntsdr_scale.features.protocol import Cost
+from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
-from ntsdr_scale.model.readout import Readout
-from ntsdr_scale.planning.layout import BATCH_ROWS, Job, Layout
+from ntsdr_scale.planning.layout import BATCH_ROWS, Layout, Workload
 from ntsdr_scale.planning.memory import choose_layout
 from ntsdr_scale.progress import progress_bar
 from ntsdr_scale.sources.arrays import Graph, Source
@@ -36,7 +35,7 @@ class Mapper:
     """All that a task needs. The graph holds it once."""
 
     readout: Readout
-    finish: Any  # a function of the predictors, such as a head, or None
+    finish: Callable[[Array], Array] | None  # a function of the predictors, such as a head
     name: str
 
     def __call__(self, start: int, X: Array) -> Array:
@@ -47,7 +46,7 @@ class Mapper:
             rows = range(start, start + len(X))[first : first + BATCH_ROWS]
             samples = real_numbers(X[first : first + BATCH_ROWS], rows, self.name)
             check_in_range(samples, rows, self.name, self.readout.feature_map)
-            predictors = self.readout(self.readout.feature_map.components(samples))
+            predictors = self.readout.predictors(samples)
             parts.append(predictors if self.finish is None else self.finish(predictors))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -67,7 +66,7 @@ class Application:
 
     mapper: Mapper
     X: Source
-    settings: MapSettings
+    cost: Cost
     memory_limit: int | None
     verbose: bool
 
@@ -150,8 +149,10 @@ class Application:
 
     def _layout(self, scheduler: Scheduler) -> Layout:
         readout = self.mapper.readout
-        job = Job(self.X, self.settings, readout.feature_map.dtype, output_bytes=8 * len(readout.offset))
-        return choose_layout(job, scheduler, self.memory_limit)
+        job = Workload(self.X, self.cost, readout.feature_map.dtype, output_bytes=8 * len(readout.offset))
+        layout = choose_layout(job, scheduler, self.memory_limit)
+        scheduler.limit_threads(layout.threads)
+        return layout
 
     def _even_rows(self, layout: Layout) -> int:
         """Return one length for all tasks, short enough to give every thread one."""

@@ -3,29 +3,19 @@
 import glob
 import hashlib
 import shutil
-from dataclasses import dataclass, fields
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ntsdr_scale.arrays import row_slices
-from ntsdr_scale.io.models import MODEL_TYPES
+from ntsdr_scale.io.format import read_checkpoint, write_checkpoint
 from ntsdr_scale.io.output import StrPath, check_target, store_kind
-from ntsdr_scale.io.records import read_record, write_record
-from ntsdr_scale.model.fitted import Model
-from ntsdr_scale.solvers.refined.held_out import HeldOut
+from ntsdr_scale.model.snapshots import FitState
 from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.scan import ResponseScan
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import Pilot, ResponseScan
-
-
-@dataclass(eq=False)
-class FitState:
-    seed: int
-    settings: dict[str, str]
-    data: str  # a digest; empty until the pilot is read
-    scores: dict[str, HeldOut]  # the search so far
-    model: Model | None  # its statistics cover the first rows
+from ntsdr_scale.tuning.pilot import Pilot
 
 
 class Checkpoint:
@@ -34,21 +24,26 @@ class Checkpoint:
     def __init__(
         self, path: StrPath | None, data: Collection, options: Options, seed: int, *, seeded: bool, head: bool
     ):
-        settings = {
-            field.name: _summary(getattr(options, field.name))
-            for field in fields(options)
-            if field.name not in ("memory_limit", "verbose")
-        } | {"random_state": str(seed if seeded else None), "head": str(head)}
-        self.state = FitState(seed, settings, "", {}, None)
+        settings = {name: _summary(value) for name, value in options.given().items()}
+        settings |= {"random_state": str(seed if seeded else None), "head": str(head)}
+        self.state = FitState(seed, settings, "", {}, None, [each.name for each in options.decompositions])
         inputs = [data.location] if data.location else []
         self.path = None if path is None else check_target(path, kind="checkpoint", overwrite=True, inputs=inputs)
         if self.path is None:
             return
         _tidy(self.path)
         if store_kind(self.path):
-            self.state = read_record(self.path, kind="checkpoint", types=(FitState, HeldOut, *MODEL_TYPES))
+            self.state = read_checkpoint(self.path)
             if changed := [name for name, value in self.state.settings.items() if settings.get(name) != value]:
                 self._refuse(f"other settings ({', '.join(changed)})")
+
+    def narrowed(self, options: Options) -> Options:
+        """Go on with the decompositions that the fit began with, though a later release may know more."""
+        began = self.state.decompositions
+        known = tuple(each for each in options.decompositions if each.name in began)
+        if len(known) < len(began):
+            self._refuse("other settings (decomposition)")
+        return replace(options, decompositions=known)
 
     def check_data(self, data: Collection, scan: ResponseScan, pilot: Pilot) -> None:
         """Compare the shape, all of y and the weights, the pilot's samples, and what is cheap to learn of the rest."""
@@ -67,7 +62,7 @@ class Checkpoint:
 
     def save(self) -> None:
         if self.path is not None:
-            write_record(self.path, self.state, kind="checkpoint", overwrite=True)
+            write_checkpoint(self.path, self.state)
 
     def _refuse(self, cause: str) -> None:
         raise ValueError(

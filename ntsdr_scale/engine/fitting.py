@@ -1,7 +1,7 @@
 """A whole fit: scan y, read the pilot, design the model, and make one pass."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,31 +11,29 @@ from ntsdr_scale.engine.checkpoint import Checkpoint
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.engine.summing import Summariser, sum_collection
 from ntsdr_scale.io.output import StrPath
-from ntsdr_scale.model.fitted import Model, check_stretched_size, check_two_classes
+from ntsdr_scale.model.fitted import Model, Origin, check_stretched_size, check_two_classes
 from ntsdr_scale.model.statistics import Statistics, join_classes
-from ntsdr_scale.planning.layout import Job
-from ntsdr_scale.planning.memory import choose_layout, fit_memory
-from ntsdr_scale.planning.plan import Plan, estimate
+from ntsdr_scale.planning.layout import Workload
+from ntsdr_scale.planning.memory import choose_layout
+from ntsdr_scale.planning.plan import Plan, affordable, estimate
 from ntsdr_scale.progress import progress_bar
-from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.solvers.protocol import Dimensions
 from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.scan import has_classes, scan_response
 from ntsdr_scale.sources.values import class_labels
 from ntsdr_scale.threads import one_blas_thread
 from ntsdr_scale.tuning.design import design_model
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import has_classes, pilot_size, read_pilot, scan_response
-from ntsdr_scale.tuning.plain import plain_dtype, plain_settings
-
-TYPICAL_RESPONSE_FEATURES = 16
+from ntsdr_scale.tuning.pilot import pilot_size, read_pilot
 
 
 def plan_collection(data: Collection, options: Options) -> Plan:
     """Estimate a fit, reading at most the first labels."""
-    classes = None
+    n_classes = None
     if data.y is not None and has_classes(data, options.response):
         rows = range(min(len(data), 2**16))
-        classes = np.unique(class_labels(data.y.read(0, len(rows)), rows, data.y.name))
-    return estimate(_plain_job(data, options, classes), options, Scheduler())
+        n_classes = len(np.unique(class_labels(data.y.read(0, len(rows)), rows, data.y.name)))
+    return estimate(data, options, n_classes, Scheduler())
 
 
 def fit_collection(
@@ -54,20 +52,18 @@ def fit_collection(
     scan = scan_response(data, has_classes(data, options.response))
     if scan.classes is not None and not more_to_come:
         check_two_classes(scan.classes)
-        if (
-            options.form == "stretched"
-            and isinstance(options.n_components, int)
-            and options.n_components > len(scan.classes)
-        ):
-            check_stretched_size(options.n_components, len(scan.classes), True)
-    fit_memory(_plain_job(data, options, scan.classes), options, Scheduler())
+        form, size = options.solver.settings.form, options.solver.settings.n_components
+        if form == "stretched" and isinstance(size, int) and size > len(scan.classes):
+            check_stretched_size(size, len(scan.classes), True)
+    options = checkpoint.narrowed(options)
+    options = affordable(data, options, None if scan.classes is None else len(scan.classes), Scheduler())
 
     state, n = checkpoint.state, len(data)
-    pilot = read_pilot(data, scan, n if options.exact else pilot_size(n, options.sample_shape), state.seed)
+    pilot = read_pilot(data, scan, pilot_size(n, options.sample_shape, options.exact), state.seed)
     checkpoint.check_data(data, scan, pilot)
     _between_phases(data, options)
     if state.model is None:
-        shown = options.verbose and options.tuning is not None and options.solver == "refined"
+        shown = options.verbose and options.scores_settings
         with (
             one_blas_thread(not options.exact),
             progress_bar("Searching", None, shown=shown, unit="candidates") as advance,
@@ -78,11 +74,12 @@ def fit_collection(
                 _between_phases(data, options)
                 checkpoint.save()
 
-            model = design_model(
-                pilot, scan.classes, options, n, state.seed, head=head, scores=state.scores, on_score=on_score
+            assert data.y is not None
+            origin = Origin(data.y.shape[1:], data.modes, data.reading)
+            state.model = design_model(
+                pilot, scan.classes, options, origin, state.seed, head=head, scores=state.scores, on_score=on_score
             )
-        assert data.y is not None
-        state.model, state.scores = replace(model, response_shape=data.y.shape[1:], modes=data.modes), {}
+        state.scores = {}
         checkpoint.save()
     del pilot
     _between_phases(data, options)
@@ -94,41 +91,44 @@ def fit_collection(
         state.model = model.with_statistics(statistics)
         checkpoint.save()
 
-    total = _sum(model, data, scan.classes, options, 0, total=model.statistics, save=save if checkpoint.path else None)
+    running = options.memory_limit, options.verbose
+    total = _sum(model, data, scan.classes, *running, total=model.statistics, save=save if checkpoint.path else None)
     _between_phases(data, options)
     return model.with_statistics(total)
 
 
-def extend_model(model: Model, data: Collection, options: Options) -> Model:
+def extend_model(model: Model, data: Collection, memory_limit: int | None, verbose: bool) -> Model:
     """Return the model of its own samples and ``data``, with the same feature map."""
-    classes = has_classes(data, model.settings["response"])
+    classes = has_classes(data, model.response_settings["response"])
     assert data.y is not None
-    if math.prod(data.y.shape[1:]) != math.prod(model.response_shape):
+    if math.prod(data.y.shape[1:]) != math.prod(model.origin.response_shape):
         raise ValueError(
-            f"Each response has shape {data.y.shape[1:]} here, but {model.response_shape} in the earlier batches. "
-            "Give every batch the same columns."
+            f"Each response has shape {data.y.shape[1:]} here, but {model.origin.response_shape} in the earlier "
+            "batches. Give every batch the same columns."
         )
     found, seen = scan_response(data, classes).classes, model.statistics
     if seen is not None and seen.classes is not None and found is not None:
         found = join_classes(seen.classes, found)
-    return model.adding(_sum(model, data, found, options, 0 if seen is None else seen.n_rows))
+    return model.adding(_sum(model, data, found, memory_limit, verbose, 0 if seen is None else seen.n_rows))
 
 
 def _sum(
-    model: Model, data: Collection, classes: Array | None, options: Options, rows_before: int, **resuming: object
+    model: Model,
+    data: Collection,
+    classes: Array | None,
+    memory_limit: int | None,
+    verbose: bool,
+    rows_before: int = 0,
+    total: Statistics | None = None,
+    save: Callable[[Statistics], None] | None = None,
 ) -> Statistics:
-    recipe, scheduler = model.recipe, Scheduler()
-    n_responses = len(classes) if classes is not None else recipe.response_map.basis.widths[0]  # type: ignore[union-attr]
-    job = Job(data.X, model.map_settings, recipe.feature_map.dtype, n_responses, classes is not None, 0, _columns(data))
-    layout = choose_layout(job, scheduler, options.memory_limit)
+    recipe, scheduler, dtype = model.recipe, Scheduler(), model.recipe.feature_map.dtype
+    sizes = Dimensions(model.map_settings, model.cost, recipe.n_responses(classes), classes is not None, dtype)
+    job = Workload(data.X, model.cost, dtype, recipe.summation.cost(sizes), columns=data.summed_columns)
+    layout = choose_layout(job, scheduler, memory_limit)
+    scheduler.limit_threads(layout.threads)
     summariser = Summariser(recipe, classes, layout.batch_rows, rows_before, data.X.name)
-    return sum_collection(data, summariser, layout, scheduler, verbose=options.verbose, **resuming)  # type: ignore[arg-type]
-
-
-def _plain_job(data: Collection, options: Options, classes: Array | None) -> Job:
-    n_responses = TYPICAL_RESPONSE_FEATURES if classes is None else len(classes)
-    settings, dtype = plain_settings(options, len(data)), plain_dtype(options, len(data))
-    return Job(data.X, settings, dtype, n_responses, classes is not None, 0, _columns(data))
+    return sum_collection(data, summariser, layout, scheduler, verbose=verbose, total=total, save=save)
 
 
 def _between_phases(data: Collection, options: Options) -> None:
@@ -136,15 +136,11 @@ def _between_phases(data: Collection, options: Options) -> None:
         release_freed_memory()
 
 
-def _columns(data: Collection) -> tuple[Source, ...]:
-    return tuple(each for each in (data.y, data.weights) if each is not None)
-
-
 def _check_enough(data: Collection, options: Options, more_to_come: bool) -> None:
     if len(data) < 2:
         raise ValueError(f"{data.X.name} has only 1 sample, too few to set a feature map. Give at least two.")
-    if options.exact and options.solver == "paper":
+    if options.solver.keeps_all:
         if data.weights is not None:
-            raise ValueError("The paper's exact mode takes no sample_weight. Repeat the rows, or use exact=False.")
+            raise ValueError("This solver's exact mode takes no sample_weight. Repeat the rows, or use exact=False.")
         if more_to_come:
-            raise ValueError("The paper's exact mode needs all samples at once. Use fit, or exact=False.")
+            raise ValueError("This solver's exact mode needs all samples at once. Use fit, or exact=False.")

@@ -60,6 +60,10 @@ class Scheduler:
             per_worker = [dask.config.get("num_workers", None) or _allowed_cores()]
         self.threads, self.threads_per_process = sum(per_worker), max(per_worker)
 
+    @property
+    def is_cluster(self) -> bool:
+        return self.client is not None
+
     def limit_threads(self, most: int) -> None:
         """Use fewer local threads. A cluster's workers keep theirs."""
         if self.client is None:

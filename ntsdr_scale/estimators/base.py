@@ -1,69 +1,95 @@
 """What the reducers, the classifier and the regressor share: streaming, merging, applying and saving."""
 
-import copy
 import math
 import os
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin, clone
-from sklearn.utils import Tags, check_random_state, estimator_html_repr
-from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.applying import Application, Mapper
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
-from ntsdr_scale.estimators.inspection import SOLVED_ATTRIBUTES, InspectionMixin
+from ntsdr_scale.estimators.display import DisplayMixin
+from ntsdr_scale.estimators.inspection import InspectionMixin
+from ntsdr_scale.estimators.storing import SavingMixin
+from ntsdr_scale.internals.scikit_learn import output_container
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.planning.plan import Plan
 from ntsdr_scale.solvers.directions import Form
-from ntsdr_scale.sources.arrays import Source
 from ntsdr_scale.sources.collection import Collection, as_collection
+from ntsdr_scale.sources.scan import has_fractions
 from ntsdr_scale.sources.values import as_objects_if_mixed, class_labels
 from ntsdr_scale.tuning.options import Options, parse_components, parse_memory, parse_options
-from ntsdr_scale.tuning.pilot import has_fractions
-from ntsdr_scale.tuning.plain import check_components
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+Samples = Any  # whatever has samples on its first axis, or names a store of them
+Column = Any  # likewise, with one label or number a sample
 
 
-class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
+class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, TransformerMixin, BaseEstimator):
     """X has samples on its first axis: numpy, a memory map, zarr, dask, h5py, xarray, or a store's path or URL."""
 
     _has_head = False
     _model: Model
     _input_shape: tuple[int, ...]
 
-    def _reduction(self) -> tuple[Form, dict[str, Any]]:
-        """Return the form and the parameters of the reducer."""
+    @property
+    def form(self) -> Form:
+        """One of "tucker", "cp" and "stretched"."""
         raise NotImplementedError
 
+    def reducer_params(self) -> dict[str, Any]:
+        """Return the parameters by which the samples are reduced: for a classifier or a regressor, its reducer's."""
+        raise NotImplementedError
+
+    def training_samples(
+        self, X: Samples, y: Column = None, groups: Column = None, sample_weight: Column = None
+    ) -> Collection:
+        """Open and pair the arguments of ``fit``, with no sample read."""
+        return self._collection(X, y, groups, sample_weight)
+
+    def new_samples(self, X: Samples, y: Column = None) -> Collection:
+        """Open X for this fitted model, with no sample read. Named axes and channels are put in the model's order."""
+        return self._checked(X, self._collection(X, y))
+
     def fit(
-        self, X: Any, y: Any = None, *, groups: Any = None, sample_weight: Any = None, checkpoint: StrPath | None = None
+        self,
+        X: Samples,
+        y: Column = None,
+        *,
+        groups: Column = None,
+        sample_weight: Column = None,
+        checkpoint: StrPath | None = None,
     ) -> Self:
         """Read a pilot, then make one pass over X, on the active ``distributed.Client`` or else on threads.
 
         With a store, ``y`` and ``groups`` may be left out. ``groups`` keeps a subject's samples together when settings
         are scored. ``checkpoint`` is a folder from which the same call goes on after a kill.
         """
-        data, names = self._training_data(X, y, groups, sample_weight), _column_names(X)
+        data, names = self.training_samples(X, y, groups, sample_weight), _column_names(X)
         model = self._new_model(data, checkpoint_path=checkpoint)
         _ = model.solution
         return self._adopt(model, data.shape[1:], names)
 
-    def partial_fit(self, X: Any, y: Any = None, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Samples, y: Column = None, classes: Column = None, sample_weight: Column = None) -> Self:
         """Add a batch. The first fixes the feature map, so make it large and varied. The solve waits until use."""
-        data, names = self._training_data(X, y, None, sample_weight), _column_names(X)
+        data, names = self.training_samples(X, y, None, sample_weight), _column_names(X)
         if self.__sklearn_is_fitted__():
             self._check_mergeable()
-            guessed = self._reduction()[1]["response"] != self._model.settings["response"] == "classes"
+            guessed = self.reducer_params()["response"] != self._model.response_settings["response"] == "classes"
             if guessed and has_fractions(data):
                 raise ValueError(
                     "This y is continuous, but the first batch was taken as classes. "
                     "Start again with response='continuous'."
                 )
-            model = extend_model(self._model, self._checked(X, data), self._options(self._input_shape))
+            model = extend_model(self._model, self._checked(X, data), *self._running())
         else:
             model = self._new_model(data, more_to_come=True)
         if classes is not None and len(classes):
@@ -74,30 +100,32 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
             return self
         return self._adopt(model, data.shape[1:], names)
 
-    def fit_transform(self, X: Any, y: Any = None, *, lazy: bool = False, **fit_params: Any) -> Any:
+    def fit_transform(
+        self, X: Samples, y: Column = None, *, lazy: bool = False, **fit_params: Any
+    ) -> "Array | da.Array":
         """Fit, then return the predictors of X, as numpy unless ``lazy``."""
         return self.fit(X, y, **fit_params).transform(X, lazy=lazy)
 
-    def transform(self, X: Any, *, lazy: bool | None = None) -> Any:
+    def transform(self, X: Samples, *, lazy: bool | None = None) -> "Array | da.Array":
         """Return the predictors, (n, n_predictors): numpy for an X in memory, else a lazy dask array."""
         application = self._application(X)
         if lazy is None:
-            lazy = not application.X.in_memory and self._output_container() == "default"
+            lazy = not application.X.in_memory and output_container(self) == "default"
         return application.lazy() if lazy else application.compute()
 
-    def transform_to(self, X: Any, path: StrPath, *, overwrite: bool = False) -> None:
+    def transform_to(self, X: Samples, path: StrPath, *, overwrite: bool = False) -> None:
         """Write the predictors to a zarr array. The workers write the chunks, and ``path`` appears only when whole."""
-        data = self._checked(X, self._collection(X))
+        data = self.new_samples(X)
         self._application(data).write(path, overwrite=overwrite, inputs=[data.location] if data.location else [])
 
-    def transform_blocks(self, X: Any) -> Iterator[tuple[slice, Array]]:
+    def transform_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
         """Yield the rows of X in order, a block at a time, each with its predictors."""
         return self._application(X).stream()
 
-    def plan(self, X: Any, y: Any = None) -> Plan:
+    def plan(self, X: Samples, y: Column = None) -> Plan:
         """Estimate the memory and the time of ``fit``, with no sample read. A job that cannot fit is refused."""
         data = self._collection(X, y)
-        return plan_collection(data, self._options(data.shape[1:]))
+        return plan_collection(data, self._options(data))
 
     def blank(self) -> Self:
         """Return an estimator with the same feature map and no samples, for ``partial_fit`` and ``merge``."""
@@ -116,44 +144,18 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
             )
         return self._with_model(self._model.adding(other._model.statistics))
 
-    def refit(self, n_components: Any = "auto") -> Self:
+    def refit(self, n_components: int | tuple[int, ...] | str = "auto") -> Self:
         """Return a new model with another number of predictors, from the kept statistics. No data is read."""
-        model = self._fitted
-        feature_map = model.recipe.feature_map
-        sizes = parse_components(n_components, model.goal.form, len(feature_map.bases))
-        if model.recipe.solver == "refined":
-            widths = tuple(map(min, model.settings["core_shape"], model.settings["n_landmarks"]))
-            check_components(sizes, model.goal.form, widths)
-        model = replace(model, goal=replace(model.goal, n_components=sizes), solved=None)
+        form, order = self._fitted.solve_settings.form, len(self.feature_map_.sample_shape)
+        model = self._model.with_components(parse_components(n_components, form, order))
         _ = model.solution
         return self._with_model(model)._set_components(n_components)
 
-    def save(self, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write the model as a zarr group of arrays and JSON. A crash leaves the earlier model or this one."""
-        from ntsdr_scale.estimators.saving import save
-
-        save(self, path, overwrite)
-
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
+    def get_feature_names_out(self, input_features: Column = None) -> Array:
         """Return a name for each predictor, such as ``tuckerntsdr0``."""
         size = len(self.spectrum_)
-        _check_feature_names_in(self, input_features, generate_names=False)
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)  # checks them against the training columns
         return np.array([f"{type(self).__name__.lower()}{index}" for index in range(size)], dtype=object)
-
-    def __dir__(self) -> list[str]:
-        """Leave out what would start a solve: scikit-learn reads every listed attribute, as does its HTML display."""
-        hidden = SOLVED_ATTRIBUTES if self._awaits_solve() else ()
-        return [name for name in object.__dir__(self) if name not in hidden and hasattr(self, name)]
-
-    def _html_repr(self) -> str:
-        """A notebook lists the predictors' names too, and their number needs the solve."""
-        shown: Any = copy.copy(self)
-        if self._awaits_solve():
-            shown.get_feature_names_out = lambda: None
-        return estimator_html_repr(shown)
-
-    def _awaits_solve(self) -> bool:
-        return self.__sklearn_is_fitted__() and self._model.solved is None
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
@@ -170,22 +172,18 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
             check_is_fitted(self)
         return self._model
 
-    def _set_components(self, n_components: Any) -> Self:
+    def _set_components(self, n_components: object) -> Self:
         return self.set_params(n_components=n_components)
 
-    def _options(self, shape: tuple[int, ...]) -> Options:
-        form, params = self._reduction()
-        return parse_options(params, form, shape)
+    def _options(self, data: Collection) -> Options:
+        return parse_options(self.reducer_params(), self.form, data.shape, data.modes)
 
-    def _collection(self, X: Any, y: Any = None, groups: Any = None, weights: Any = None) -> Collection:
-        options = self._reduction()[1]["storage_options"] if _is_path(X) or _is_path(y) else None
+    def _collection(self, X: Samples, y: Column = None, groups: Column = None, weights: Column = None) -> Collection:
+        options = self.reducer_params()["storage_options"] if _is_path(X) or _is_path(y) else None
         return as_collection(X, y, groups, weights, options)
 
-    def _training_data(self, X: Any, y: Any, groups: Any, weights: Any) -> Collection:
-        return self._collection(X, y, groups, weights)
-
     def _new_model(self, data: Collection, **how: Any) -> Model:
-        options, random_state = self._options(data.shape[1:]), self._reduction()[1]["random_state"]
+        options, random_state = self._options(data), self.reducer_params()["random_state"]
         seeded = isinstance(random_state, int | np.integer) and 0 <= int(random_state) < 2**32
         if isinstance(random_state, np.random.Generator):
             seed = int(random_state.integers(2**31))
@@ -214,16 +212,16 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
         statistics = self._fitted.statistics
         if statistics is not None and statistics.sums is None:
             raise ValueError(
-                "The paper's exact mode has no statistics to add to. Fit all samples at once, or use exact=False."
+                "This solver's exact mode has no statistics to add to. Fit all samples at once, or use exact=False."
             )
 
-    def _checked(self, X: Any, data: Collection) -> Collection:
+    def _checked(self, X: Samples, data: Collection) -> Collection:
         """Refuse samples of another shape, or with other column or channel names, than the training samples."""
         model, shape = self._fitted, data.shape[1:]
         if len(shape) == len(self._input_shape) == 1 and (hasattr(X, "columns") or isinstance(X, np.ndarray)):
             validate_data(self, X, skip_check_array=True, reset=False)
-        accepted = [self._input_shape, model.recipe.feature_map.preparation.sample_shape]
-        if self._reduction()[1]["sample_shape"] is not None:
+        accepted = [self._input_shape, model.recipe.feature_map.sample_shape]
+        if self.reducer_params()["sample_shape"] is not None:
             accepted.append((math.prod(self._input_shape),))
         if shape not in accepted:
             name = type(self).__name__
@@ -236,26 +234,19 @@ class StreamingEstimator(InspectionMixin, TransformerMixin, BaseEstimator):
                 f"The samples of {data.X.name} have shape {shape}, but this {name} was fitted on shape "
                 f"{self._input_shape}. Give samples of that shape.{one}"
             )
-        return data.in_order_of(model.modes)
+        return data.in_order_of(model.origin.axes)
 
-    def _samples(self, X: Any) -> Source:
-        return self._checked(X, self._collection(X)).X
+    def _application(self, X: Samples, finish: Callable[[Array], Array] | None = None) -> Application:
+        model, source = self._fitted, self.new_samples(X).X
+        return Application(Mapper(model.solution.readout, finish, source.name), source, model.cost, *self._running())
 
-    def _application(self, X: Any, finish: Any = None) -> Application:
-        model, params = self._fitted, self._reduction()[1]
-        source = self._samples(X)
-        mapper = Mapper(model.solution.readout, finish, source.name)
-        return Application(
-            mapper, source, model.map_settings, parse_memory(params["memory_limit"]), bool(params["verbose"])
-        )
-
-    def _output_container(self) -> str:
-        from sklearn import get_config
-
-        return getattr(self, "_sklearn_output_config", {}).get("transform") or get_config()["transform_output"]
+    def _running(self) -> tuple[int | None, bool]:
+        """Return the memory limit, and whether to show progress."""
+        params = self.reducer_params()
+        return parse_memory(params["memory_limit"]), bool(params["verbose"])
 
 
-def _column_names(X: Any) -> Array | None:
+def _column_names(X: Samples) -> Array | None:
     """Return a data frame's column names, by scikit-learn's rules."""
     if not hasattr(X, "columns"):
         return None
@@ -264,5 +255,5 @@ def _column_names(X: Any) -> Array | None:
     return getattr(probe, "feature_names_in_", None)
 
 
-def _is_path(value: Any) -> bool:
+def _is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)

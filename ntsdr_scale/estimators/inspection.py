@@ -1,26 +1,31 @@
 """What a fitted estimator tells about itself."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from ntsdr_scale.arrays import Array, row_slices
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.protocol import AxisNames, FeatureMap
 from ntsdr_scale.model.fitted import Model
-from ntsdr_scale.model.solution import Solution
-from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.solvers.solution import Solution
+from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import check_in_range, real_numbers
+from ntsdr_scale.tuning.options import optional_parameters
 
-SOLVED_ATTRIBUTES = ("params_", "ridge_path_", "spectrum_", "n_components_", "n_iter_")
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class InspectionMixin:
+    _input_shape: tuple[int, ...]
+
     @property
     def _fitted(self) -> Model:
         raise NotImplementedError
 
-    def _samples(self, X: Any) -> Source:
+    def new_samples(self, X: Any) -> Collection:
         raise NotImplementedError
 
     def _solution(self) -> Solution:
@@ -34,24 +39,27 @@ class InspectionMixin:
     def params_(self) -> dict[str, Any]:
         """What each "auto" became. Given back as parameters, with the same seed, they give the same model."""
         model = self._fitted
-        solution, goal = self._solution(), model.goal
-        eta: Any = goal.eta
+        solution, settings = self._solution(), model.solve_settings
+        eta: object = settings.eta
         if solution.ridge_path is not None:
             eta = float(solution.ridge_path[solution.ridge_path[:, 1].argmin(), 0])
-        found = model.settings | {"n_components": solution.n_components, "eta": eta, "epsilon": goal.epsilon}
-        found |= {"max_iter": goal.max_iter, "tol": goal.tol}
-        if found["landmarks"] == "given":
-            found["landmarks"] = tuple(basis.landmarks.copy() for basis in model.recipe.feature_map.bases)
-        return found
+        found: dict[str, Any] = {"decomposition": model.decomposition, **dict.fromkeys(optional_parameters())}
+        found |= model.map_settings.params() | model.response_settings | model.recipe.summation.params()
+        found |= {"dtype": model.recipe.feature_map.dtype, "n_components": solution.n_components, "eta": eta}
+        return found | {"epsilon": settings.epsilon, "max_iter": settings.max_iter, "tol": settings.tol}
 
     @property
-    def candidates_(self) -> pd.DataFrame:
+    def candidates_(self) -> "pd.DataFrame":
         """The settings that the search tried, a row each, with their held-out ``score`` and which was ``chosen``."""
+        import pandas as pd
+
         return pd.DataFrame(self._fitted.candidates)
 
     @property
-    def ridge_path_(self) -> pd.DataFrame:
+    def ridge_path_(self) -> "pd.DataFrame":
         """The refined solver's generalised cross-validation ``score`` along ``eta``; empty for the paper solver."""
+        import pandas as pd
+
         return pd.DataFrame(self._solution().ridge_path, columns=["eta", "score"], copy=True)
 
     @property
@@ -82,41 +90,57 @@ class InspectionMixin:
         return statistics.classes.copy()
 
     @property
-    def modes_(self) -> list[dict[str, Any]] | None:
-        """Each mode's name, with its labels or values, where the training store had them."""
-        return self._fitted.modes
+    def modes_(self) -> AxisNames | None:
+        """Each axis's name, with its labels or values, where the training data had them."""
+        return self._fitted.origin.axes
+
+    @property
+    def reading_(self) -> dict[str, Any] | None:
+        """How ``ingest`` read the training files, where that is known."""
+        return self._fitted.origin.reading
+
+    @property
+    def sample_shape_(self) -> tuple[int, ...]:
+        """The shape of one sample in the training X."""
+        _ = self._fitted
+        return self._input_shape
+
+    @property
+    def response_shape_(self) -> tuple[int, ...]:
+        """The shape of one sample's y."""
+        return self._fitted.origin.response_shape
+
+    @property
+    def feature_map_(self) -> FeatureMap[Any]:
+        """The map from a sample to its features, which says too what each mode stands for."""
+        return self._fitted.recipe.feature_map
 
     def mode_vectors(self, X: Any) -> tuple[list[Array], Array]:
-        """Return the vectors that enter the kernel, one (n, rank, n_entries) a mode, and each component's weight.
+        """Return the vectors that enter the kernel, one (n, n_terms, n_entries) a mode, and each term's weight.
 
-        A predictor is, up to its mean and scale, ``sum_i weight_i f(u_i) g(v_i)``. The weights (n, rank) are 1
-        under root scaling, and the strengths under unit scaling.
+        A predictor is, up to its mean and scale, ``sum_i weight_i f(u_i) g(v_i)``. For the SVD the weights
+        (n, rank) are 1 under root scaling, and the strengths under unit scaling.
         """
-        feature_map, source = self._fitted.recipe.feature_map, self._samples(X)
+        feature_map, source = self.feature_map_, self.new_samples(X).X
         rows = range(len(source))
         samples = real_numbers(source.read(0, len(rows)), rows, source.name)
         check_in_range(samples, rows, source.name, feature_map)
-        components = feature_map.components(samples)
-        vectors, gains = components.mode_vectors("first", feature_map.scaling)
-        return vectors, np.ones(components.strengths.shape) if gains is None else gains ** len(vectors)
+        return feature_map.mode_vectors(samples)
 
-    def mode_functions(self, mode: int, vectors: Any) -> Array:
+    def mode_functions(self, mode: int, vectors: ArrayLike) -> Array:
         """Return a mode's functions, (..., n_functions), at ``vectors`` (..., n_entries) as they enter the kernel.
 
         The stretched form has no factors; the refined solver then gives the functions that its predictors draw on most.
         """
         functions = self._fitted.solution.functions
-        if not isinstance(mode, int | np.integer) or not -len(functions) <= mode < len(functions):
-            raise ValueError(f"mode={mode!r} does not exist. The samples have modes 0 to {len(functions) - 1}.")
-        basis, vectors = functions[mode], np.asanyarray(vectors)
-        length = basis.landmarks.shape[1]
+        order = len(functions.factors)
+        if not isinstance(mode, int | np.integer) or not -order <= mode < order:
+            raise ValueError(f"mode={mode!r} does not exist. The samples have modes 0 to {order - 1}.")
+        length, vectors = functions.feature_map.n_entries(mode % order), np.asanyarray(vectors)
         if vectors.shape[-1:] != (length,):
             raise ValueError(
                 f"vectors has shape {vectors.shape}, but mode {mode} takes (..., {length}). Check the mode."
             )
         flat = vectors.reshape(-1, length)
-        flat = real_numbers(flat, range(len(flat)), "vectors").astype(np.float64)
-        values = np.empty((len(flat), basis.widths[0]))
-        for rows in row_slices(len(flat), len(basis.landmarks)):
-            values[rows] = sum(basis.features(flat[rows]))
-        return values.reshape(*vectors.shape[:-1], basis.widths[0])
+        values = functions(mode % order, real_numbers(flat, range(len(flat)), "vectors").astype(np.float64))
+        return values.reshape(*vectors.shape[:-1], values.shape[1])

@@ -1,8 +1,9 @@
 """A classifier and a regressor: a reducer with a small head."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -12,51 +13,58 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.estimators.base import StreamingEstimator
-from ntsdr_scale.estimators.reducers import Reducer, StretchedNTSDR
+from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
+from ntsdr_scale.estimators.reducers import Reducer, Seed, StretchedNTSDR
 from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.solvers.heads import Discriminant, Link
 from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.scan import has_classes, has_fractions, scan_response
 from ntsdr_scale.sources.values import responses
-from ntsdr_scale.tuning.pilot import has_classes, has_fractions, scan_response
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 class Predictor(StreamingEstimator):
     _has_head = True
     _response: str
 
-    def __init__(self, reducer: Reducer | None = None, *, random_state: Any = None):
+    def __init__(self, reducer: Reducer | None = None, *, random_state: Seed = None):
         self.reducer = reducer
         self.random_state = random_state
 
     @property
     def reducer_(self) -> Reducer:
         """The fitted reducer."""
-        model, reducer = self._fitted, clone(self._reducer()).set_params(**self._overrides())
+        model, reducer = self._fitted, clone(self.given_reducer()).set_params(**self._overrides())
         return reducer._adopt(model, self._input_shape, getattr(self, "feature_names_in_", None))
 
-    def _reducer(self) -> Reducer:
+    @property
+    def form(self) -> Form:
+        return self.given_reducer().form
+
+    def given_reducer(self) -> Reducer:
+        """Return the parameter ``reducer``, or the default that None stands for."""
         if self.reducer is None:
-            return StretchedNTSDR(random_state=0)
+            return StretchedNTSDR(decomposition="auto", random_state=0)
         if not isinstance(self.reducer, Reducer):
             raise TypeError(f"reducer must be a TuckerNTSDR, CPNTSDR or StretchedNTSDR, not {self.reducer!r}.")
         return self.reducer
 
+    def reducer_params(self) -> dict[str, Any]:
+        return self.given_reducer().reducer_params() | self._overrides()
+
     def _overrides(self) -> dict[str, Any]:
         return {"response": self._response} | ({} if self.random_state is None else {"random_state": self.random_state})
 
-    def _reduction(self) -> tuple[Form, dict[str, Any]]:
-        form, params = self._reducer()._reduction()
-        return form, params | self._overrides()
+    def _set_components(self, n_components: object) -> Self:
+        return self.set_params(reducer=clone(self.given_reducer()).set_params(n_components=n_components))
 
-    def _set_components(self, n_components: Any) -> Self:
-        return self.set_params(reducer=clone(self._reducer()).set_params(n_components=n_components))
-
-    def _apply(self, X: Any, finish: Any, lazy: bool) -> Any:
+    def _apply(self, X: Samples, finish: Callable[[Array], Array], lazy: bool) -> "Array | da.Array":
         application = self._application(X, finish)
         return application.lazy() if lazy else application.compute()
 
-    def _truth(self, X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array | None]:
+    def _truth(self, X: Samples, y: Column, sample_weight: Column) -> tuple[Array, Array | None]:
         data = self._collection(X, y, None, sample_weight)
         classes = has_classes(data, self._response)
         assert data.y is not None
@@ -74,30 +82,34 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
     Parameters
     ----------
     reducer : TuckerNTSDR, CPNTSDR, StretchedNTSDR or None
-        It holds every setting. None is ``StretchedNTSDR(random_state=0)``.
+        It holds every setting. None is ``StretchedNTSDR(decomposition="auto", random_state=0)``.
     random_state : int, numpy generator or None
         If given, it takes the place of the reducer's.
     """
 
-    _response = "classes"
+    _response, _stored_name = "classes", "NTSDRClassifier"
 
-    def predict(self, X: Any, *, lazy: bool = False) -> Any:
+    def predict(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
         """Return the likeliest label of each sample."""
         return self._apply(X, self._decision("label"), lazy)
 
-    def predict_proba(self, X: Any, *, lazy: bool = False) -> Any:
+    def predict_proba(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
         """Return (n, n_classes) probabilities, in the order of ``classes_``."""
         return self._apply(X, self._decision("probability"), lazy)
 
-    def predict_log_proba(self, X: Any, *, lazy: bool = False) -> Any:
+    def predict_log_proba(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
         """Return the logarithm of ``predict_proba``."""
         return self._apply(X, self._decision("log probability"), lazy)
 
-    def decision_function(self, X: Any, *, lazy: bool = False) -> Any:
+    def decision_function(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
         """Return (n, n_classes) scores, or for two classes the (n,) log odds of the second."""
         return self._apply(X, self._decision("score"), lazy)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def predict_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows of X in order, a block at a time, each with its (n, n_classes) log probabilities."""
+        return self._application(X, self._decision("log probability")).stream()
+
+    def score(self, X: Samples, y: Column = None, sample_weight: Column = None) -> float:
         """Return the accuracy. With a store, ``y`` may be left out."""
         truth, weights = self._truth(X, y, sample_weight)
         given, known = truth[:1].tolist()[0], self.classes_.tolist()[0]
@@ -110,8 +122,10 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         assert isinstance(head, Discriminant)
         return _Decision(head, self.classes_, kind)
 
-    def _training_data(self, X: Any, y: Any, groups: Any, weights: Any) -> Collection:
-        data = super()._training_data(X, y, groups, weights)
+    def training_samples(
+        self, X: Samples, y: Column = None, groups: Column = None, sample_weight: Column = None
+    ) -> Collection:
+        data = super().training_samples(X, y, groups, sample_weight)
         if data.y is not None and data.y.shape[1:] == (1,):
             message = (
                 "A column-vector y was passed when a 1d array was expected. Its one column is taken as the labels."
@@ -131,13 +145,17 @@ class NTSDRRegressor(RegressorMixin, Predictor):
     It takes the parameters of ``NTSDRClassifier``, and a y with one column or several.
     """
 
-    _response = "continuous"
+    _response, _stored_name = "continuous", "NTSDRRegressor"
 
-    def predict(self, X: Any, *, lazy: bool = False) -> Any:
+    def predict(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
         """Return (n,) or (n, n_targets), as y was."""
-        return self._apply(X, self._estimate(self._fitted.response_shape), lazy)
+        return self._apply(X, self._estimate(self.response_shape_), lazy)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def predict_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows of X in order, a block at a time, each with its (n, n_targets) estimates."""
+        return self._application(X, self._estimate((-1,))).stream()
+
+    def score(self, X: Samples, y: Column = None, sample_weight: Column = None) -> float:
         """Return R squared. With a store, ``y`` may be left out."""
         truth, weights = self._truth(X, y, sample_weight)
         unit = np.ldexp(1.0, np.frexp(np.abs(truth).max(axis=0))[1] - 1)  # the squares neither overflow nor vanish

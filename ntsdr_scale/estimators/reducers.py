@@ -1,15 +1,26 @@
 """The three forms of NTSDR as scikit-learn transformers."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.solvers.directions import Form
+
+Count = int | str | None  # text and None stand for "auto"
+Number = float | str | None
+Seed = int | np.random.Generator | np.random.RandomState | None
 
 _PARAMETERS = """
     Parameters
     ----------
     n_components : int, one int a mode (Tucker), or "auto"
         "auto" takes the fewest that keep 95% of what the stretched form explains.
+    decomposition : "svd", "patches", "windows", "bands" or "auto"
+        How a sample is cut into terms: singular pairs, patches of a picture, windows of a series, or the channel
+        patterns of frequency bands. "auto" scores those that suit the samples on the pilot.
     solver : "refined" or "paper"
         "paper" runs the printed updates; "refined" uses the true covariance of the features, and predicts better.
     exact : bool
@@ -35,6 +46,12 @@ _PARAMETERS = """
         Subtract the mean sample; whiten the first mode (or give one bool a mode).
     project : int, one int a mode, False or "auto"
         Keep so many principal axes of each mode before the decomposition.
+    patch_size, stride, grid, depth : int or "auto"
+        For patches and windows: their side, the step between them, the cells of each side over which they are pooled,
+        and the number of levels.
+    bands : list of (low, high) in Hz, "all" or "auto"
+    sampling_rate : float or "auto"
+        For bands. "auto" takes it from the times of a store, of Epochs or of a DataArray; where it is unknown it is 1.
     response : "classes", "continuous" or "auto"
         "auto" takes floats as continuous, and integers, text and booleans as classes.
     dtype : "float32", "float64" or "auto"
@@ -64,37 +81,45 @@ class Reducer(StreamingEstimator):
 
     def __init__(
         self,
-        n_components: Any = "auto",
+        n_components: Count | Sequence[int] = "auto",
         *,
+        decomposition: str = "svd",
         solver: str = "refined",
         exact: bool = False,
-        n_landmarks: Any = "auto",
-        n_landmarks_y: int | str = "auto",
-        landmarks: Any = "auto",
-        rank: int | str = "auto",
+        n_landmarks: Count | Sequence[int] = "auto",
+        n_landmarks_y: Count = "auto",
+        landmarks: str | Sequence[ArrayLike] | None = "auto",
+        rank: Count = "auto",
         kernel: str = "rbf",
-        rho: Any = "auto",
-        rho_y: float | str = "auto",
-        eta: Any = "auto",
-        epsilon: Any = "auto",
+        rho: Number | Sequence[float] = "auto",
+        rho_y: Number = "auto",
+        eta: Number | Sequence[float] = "auto",
+        epsilon: Number | Sequence[float] = "auto",
         sign: str = "auto",
         scaling: str = "auto",
-        core_shape: Any = "auto",
+        core_shape: Count | Sequence[int] = "auto",
         center: bool | str = "auto",
-        whiten: Any = "auto",
-        project: Any = "auto",
+        whiten: bool | str | Sequence[bool] | None = "auto",
+        project: Count | Sequence[int] = "auto",
+        patch_size: Count | Sequence[int] = "auto",
+        stride: Count | Sequence[int] = "auto",
+        grid: Count | Sequence[int] = "auto",
+        depth: Count = "auto",
+        bands: str | Sequence[tuple[float, float]] | None = "auto",
+        sampling_rate: Number = "auto",
         response: str = "auto",
-        dtype: Any = "auto",
+        dtype: DTypeLike = "auto",
         tuning: str | None = "auto",
         sample_shape: tuple[int, ...] | None = None,
         memory_limit: int | str | None = None,
-        max_iter: int | str = "auto",
-        tol: float | str = "auto",
+        max_iter: Count = "auto",
+        tol: Number = "auto",
         storage_options: dict[str, Any] | None = None,
         verbose: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
     ):
         self.n_components = n_components
+        self.decomposition = decomposition
         self.solver = solver
         self.exact = exact
         self.n_landmarks = n_landmarks
@@ -112,6 +137,12 @@ class Reducer(StreamingEstimator):
         self.center = center
         self.whiten = whiten
         self.project = project
+        self.patch_size = patch_size
+        self.stride = stride
+        self.grid = grid
+        self.depth = depth
+        self.bands = bands
+        self.sampling_rate = sampling_rate
         self.response = response
         self.dtype = dtype
         self.tuning = tuning
@@ -123,8 +154,14 @@ class Reducer(StreamingEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _reduction(self) -> tuple[Form, dict[str, Any]]:
-        return self._form, self.__dict__
+    @property
+    def form(self) -> Form:
+        return self._form
+
+    def reducer_params(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if not name.startswith("_") and not name.endswith("_")
+        }
 
 
 class TuckerNTSDR(Reducer):
@@ -133,7 +170,7 @@ class TuckerNTSDR(Reducer):
     The u_i and v_i are a sample's singular vectors. With ``n_components=(s, t)``, column ``k * t + l`` is that pair.
     """
 
-    _form = "tucker"
+    _form, _stored_name = "tucker", "TuckerNTSDR"
 
 
 class CPNTSDR(Reducer):
@@ -142,7 +179,7 @@ class CPNTSDR(Reducer):
     The u_i and v_i are a sample's singular vectors.
     """
 
-    _form = "cp"
+    _form, _stored_name = "cp", "CPNTSDR"
 
 
 class StretchedNTSDR(Reducer):
@@ -151,4 +188,4 @@ class StretchedNTSDR(Reducer):
     The u_i and v_i are a sample's singular vectors. K classes give K - 1 predictors.
     """
 
-    _form = "stretched"
+    _form, _stored_name = "stretched", "StretchedNTSDR"

@@ -10,7 +10,7 @@ more. Nothing reads a clock, so a budget in these units gives one result on ever
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -59,6 +59,8 @@ class PilotCost:
     remedy: str
     searching_bytes: int  # what the builder holds during a search
     search_work: float | None = None  # the search's budget; None leaves it to the general rule
+    stand_in: Cost | None = None  # of the defaults' ``Builder.stand_in``, where that is cheaper
+    candidate_work: float | None = None  # of building one more candidate, where that is less than ``work``
 
 
 @dataclass(frozen=True)
@@ -120,15 +122,17 @@ class FeatureMap(Protocol[T]):
 
     evidence_axes: ClassVar[tuple[str, ...]]  # the names of the last axes of ``evidence``
 
-    @property
-    def sample_shape(self) -> Shape: ...
+    if TYPE_CHECKING:  # at run time a property here would keep a dataclass from having a field of that name
 
-    @property
-    def dtype(self) -> str: ...
+        @property
+        def sample_shape(self) -> Shape: ...
 
-    @property
-    def scale(self) -> float:
-        """The size by which values are divided."""
+        @property
+        def dtype(self) -> str: ...
+
+        @property
+        def scale(self) -> float:
+            """The size by which values are divided."""
 
     @property
     def centre(self) -> float:
@@ -156,6 +160,10 @@ class FeatureMap(Protocol[T]):
         """Return ``core(terms) @ weights``, (n, k), for ``weights`` (core_size, k) in ``dtype``."""
         return self.core(terms) @ weights
 
+    def folded(self, factors: Sequence[Array], paired: bool) -> "FeatureMap[T] | None":
+        """Return a map whose core is the products of the functions ``phi_j @ factors[j]``, where that is quicker."""
+        return None
+
     def evidence(self, samples: Array, weights: Array) -> Array:
         """Return what each part of a sample adds to ``project``: (n, k, ...), which sums to it over the last axes."""
 
@@ -180,12 +188,17 @@ Stage = Callable[[S], Iterable[Sequence[S]]]
 class Builder(Protocol[S]):
     """Builds the map of any settings from the pilot's samples, and says which settings to try. It sees no response."""
 
+    shown: ClassVar[tuple[str, ...]] = ()  # the parameters that ``candidates_`` lists; all if empty
     step_errors: ClassVar[float] = 1.0  # the search moves on for a gain of so many standard errors
     choice_errors: ClassVar[float] = 2.0  # and leaves the defaults for so many: the best of twenty has more than one
 
     @property
     def defaults(self) -> S:
         """The user's values, and for the rest what suits this pilot."""
+
+    def openings(self) -> Sequence[S]:
+        """Return the settings by which "auto" judges this decomposition, the defaults first."""
+        return [self.defaults]
 
     def stages(self) -> Sequence[Stage[S]]:
         """Return the search's steps in order. Each gives, from the best settings so far, lines of candidates.

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, root_mean_square
 from ntsdr_scale.features.basis import Basis, nystrom_basis
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
-from ntsdr_scale.features.preparation import root_mean_square
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +47,11 @@ def indicators(labels: Array, classes: Array) -> Array:
     columns = np.zeros((len(labels), len(classes)))
     columns[np.arange(len(labels)), np.searchsorted(classes, labels)] = 1
     return columns
+
+
+def response_features(response_map: ResponseMap | None, y: Array, classes: Array | None) -> Array:
+    """Return (n, c): the kernel features of a continuous y, or else the indicators of its ``classes``."""
+    if response_map is not None:
+        return response_map.features(y)
+    assert classes is not None
+    return indicators(y, classes)

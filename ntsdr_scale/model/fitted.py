@@ -9,24 +9,32 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.builder import MapSettings
+from ntsdr_scale.features.protocol import AxisNames, Cost, Settings, Shape
 from ntsdr_scale.model.recipe import Recipe
-from ntsdr_scale.model.solution import Goal, HeadInputs, Solution, solve
+from ntsdr_scale.model.solving import HeadInputs, solve
 from ntsdr_scale.model.statistics import Statistics, join_classes
-from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale.solvers.solution import Solution, SolveSettings
 
-LARGE_CORE = 2500
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a model knows of its training data, beside the statistics."""
+
+    response_shape: Shape  # of one sample's y
+    axes: AxisNames | None = None
+    reading: dict[str, Any] | None = None  # how ``ingest`` read the files
 
 
 @dataclass(eq=False)
 class Model:
-    recipe: Recipe
-    goal: Goal
-    head_inputs: HeadInputs | None  # None for a reducer
-    response_shape: tuple[int, ...]  # of one sample's y
-    settings: dict[str, Any]  # what each parameter became
+    decomposition: str
+    map_settings: Settings
+    response_settings: dict[str, Any]  # what the parameters response, n_landmarks_y and rho_y became
+    solve_settings: SolveSettings
     candidates: list[dict[str, Any]]  # what the search tried
-    modes: list[dict[str, Any]] | None  # the names in the training store
+    recipe: Recipe
+    head_inputs: HeadInputs | None  # None for a reducer
+    origin: Origin
     statistics: Statistics | None = None
     solved: Solution | None = None
 
@@ -34,16 +42,16 @@ class Model:
     def solution(self) -> Solution:
         """Solved when first used, since ``partial_fit`` may yet bring more classes."""
         if self.solved is None:
-            statistics = self._solvable_statistics()
-            # numpy and SciPy each bring a pool of threads, and on small matrices those only get in each other's way.
-            large = self.recipe.solver == "refined" and self.recipe.feature_map.core_size > LARGE_CORE
-            with one_blas_thread(not large and statistics.sums is not None):
-                self.solved = solve(self.recipe, statistics, self.goal, self.head_inputs)
+            self.solved = solve(self.recipe, self._solvable_statistics(), self.solve_settings, self.head_inputs)
         return self.solved
 
     @property
-    def map_settings(self) -> MapSettings:
-        return MapSettings(**{field.name: self.settings[field.name] for field in dataclasses.fields(MapSettings)})
+    def cost(self) -> Cost:
+        return self.map_settings.cost(self.recipe.feature_map.sample_shape)
+
+    def with_components(self, sizes: int | Shape | None) -> "Model":
+        check_components(sizes, self.solve_settings.form, self.cost.mode_widths)
+        return replace(self, solve_settings=replace(self.solve_settings, n_components=sizes), solved=None)
 
     def expecting(self, classes: Array) -> "Model":
         """Return the model with a column for each of these classes too, even if no sample of it has come."""
@@ -73,20 +81,23 @@ class Model:
             )
         if statistics.sums is not None and not statistics.sums.count > 0:
             raise ValueError("All sample weights are zero. Give some samples a positive weight.")
-        if statistics.classes is None:
-            assert self.recipe.response_map is not None
-            n_responses = self.recipe.response_map.basis.widths[0]
-        else:
-            seen = (
-                statistics.classes if statistics.sums is None else statistics.classes[statistics.sums.response_sum > 0]
-            )
-            check_two_classes(seen)
-            n_responses = len(statistics.classes)
-        if self.goal.form == "stretched" and isinstance(self.goal.n_components, int):
-            check_stretched_size(self.goal.n_components, n_responses, statistics.classes is not None)
-        if self.recipe.solver == "refined" and not math.prod(max(self.recipe.feature_map.block_shapes, key=math.prod)):
-            raise ValueError("The feature map is empty: the landmarks are all zero. Give other landmarks.")
+        classes, settings = statistics.classes, self.solve_settings
+        if classes is not None:
+            check_two_classes(classes if statistics.sums is None else classes[statistics.sums.response_sum > 0])
+        if settings.form == "stretched" and isinstance(settings.n_components, int):
+            check_stretched_size(settings.n_components, self.recipe.n_responses(classes), classes is not None)
         return statistics
+
+
+def check_components(sizes: int | Shape | None, form: str, widths: Shape) -> None:
+    if sizes is None:
+        return
+    most = widths if form == "tucker" else math.prod(widths)
+    if np.any(np.greater(sizes, most)):
+        raise ValueError(
+            f"n_components={sizes} is impossible: the modes have {widths} features, which allow at most {most}. "
+            "Lower n_components, or give more samples, n_landmarks or core_shape."
+        )
 
 
 def check_two_classes(classes: Array) -> None:
@@ -117,6 +128,6 @@ def _equal(first: Any, second: Any) -> bool:
         return all(
             _equal(getattr(first, field.name), getattr(second, field.name)) for field in dataclasses.fields(first)
         )
-    if isinstance(first, tuple) and isinstance(second, tuple):
+    if isinstance(first, tuple | list) and isinstance(second, tuple | list):
         return len(first) == len(second) and all(map(_equal, first, second))
     return bool(np.array_equal(first, second))

@@ -11,9 +11,9 @@ from ntsdr_scale.arrays import Array, descending_eigh
 from ntsdr_scale.features.basis import Basis, nystrom_basis
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
-from ntsdr_scale.solvers.refined.held_out import held_out_losses
-from ntsdr_scale.solvers.refined.moments import Covariances, Moments
-from ntsdr_scale.solvers.refined.ridge import fit_ridge
+from ntsdr_scale.solvers.regression.held_out import held_out_losses
+from ntsdr_scale.solvers.regression.moments import Covariances, Moments
+from ntsdr_scale.solvers.regression.ridge import fit_ridge
 
 MOST_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
 COLDEST = 0.02
@@ -76,17 +76,20 @@ def find_scores(predictors: Covariances, coefficients: Array, leverage: float) -
     whitener = basis[:, varying] / np.sqrt(variances[varying])
     shares, rotation = descending_eigh(whitener.T @ explained @ whitener)
     canonical = whitener @ rotation
-    leaning = leverage / np.maximum(shares, leverage / MOST_OPTIMISM + 1e-300)
-    return Scores(projection, canonical * leaning @ canonical.T @ predictors.fy.T @ projection, leverage)
+    own_share = leverage / np.maximum(shares, leverage / MOST_OPTIMISM + 1e-300)
+    return Scores(projection, canonical * own_share @ canonical.T @ predictors.fy.T @ projection, leverage)
 
 
 def fit_discriminant(
-    predictors: Covariances, scores: Scores, calibration: tuple[Array, Array, Array], transfer: tuple[float, float]
+    predictors: Covariances,
+    scores: Scores,
+    calibration: tuple[Array, Array, Array],
+    held_out_ratios: tuple[float, float],
 ) -> Discriminant:
     """Fit LDA from the covariances of the predictors and the class indicators.
 
     ``calibration`` holds some training rows: predictors, indicators and weights. They set one temperature, which never
-    changes the likeliest class. ``transfer`` multiplies the class means and the within-class covariance.
+    changes the likeliest class. ``held_out_ratios`` multiply the class means and the within-class covariance.
     """
     priors = np.maximum(predictors.response_mean, 1e-300)
     projection, kept = scores.projection, 1 - scores.leverage
@@ -104,7 +107,7 @@ def fit_discriminant(
     weights, intercepts = linear_rule(1, 1)
     logits = scores.left_out(rows - predictors.feature_mean, indicators - priors) @ weights + intercepts
     sharpness = _sharpness(logits, indicators, row_weights)
-    weights, intercepts = linear_rule(*transfer)
+    weights, intercepts = linear_rule(*held_out_ratios)
     weights = projection @ weights
     return Discriminant(sharpness * weights, sharpness * (intercepts - predictors.feature_mean @ weights))
 

@@ -26,6 +26,7 @@ class Collection:
     ids: Source | None = None
     modes: list[dict[str, Any]] | None = None  # each mode's name, with its labels or values
     location: str | None = None
+    reading: dict[str, Any] | None = None  # how ``ingest`` read the files
 
     def __len__(self) -> int:
         return len(self.X)
@@ -33,6 +34,10 @@ class Collection:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.X.shape
+
+    @property
+    def summed_columns(self) -> tuple[Source, ...]:
+        return tuple(each for each in (self.y, self.weights) if each is not None)
 
     def in_order_of(self, modes: list[dict[str, Any]] | None) -> "Collection":
         """Return the collection with its channels in the order of ``modes``, where both name them."""
@@ -87,7 +92,7 @@ def as_collection(
         if column is not None:
             table = name == "y" or (name == "groups" and column.shape[1:] == (1,))
             _check_column(column, len(X), most_axes=2 if table else 1)
-    return Collection(X.X, columns["y"], columns["groups"], columns["sample_weight"], X.ids, X.modes, X.location)
+    return replace(X, y=columns["y"], groups=columns["groups"], weights=columns["sample_weight"])
 
 
 def _as_given(value: Any) -> Any:
@@ -106,9 +111,9 @@ def _from_node(node: zarr.Array | zarr.Group) -> Collection:
     modes: Any = node.attrs.get("modes")
     named = isinstance(modes, list) and all(isinstance(mode, dict) for mode in modes)
     modes = modes if named and len(modes) == len(sources["X"].shape) - 1 else None
-    return Collection(
-        sources["X"], sources.get("y"), sources.get("groups"), None, sources.get("ids"), modes, describe(node)
-    )
+    reading = node.attrs.get("reading")
+    columns = sources.get("y"), sources.get("groups"), None, sources.get("ids")
+    return Collection(sources["X"], *columns, modes, describe(node), reading if isinstance(reading, dict) else None)
 
 
 def _check_shape(X: Source) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.feature_map import FeatureMap
+from ntsdr_scale.features.protocol import FeatureMap
 
 LARGEST_VALUE = 1e300  # a sum of larger ones would overflow
 OUTLIER_RATIO = 1e8
@@ -42,15 +42,13 @@ def real_numbers(block: Array, rows: Rows, name: str) -> Array:
     return block
 
 
-def check_in_range(samples: Array, rows: Rows, name: str, feature_map: FeatureMap) -> None:
+def check_in_range(samples: Array, rows: Rows, name: str, feature_map: FeatureMap[Any]) -> None:
     """Refuse a sample so far beyond the pilot's scale that its features would overflow."""
-    preparation = feature_map.preparation
-    centre = 0.0 if preparation.mean is None else float(np.abs(preparation.mean).max())
-    limit = centre + preparation.scale * LARGEST_RATIO[feature_map.dtype]
+    limit = feature_map.centre + feature_map.scale * LARGEST_RATIO[feature_map.dtype]
     if samples.dtype.kind != "f" and limit > 256.0**samples.itemsize:
         return
     if max(float(samples.max()), -float(samples.min())) > limit:
-        cause = f"has values above {limit:.3g}, far beyond the others' scale of {preparation.scale:.3g}"
+        cause = f"has values above {limit:.3g}, far beyond the others' scale of {feature_map.scale:.3g}"
         _refuse(np.abs(samples, dtype=np.float64) > limit, rows, name, cause, "Check its unit and any fill value")
 
 

@@ -1,230 +1,134 @@
-"""The refined solver's search on the pilot: one setting after another, from the plain values."""
+"""The search on the pilot: a decomposition first, then one setting after another from its defaults."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.builder import MapBuilder, MapSettings
-from ntsdr_scale.solvers.refined.held_out import HeldOut, held_out_losses
-from ntsdr_scale.tuning import costs
+from ntsdr_scale.features.protocol import Builder, Decomposition, Settings
+from ntsdr_scale.solvers.regression.moments import moments_work
+from ntsdr_scale.tuning.judging import Judge, Trial, scoring_work
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import FOLDS, Pilot, group_folds
-from ntsdr_scale.tuning.plain import most_rank, plain_settings, with_core
 
-STEP_ERRORS = 1.0  # the search moves on for a gain of so many standard errors
-CHOICE_ERRORS = 2.0  # and takes new settings for so many: luck alone gives the best of twenty more than one
-NO_GAIN = 1e-4  # of the response's variance
-FEWEST_ROWS = 20
 LEAST_WORK, MOST_WORK = 6e10, 1.5e12
 SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 5
-PILOT_CORE_SHARE = 0.5  # a pilot that is a part of the data is scored with a core this much smaller
-SWEEPS = 2
-
-
-@dataclass(frozen=True)
-class Candidate:
-    settings: MapSettings  # its core is set from the next two
-    leaning: tuple[float, ...]
-    size: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
-    settings: MapSettings
-    candidates: list[dict[str, Any]]
-    transfer: tuple[float, float] = (1.0, 1.0)
+class SearchResult:
+    decomposition: str
+    builder: Builder[Any]
+    settings: Settings
+    candidates: list[dict[str, Any]] = field(default_factory=list)
+    held_out_ratios: tuple[float, float] = (1.0, 1.0)
     least_penalty: float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    candidate: Candidate
-    held_out: HeldOut
-
-
-def search_budget(plain: MapSettings, options: Options, n: int, n_pilot: int) -> float:
+def search_budget(decomposition: Decomposition[Any], options: Options, rows: int) -> float:
     """Return the work that the search may take: that of the pass, or of some candidates where the pass is short."""
-    decomposition = costs.decomposition_work(plain, options.sample_shape)
+    cost, pilot = decomposition.defaults().cost(options.sample_shape), decomposition.pilot_cost(rows, options.dtype)
+    if pilot.search_work is not None:
+        return pilot.search_work
     # The pass has two cores or more, and the search has one and runs further below the machine's peak.
-    one_pass = n * (decomposition + costs.feature_work(plain) + costs.update_work(plain, 1, True)) / 2.5
-    scored = with_core(plain, replace(options, exact=False), n, size=_core_share(n, n_pilot))
-    candidate = _scoring_work(scored, n_pilot) + costs.basis_work(scored, n_pilot) + n_pilot * decomposition / 4
-    count = CANDIDATES_FOR_SMALL_DATA if n < SMALL_DATA else CANDIDATES_FOR_LARGE_DATA
+    one_pass = options.n * (cost.decomposing_work + cost.core_work + moments_work(cost.core_size, 1)) / 2.5
+    candidate = scoring_work(pilot.stand_in or cost, rows) + (pilot.candidate_work or pilot.work)
+    count = CANDIDATES_FOR_SMALL_DATA if options.n < SMALL_DATA else CANDIDATES_FOR_LARGE_DATA
     return float(np.clip(max(one_pass, count * candidate), LEAST_WORK, MOST_WORK))
 
 
-class Search:
-    """``scores`` holds what is already known, by candidate, and ``on_score`` is called when it has grown."""
+def search(samples: Array, judge: Judge, options: Options, seed: int) -> SearchResult:
+    """Return the settings for the pilot's ``samples`` (rows, *sample_shape)."""
+    if not options.scores_settings or not judge.has_enough:
+        builder = options.decompositions[0].builder(samples, options.dtype, seed)
+        return SearchResult(options.decompositions[0].name, builder, builder.defaults)
+    leader: _SettingsSearch | None = None
+    for decomposition in options.decompositions:  # one at a time, so that a loser's memory is freed
+        entrant = _SettingsSearch(decomposition, samples, judge, options, seed)
+        if leader is None or entrant.steps[-1].score < leader.steps[-1].score:
+            leader = entrant
+        del entrant
+    assert leader is not None
+    if options.tuning:
+        leader.run()
+    winner = leader.winner()
+    # What a part of the data shows of its own leverages does not carry over to the whole.
+    ratios = winner.held_out.ratios if judge.folds is not None or len(samples) == options.n else (1.0, 1.0)
+    rows, floor = leader.rows(winner), winner.held_out.least_eta * len(samples)
+    return SearchResult(winner.decomposition, leader.builder, winner.settings, rows, ratios, floor)
 
-    def __init__(
-        self,
-        builder: MapBuilder,
-        pilot: Pilot,
-        response: Array,
-        options: Options,
-        n: int,
-        scores: dict[str, HeldOut],
-        on_score: Callable[[], None],
-    ):
-        self.builder, self.pilot, self.response, self.n = builder, pilot, response, n
-        # Exact mode takes the settings that landmarks would choose.
-        self.final_options, self.options = options, replace(options, exact=False)
-        self.scores, self.on_score = scores, on_score
-        self.weights = np.ones(len(response)) if pilot.weights is None else pilot.weights
-        self.folds = group_folds(pilot.groups)
-        self.plain = Candidate(plain_settings(self.options, n, builder.offset), (1.0,) * len(options.sample_shape))
-        self.tried: dict[MapSettings, _Trial] = {}
-        # Errors are independent between groups, or else between rows.
-        self.units = np.arange(len(response)) if self.folds is None or pilot.groups is None else pilot.groups
-        self.work_left = search_budget(self.plain.settings, self.options, n, len(response))
-        self._paid: set[Any] = set()
 
-    def run(self) -> Choice:
-        if np.count_nonzero(self.weights) < FEWEST_ROWS or not np.ptp(self.response, axis=0).any():
-            return Choice(self._final(self.plain), [])
-        steps = [self._try(self.plain, force=True)]
-        # What matters most comes first, since a large pilot may leave room for a few candidates only.
-        stages = self._opposite_signs, self._ranks, self._cores, self._preparations, self._signs, self._bandwidths
-        for stage in stages * SWEEPS:
-            for line in list(stage(steps[-1].candidate)):
-                # A line goes ever further one way, and ends where it stops helping.
-                for candidate in line:
-                    trial = self._try(candidate)
-                    gain, error = self._gain(steps[-1], trial) if trial else (0.0, 0.0)
-                    if gain <= 0:
+class _SettingsSearch:
+    """It begins with the decomposition's openings. ``steps`` are the trials that were each the best so far."""
+
+    def __init__(self, decomposition: Decomposition[Any], samples: Array, judge: Judge, options: Options, seed: int):
+        self.name, self.builder, self.judge = (
+            decomposition.name,
+            decomposition.builder(samples, options.dtype, seed),
+            judge,
+        )
+        self.shape, self.n_rows = options.sample_shape, len(samples)
+        self.work_left = search_budget(decomposition, options, len(samples))
+        self._paid: set[Hashable] = set()
+        self.steps: list[Trial] = []
+        for settings in self.builder.openings():
+            self._pay(settings, force=True)
+            self._step_to(self.judge.trial(self.name, self.builder, settings))
+
+    def run(self) -> None:
+        for stage in self.builder.stages():
+            for line in list(stage(self.steps[-1].settings)):
+                for settings in line:
+                    if not (self._pay(settings) and self._step_to(self.judge.trial(self.name, self.builder, settings))):
                         break
-                    if gain > STEP_ERRORS * error + NO_GAIN:
-                        steps.append(trial)
-        return self._choose(steps)
 
-    def _opposite_signs(self, best: Candidate) -> Iterator[list[Candidate]]:
-        yield [_changed(best, sign=self.options.sign or "first", scaling=self.options.scaling or "unit")]
+    def winner(self) -> Trial:
+        """Follow the steps, and leave the settings in hand only for a step that beats them beyond its own noise."""
+        winner = self.steps[0]
+        for step in self.steps[1:]:
+            if self._clearly_beats(step, self.steps[0]) and self._clearly_beats(step, winner):
+                winner = step
+        return winner
 
-    def _signs(self, best: Candidate) -> Iterator[list[Candidate]]:
-        for sign in [self.options.sign] if self.options.sign else ["symmetric", "first"]:
-            for scaling in (
-                [self.options.scaling] if self.options.scaling else ["root", "unit", self.plain.settings.scaling]
-            ):
-                yield [_changed(best, sign=sign, scaling=scaling)]
+    def rows(self, winner: Trial) -> list[dict[str, Any]]:
+        """Describe every trial against this decomposition's defaults."""
+        first, trials, rows = self.steps[0], list(self.judge.trials.values()), []
+        trials.sort(key=lambda trial: trial.decomposition != self.name)
+        blank = dict.fromkeys(name for trial in trials for name in trial.shown)
+        for trial in trials:
+            gain = self.judge.gain(first, trial)
+            if trial.decomposition != self.name:
+                reason = "another decomposition did better"
+            elif trial is first:
+                reason = "plain settings" + (": nothing beat them beyond its noise" if trial is winner else "")
+            elif self._clearly_beats(trial, first):
+                reason = "a gain beyond its noise" if trial is winner else "no clear gain over the chosen settings"
+            else:
+                reason = "a gain within its noise" if gain.size > 0 else "no gain"
+            outcome = {"gain": gain.size, "standard_error": gain.error, "chosen": trial is winner, "reason": reason}
+            rows.append(blank | trial.shown | {"decomposition": trial.decomposition, "score": trial.score} | outcome)
+        return rows
 
-    def _ranks(self, best: Candidate) -> Iterator[list[Candidate]]:
-        if self.options.rank is None:
-            rank, most = best.settings.rank, min(32, most_rank(best.settings.project))
-            # One component stands alone: a middling rank can lose to both ends.
-            yield [_changed(best, rank=lower) for lower in (rank // 2, rank // 4) if lower > 1]
-            yield [_changed(best, rank=1)]
-            yield [_changed(best, rank=min(most, factor * rank)) for factor in (2, 4)]
+    def _clearly_beats(self, trial: Trial, other: Trial) -> bool:
+        return self.judge.gain(other, trial).beyond(self.judge.widened(self.builder.choice_errors))
 
-    def _cores(self, best: Candidate) -> Iterator[list[Candidate]]:
-        if self.options.core_shape is None:
-            real = [mode for mode, side in enumerate(best.settings.project) if side > 1]
-            for mode in real if len(real) > 1 else []:
-                leanings = [np.where(np.arange(len(best.leaning)) == mode, by, 1) * best.leaning for by in (4, 16, 64)]
-                yield [replace(best, leaning=tuple(each.tolist())) for each in leanings]
-            if len(self.response) == self.n:
-                yield [replace(best, size=best.size / by) for by in (4, 16)]
+    def _step_to(self, trial: Trial) -> bool:
+        """Take the step if its gain is large enough, and say whether it has any."""
+        gain = self.judge.gain(self.steps[-1], trial) if self.steps else None
+        if gain is None or gain.beyond(self.builder.step_errors):
+            self.steps.append(trial)
+        return gain is None or gain.size > 0
 
-    def _bandwidths(self, best: Candidate) -> Iterator[list[Candidate]]:
-        if self.options.rho is None and self.options.kernel != "linear":
-            for factors in ((0.4, 0.15), (2.5, 6.0)):
-                rhos = [tuple(round(rho * factor, 4) for rho in best.settings.rho) for factor in factors]
-                yield [_changed(best, rho=rho) for rho in rhos if 0.05 <= rho[0] <= 16]
-
-    def _preparations(self, best: Candidate) -> Iterator[list[Candidate]]:
-        if isinstance(self.options.landmarks, tuple):  # given landmarks live in the plain space
-            return
-        if self.options.whiten is None:
-            yield [_changed(best, whiten=(not best.settings.whiten[0], *best.settings.whiten[1:]))]
-        if self.options.center is None and not self.plain.settings.center:
-            yield [_changed(best, center=not best.settings.center)]
-
-    def _final(self, candidate: Candidate) -> MapSettings:
-        return with_core(candidate.settings, self.final_options, self.n, candidate.leaning, candidate.size)
-
-    def _try(self, candidate: Candidate, force: bool = False) -> Any:
-        """Return the candidate's ``_Trial``, or None if the budget cannot pay for it."""
-        size = candidate.size * _core_share(self.n, len(self.response))
-        settings = with_core(candidate.settings, self.options, self.n, candidate.leaning, size)
-        if settings not in self.tried:
-            if not self._pay(settings, force):
-                return None
-            if repr(settings) not in self.scores:
-                feature_map, components = self.builder.build(settings)
-                eta = self.options.eta[0] if self.options.eta else None
-                core = feature_map.core(components)
-                self.scores[repr(settings)] = held_out_losses(core, self.response, self.weights, self.folds, eta)
-                self.on_score()
-            self.tried[settings] = _Trial(candidate, self.scores[repr(settings)])
-        return self.tried[settings]
-
-    def _pay(self, settings: MapSettings, force: bool) -> bool:
-        rows = len(self.response)
-        work = _scoring_work(settings, rows)
-        decomposition = settings.center, settings.whiten, max(settings.rank, self.plain.settings.rank)
-        shared = {
-            decomposition: rows * costs.decomposition_work(settings, self.options.sample_shape),
-            replace(settings, core_shape=None): costs.basis_work(settings, rows),
-        }
+    def _pay(self, settings: Settings, force: bool = False) -> bool:
+        stand_in = self.builder.stand_in(settings)
+        if stand_in in self.judge.trials:
+            return True
+        shared = self.builder.shared_work(stand_in)
+        work = scoring_work(stand_in.cost(self.shape), self.n_rows)
         work += sum(cost for key, cost in shared.items() if key not in self._paid)
         if work > self.work_left and not force:
             return False
         self.work_left -= work
         self._paid.update(shared)
         return True
-
-    def _gain(self, before: _Trial, after: _Trial) -> tuple[float, float]:
-        """Return how much the loss falls, and the standard error of that, from paired differences."""
-        gains = before.held_out.losses - after.held_out.losses
-        totals = np.bincount(self.units, gains - gains.mean())
-        variance = totals @ totals * len(totals) / (len(totals) - 1) / len(gains) ** 2
-        if self.folds is not None:  # the folds share most of their training groups, so their errors go together
-            variance *= 1 + FOLDS / (FOLDS - 1)
-        # Where there is no signal, two fits differ by about two samples' loss, which the spread above does not show.
-        variance += (2 * before.held_out.losses.mean() / len(gains)) ** 2
-        return float(gains.mean()), float(np.sqrt(variance))
-
-    def _choose(self, steps: list[_Trial]) -> Choice:
-        """Follow the steps, and leave the settings in hand only for a step that beats them beyond its own noise."""
-        threshold = stdtrit(self.units.max(), ndtr(CHOICE_ERRORS))  # few groups give a noisy standard error
-        gains = {trial: self._gain(steps[0], trial) for trial in self.tried.values()}
-        clear = {trial for trial, (gain, error) in gains.items() if gain > threshold * error + NO_GAIN}
-        winner = steps[0]
-        for step in steps[1:]:
-            gain, error = self._gain(winner, step)
-            if step in clear and gain > threshold * error + NO_GAIN:
-                winner = step
-        rows = []
-        for trial, (gain, error) in gains.items():
-            if trial is steps[0]:
-                reason = "plain settings" + (": nothing beat them beyond its noise" if trial is winner else "")
-            elif trial in clear:
-                reason = "a gain beyond its noise" if trial is winner else "no clear gain over the chosen settings"
-            else:
-                reason = "a gain within its noise" if gain > 0 else "no gain"
-            settings, score = vars(self._final(trial.candidate)), float(trial.held_out.losses.mean())
-            rows.append(
-                {name: settings[name] for name in ("sign", "scaling", "rank", "core_shape", "rho", "whiten", "center")}
-                | {"score": score, "gain": gain, "standard_error": error, "chosen": trial is winner, "reason": reason}
-            )
-        # What a part of the data shows of its own leverages does not carry over to the whole.
-        carries_over = self.folds is not None or len(self.response) == self.n
-        transfer = winner.held_out.transfer if carries_over else (1.0, 1.0)
-        return Choice(self._final(winner.candidate), rows, transfer, winner.held_out.least_eta * len(self.response))
-
-
-def _core_share(n: int, n_pilot: int) -> float:
-    return 1.0 if n_pilot == n else PILOT_CORE_SHARE
-
-
-def _scoring_work(settings: MapSettings, rows: int) -> float:
-    size = costs.core_size(settings)
-    smaller = min(rows, size)
-    return rows * (costs.feature_work(settings) + 4 * size * smaller) + 1.5 * costs.ridge_work(smaller)
-
-
-def _changed(candidate: Candidate, **changes: Any) -> Candidate:
-    return replace(candidate, settings=replace(candidate.settings, **changes))

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ntsdr_scale.analysis.wording import label_texts, plain
-from ntsdr_scale.engine.checkpoint import FitState
-from ntsdr_scale.estimators.saving import load
-from ntsdr_scale.io.models import MODEL_TYPES
+from ntsdr_scale.analysis.wording import json_values, label_texts
+from ntsdr_scale.estimators.loading import load
+from ntsdr_scale.io.format import read_checkpoint
 from ntsdr_scale.io.opening import describe, open_node
 from ntsdr_scale.io.output import MARK, StrPath
-from ntsdr_scale.io.records import read_record
-from ntsdr_scale.solvers.refined.held_out import HeldOut
+from ntsdr_scale.model.snapshots import FitState
 from ntsdr_scale.sources.arrays import Source
 from ntsdr_scale.sources.collection import Collection, open_store
-from ntsdr_scale.tuning.pilot import has_classes
+from ntsdr_scale.sources.scan import has_classes
 
 MOST_COUNTED = 100_000
 
@@ -29,17 +27,16 @@ def describe_store(path: StrPath, storage_options: dict[str, Any] | None = None)
     if kind == "model":
         found = describe_model(load(path, storage_options))
     elif kind == "checkpoint":
-        types = (FitState, HeldOut, *MODEL_TYPES)
-        found = _checkpoint(read_record(path, kind="checkpoint", types=types, storage_options=storage_options))
+        found = _checkpoint(read_checkpoint(path, storage_options))
     elif isinstance(node, zarr.Array):
         found = {"kind": "predictors" if kind == "predictors" else "array", **_array(node)}
     else:
         found = _samples(open_store(path, storage_options))
-    return plain({"path": describe(node), **found})
+    return json_values({"path": describe(node), **found})
 
 
 def describe_model(model: Any) -> dict[str, Any]:
-    form, params = model._reduction()
+    form, params = model.form, model.reducer_params()
     found = {
         "kind": "model",
         "estimator": type(model).__name__,
@@ -48,17 +45,17 @@ def describe_model(model: Any) -> dict[str, Any]:
         "exact": params["exact"],
         "seed": params["random_state"],
         "n_samples": model.n_samples_seen_,
-        "sample_shape": model._input_shape,
+        "sample_shape": model.sample_shape_,
         "modes": model.modes_,
         "classes": getattr(model, "classes_", None),
     }
     if model.n_samples_seen_:
         settings = {name: value for name, value in model.params_.items() if value is not None}
-        if not isinstance(settings["landmarks"], str):
+        if not isinstance(settings.get("landmarks", ""), str):
             settings["landmarks"] = "given"
         settings = {"n_components": settings.pop("n_components"), **settings}
         found |= {"n_predictors": len(model.spectrum_), "settings": settings, "spectrum": model.spectrum_}
-    return plain(found)
+    return json_values(found)
 
 
 def _array(array: Any) -> dict[str, Any]:

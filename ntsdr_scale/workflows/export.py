@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ntsdr_scale.analysis.evaluation.scoring import prediction_blocks
 from ntsdr_scale.analysis.wording import label_texts
 from ntsdr_scale.arrays import Array, row_slices
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, Predictor
@@ -69,13 +68,13 @@ def write_predictions(
             f"The model is a {type(model).__name__}, which transforms but does not predict. Make one with `ntsdr fit`."
         )
     target = check_output(path, kind=None, overwrite=overwrite, inputs=inputs.paths)
-    blocks = prediction_blocks(model, data)
+    blocks = model.predict_blocks(data)
     if isinstance(model, NTSDRClassifier):
         names = label_texts(model.classes_)
         header = ["prediction", *(f"probability_{name}" for name in names)]
         lines = _lines(data, ((rows, np.exp(block)) for rows, block in blocks), list(map(csv_cell, names)))
     else:
-        width = int(np.prod(model._fitted.response_shape))
+        width = int(np.prod(model.response_shape_))
         header = ["prediction"] if width == 1 else [f"prediction_{index + 1}" for index in range(width)]
         lines = _lines(data, blocks)
     with staged(target, kind=None, overwrite=overwrite) as draft:

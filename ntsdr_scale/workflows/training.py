@@ -13,18 +13,20 @@ from ntsdr_scale.analysis.evaluation.scoring import tally_for
 from ntsdr_scale.analysis.report.drawing import PICTURE_SUFFIXES, new_axes, save_picture
 from ntsdr_scale.analysis.report.plots import plot_comparison
 from ntsdr_scale.analysis.study.comparison import compare
-from ntsdr_scale.analysis.wording import counted, plain
+from ntsdr_scale.analysis.wording import counted, json_values
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
 from ntsdr_scale.estimators.reducers import Reducer
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.solvers.protocol import FOLDS
 from ntsdr_scale.sources.collection import Collection, as_collection
+from ntsdr_scale.sources.sampling import PLACES, spread_rows, take_rows
+from ntsdr_scale.sources.scan import has_classes
 from ntsdr_scale.sources.values import class_labels
-from ntsdr_scale.tuning.options import parse_memory
-from ntsdr_scale.tuning.pilot import FOLDS, has_classes
+from ntsdr_scale.tuning.options import parse_memory, parse_options
 from ntsdr_scale.workflows.description import describe_model
-from ntsdr_scale.workflows.inputs import PLACES, check_output, check_suffix, spread_rows, take_rows, with_settings
+from ntsdr_scale.workflows.inputs import check_output, check_suffix, with_settings
 
 SCORED_ROWS, SCORED_BYTES = 12_500, 2**27
 MANY_GROUPS = 200  # scikit-learn's stratified split loops over the groups, and so many balance themselves
@@ -54,7 +56,7 @@ def fit_store(
         check_output(checkpoint, kind="checkpoint", overwrite=True)
     response = None if reducer.response == "auto" else reducer.response
     model = (NTSDRClassifier if has_classes(data, response) else NTSDRRegressor)(reducer)
-    reducer._options(data.shape[1:])  # the head would override a misspelt response
+    parse_options(reducer.reducer_params(), reducer.form, data.shape)  # the head would override a misspelt response
     plan = model.plan(data)
     if reducer.verbose:
         print(f"Plan: {plan}", file=sys.stderr, flush=True)
@@ -64,7 +66,7 @@ def fit_store(
     model.save(target, overwrite=overwrite)
     held_out = held_out_score(model, data, score_folds, verbose=reducer.verbose) if score_folds else None
     run = {"plan": vars(plan), "seconds": seconds, "held_out": held_out}
-    return plain({"path": str(target), **describe_model(model), **run})
+    return json_values({"path": str(target), **describe_model(model), **run})
 
 
 def compare_store(
@@ -94,7 +96,7 @@ def _labelled(store: Any, storage_options: dict[str, Any] | None) -> Collection:
 
 def held_out_score(model: Any, data: Collection, folds: int, *, verbose: bool) -> dict[str, Any]:
     """Score fresh fits with the model's parameters. Each searches anew, so held-out samples decide nothing."""
-    params, classes = model._reduction()[1], getattr(model, "classes_", None)
+    params, classes = model.reducer_params(), getattr(model, "classes_", None)
     seed = params["random_state"] if isinstance(params["random_state"], int) else 0
     limit = parse_memory(params["memory_limit"])
     # A store may be sorted by class, and a part that lacked most classes would be too easy.

@@ -8,8 +8,8 @@ from sklearn import metrics
 
 from ntsdr_scale import NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, write_samples
 from ntsdr_scale.analysis.evaluation.scoring import tally_for
-from ntsdr_scale.analysis.report.writing import write_report
 from ntsdr_scale.sources.collection import as_collection
+from ntsdr_scale.workflows.reporting import write_report
 
 X = np.random.default_rng(0).normal(size=(120, 4, 3))
 

@@ -12,7 +12,7 @@ import zarr
 from ntsdr_scale import NTSDRRegressor, TuckerNTSDR, load
 from ntsdr_scale.engine import checkpoint, summing
 from ntsdr_scale.io import output
-from ntsdr_scale.tuning import search
+from ntsdr_scale.tuning import judging
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, in_child, small, watched, y
 
@@ -25,7 +25,7 @@ def fit_until_killed(model, store, labels, path, victim, calls):
     rigs.shorten_tasks()
     owner, name = {
         "pass": (summing, "real_numbers"),
-        "search": (search, "held_out_losses"),
+        "search": (judging, "held_out_losses"),
         "save": (output, "_put_in_place"),
         "swap": (output.Path, "rename"),
     }[victim]
@@ -55,7 +55,7 @@ def test_a_killed_fit_goes_on_to_the_same_model(store, expected, tmp_path, monke
 
 
 def test_a_fit_killed_in_the_search_keeps_its_scores(store, tmp_path, monkeypatch):
-    scored = counted(monkeypatch, search, "held_out_losses")
+    scored = counted(monkeypatch, judging, "held_out_losses")
     whole, n_candidates = small(tuning="auto").fit(store), len(scored)
     assert in_child(fit_until_killed, small(tuning="auto"), store, y, tmp_path / "c", "search", 2) == KILLED
     resumed = small(tuning="auto").fit(watched(store), y, checkpoint=tmp_path / "c")

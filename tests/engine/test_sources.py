@@ -14,6 +14,7 @@ from ntsdr_scale.planning import layout
 from ntsdr_scale.sources import base, graphs, stores
 from ntsdr_scale.sources.arrays import ReorderedSource, as_source
 from ntsdr_scale.sources.collection import as_collection
+from ntsdr_scale.sources.scan import scan_response
 from ntsdr_scale.tuning import pilot
 from tests.engine.rigs import BATCH, N, X, assert_same, small, watched, write_store, y
 
@@ -64,7 +65,7 @@ def test_blocks_and_picked_rows_equal_numpys(tmp_path, monkeypatch, chunks, read
 
 def read_pilot(values, n):
     data = as_collection(values, np.arange(n) % 2)
-    return pilot.read_pilot(data, pilot.scan_response(data, True), 4096, 0)
+    return pilot.read_pilot(data, scan_response(data, True), 4096, 0)
 
 
 @pytest.mark.parametrize("n", [10**5, 3 * 10**6])

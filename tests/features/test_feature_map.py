@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from ntsdr_scale.features.builder import MapBuilder, MapSettings
-from ntsdr_scale.features.components import Components
-from ntsdr_scale.features.preparation import fit_preparation, mean_and_spread
+from ntsdr_scale.features.protocol import Request
+from ntsdr_scale.features.svd import SvdDecomposition, SvdSettings
+from ntsdr_scale.features.svd.components import Components
+from ntsdr_scale.features.svd.preparation import fit_preparation, mean_and_spread
+from ntsdr_scale.parameters import Parameters
 
 
 def settings_for(shape, **changes):
     order = len(shape)
-    plain = MapSettings(
+    plain = SvdSettings(
         False,
         (False,) * order,
         shape,
@@ -26,6 +28,11 @@ def settings_for(shape, **changes):
         (4,) * order,
     )
     return replace(plain, **changes)
+
+
+def builder(samples):
+    request = Request(len(samples), samples.shape[1:], Parameters({}, samples.ndim - 1))
+    return SvdDecomposition(request).builder(samples, "float64", 0)
 
 
 def samples_of(shape, n=60):
@@ -42,9 +49,7 @@ def prepared(samples, **steps):
 @pytest.mark.parametrize("sign", ["first", "symmetric"])
 @pytest.mark.parametrize("scaling", ["root", "unit", "tapered"])
 def test_the_core_is_the_sum_of_outer_products_of_kernel_features(shape, sign, scaling):
-    feature_map, components = MapBuilder(samples_of(shape), "float64", 0).build(
-        settings_for(shape, sign=sign, scaling=scaling)
-    )
+    feature_map, components = builder(samples_of(shape)).build(settings_for(shape, sign=sign, scaling=scaling))
     strengths, directions = components.strengths[3], [each[3] for each in components.directions]
     expected = 0
     for i, strength in enumerate(strengths):
@@ -62,7 +67,7 @@ def test_the_core_is_the_sum_of_outer_products_of_kernel_features(shape, sign, s
 @pytest.mark.parametrize("shape", [(5, 7), (4, 3, 5)])
 @pytest.mark.parametrize("sign", ["first", "symmetric"])
 def test_features_do_not_depend_on_the_signs_that_the_decomposition_chose(shape, sign):
-    feature_map, components = MapBuilder(samples_of(shape), "float64", 0).build(settings_for(shape, sign=sign))
+    feature_map, components = builder(samples_of(shape)).build(settings_for(shape, sign=sign))
     first, *middle, last = components.directions
     flipped = Components(components.strengths, (-first, *middle, -last))
     np.testing.assert_allclose(feature_map.core(flipped), feature_map.core(components), atol=1e-12)
@@ -77,10 +82,10 @@ def test_the_sign_rule_passes_over_a_black_border():
 @pytest.mark.parametrize("shape", [(28, 28), (4, 60), (6, 5, 3)])
 def test_float32_features_follow_float64_ones(shape):
     samples = samples_of(shape, 200) * np.logspace(0, -1, shape[-1])
-    feature_map, components = MapBuilder(samples, "float64", 0).build(settings_for(shape))
+    feature_map, components = builder(samples).build(settings_for(shape))
     fast = replace(feature_map, dtype="float32")
     plain = feature_map.core(components)
-    assert np.abs(fast.core(fast.components(samples)) - plain).max() < 2e-3 * plain.std()
+    assert np.abs(fast.core(fast.terms(samples)) - plain).max() < 2e-3 * plain.std()
 
 
 def test_whitening_gives_the_channels_equal_variance_and_no_correlation():

@@ -4,31 +4,28 @@ import hashlib
 import json
 import shutil
 import tracemalloc
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import zarr
 
 from ntsdr_scale import load, write_samples
-from ntsdr_scale.io import records
-from ntsdr_scale.io.records import read_record, write_record
+from ntsdr_scale.io.format import records
+from ntsdr_scale.io.format.records import TYPE, read_record, write_record
 from tests.estimators.cases import files, fitted, samples
 
 
-@dataclass
-class Pair:
-    first: object
-    second: object
-
-
 def round_trip(value, folder):
-    write_record(folder / "record", value, kind="model", overwrite=True)
-    return read_record(folder / "record", kind="model", types=[Pair])
+    write_record(folder / "record", value, kind="model", version=1, overwrite=True)
+    return read_record(folder / "record", lambda tree, version: tree, kind="model", newest=1)
 
 
 def test_nested_values_keep_their_types(tmp_path):
-    value = {"array": [(1, [2.5, None]), Pair(True, b"\xff\0")], "tuple": "é\ud800", "": (2**80, -np.inf, 0.1, ())}
+    value = {
+        "array": [(1, [2.5, None]), {TYPE: "pair", "first": True, "second": b"\xff\0"}],
+        "tuple": "é\ud800",
+        "": (2**80, -np.inf, 0.1, ()),
+    }
     assert round_trip(value, tmp_path) == value
     assert np.isnan(round_trip(np.nan, tmp_path))
 
@@ -109,8 +106,8 @@ def test_one_changed_bit_in_any_array_is_noticed(model):
         (lambda found: found.pop("ntsdr"), "a store that ntsdr did not write"),
         (lambda found: found["ntsdr"].update(version="one"), "damaged"),
         (
-            lambda found: found.update(ntsdr={"kind": "model", "version": 2}, tree=0),
-            "version 2, which is newer.*Upgrade",
+            lambda found: found.update(ntsdr={"kind": "model", "version": 3}, tree=0),
+            "version 3, which is newer.*Upgrade",
         ),
     ],
 )
@@ -141,7 +138,7 @@ def test_a_class_that_is_not_listed_is_never_built(model, tmp_path):
         {"type": "Popen", "fields": call},
         {"type": "subprocess.Popen", "fields": call},
         {
-            "type": "SavedEstimator",
+            "type": "estimator",
             "fields": dict.fromkeys(["model", "input_shape", "feature_names"])
             | {"name": "Popen", "params": {"dict": call}, "output": {"dict": {}}},
         },

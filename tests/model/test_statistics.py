@@ -3,8 +3,9 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from ntsdr_scale.features.components import Components
-from ntsdr_scale.model.statistics import KeptSamples, join_classes
+from ntsdr_scale.features.svd.components import Components
+from ntsdr_scale.model.statistics import join_classes
+from ntsdr_scale.solvers.kept import KeptSamples
 
 ROWS = np.arange(1000)
 
@@ -15,7 +16,7 @@ def kept(rows, y, weights=None):
 
 
 def kept_rows(samples):
-    return samples.components.strengths[:, 0].astype(int)
+    return samples.terms.strengths[:, 0].astype(int)
 
 
 @pytest.mark.parametrize("y", [ROWS // 400, ROWS[:, None] / 7], ids=["classes", "numbers"])

@@ -1,6 +1,5 @@
 """A classifier's or a regressor's scores, summed a block at a time."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,25 +21,19 @@ SCORE_NAMES = {
 }
 
 
-def prediction_blocks(model: Any, data: Collection) -> Iterator[tuple[slice, Array]]:
-    """Yield the rows in order, with a classifier's log probabilities or a regressor's (n, n_targets) estimates."""
-    head = model._decision("log probability") if isinstance(model, NTSDRClassifier) else model._estimate((-1,))
-    return model._application(data, head).stream()
-
-
 class Tally:
     """Sums from which scores follow. Several models may add to one tally, each for its own samples."""
 
     def add(self, model: Any, data: Collection) -> None:
         assert data.y is not None
         classes = isinstance(model, NTSDRClassifier)
-        wanted, found = int(np.prod(model._fitted.response_shape)), int(np.prod(data.y.shape[1:]))
+        wanted, found = int(np.prod(model.response_shape_)), int(np.prod(data.y.shape[1:]))
         if wanted != found:
             raise ValueError(
                 f"{data.y.name} has {found} values a sample, but the model predicts {wanted}. "
                 "Give a store with the model's kind of labels, or with none."
             )
-        for rows, block in prediction_blocks(model, data):
+        for rows, block in model.predict_blocks(data):
             y = data.y.read(rows.start, rows.stop)
             self._add(model, responses(y, range(rows.start, rows.stop), data.y.name, classes), block)
 

@@ -14,16 +14,15 @@ def mode_patterns(model: Any, X: Any, mode: int, n_functions: int) -> tuple[Arra
     component's unit vector, and with that entry's absolute value. An even function shows in the sizes alone and an odd
     one in the values alone, so the stronger of the two is returned.
     """
-    feature_map = model._fitted.recipe.feature_map
+    feature_map = model.feature_map_
     modes, weights = model.mode_vectors(X)
     for each in modes:
         weights = weights * np.linalg.norm(each, axis=2)
     vectors, weights = modes[mode].reshape(weights.size, -1).astype(np.float64), weights.ravel()
-    if feature_map.sign == "symmetric":
+    if model.params_["sign"] == "symmetric":
         vectors, weights = np.concatenate([vectors, -vectors]), np.tile(weights, 2)
     values = model.mode_functions(mode, vectors)[:, :n_functions]
-    if (mode_map := feature_map.preparation.mode_maps[mode]) is not None:
-        vectors = vectors @ np.linalg.pinv(mode_map)  # undo whitening and projection
+    vectors = feature_map.as_patterns(mode, vectors)
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     vectors = vectors / np.where(lengths > 0, lengths, 1)
     shares = weights / (weights.sum() or 1)

@@ -10,8 +10,8 @@ from ntsdr_scale.analysis.report.patterns import mode_patterns
 from ntsdr_scale.analysis.wording import label_text, setting_text
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.sampling import spread_rows, take_rows
 from ntsdr_scale.sources.values import responses
-from ntsdr_scale.workflows.inputs import spread_rows, take_rows
 
 PLOTTED_ROWS, PLOTTED_BYTES = 4000, 2**26
 PATTERN_ROWS, PATTERN_BYTES = 1000, 2**24
@@ -155,15 +155,15 @@ def plot_residuals(model: Any, X: Any, y: Any = None, *, target: int = 0, ax: An
 
 
 def plotted_part(model: Any, X: Any, y: Any, rows: int = PLOTTED_ROWS, size: int = PLOTTED_BYTES) -> Collection:
-    data = model._collection(X, y)
+    data = model.new_samples(X, y)
     return take_rows(data, spread_rows(data, rows, size, 0))
 
 
 def mode_descriptions(model: Any) -> list[dict[str, Any]]:
     """Return each mode's name and length, with the labels or values that the training store had."""
-    shape = model._fitted.recipe.feature_map.preparation.sample_shape
+    shape = model.feature_map_.sample_shape
     stored = model.modes_ or []
-    stored = stored if shape[: len(stored)] == tuple(model._input_shape) else []  # not so for reshaped rows
+    stored = stored if shape[: len(stored)] == tuple(model.sample_shape_) else []  # not so for reshaped rows
     names = ("row", "column") if len(shape) == 2 else [f"entry of mode {mode}" for mode in range(len(shape))]
     return [
         {"name": names[mode]} | (stored[mode] if mode < len(stored) else {}) | {"length": length}

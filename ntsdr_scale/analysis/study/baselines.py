@@ -313,11 +313,11 @@ def _flattened(X: Any) -> tuple[Any, tuple[int, ...]]:
 
 
 def _check_exact_fits(n: int, n_features: int) -> None:
-    from distributed.system import MEMORY_LIMIT
+    from ntsdr_scale.planning.machine import machine_memory
 
     needed = 8 * n * (4 * n + 2 * n_features)
-    if needed > MEMORY_LIMIT:
+    if needed > machine_memory():
         raise ValueError(
             f"exact=True needs about {needed / 1e9:.1f} GB for {n} samples, and this machine has "
-            f"{MEMORY_LIMIT / 1e9:.1f} GB. Use landmarks (exact=False), or fit on fewer samples."
+            f"{machine_memory() / 1e9:.1f} GB. Use landmarks (exact=False), or fit on fewer samples."
         )

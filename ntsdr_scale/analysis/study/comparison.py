@@ -19,12 +19,12 @@ from ntsdr_scale.analysis.study.metrics import canonical_correlations, distance_
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
-from ntsdr_scale.planning.plan import TooLargeError
+from ntsdr_scale.planning.memory import TooLargeError
 from ntsdr_scale.progress import progress_bar
 from ntsdr_scale.sources.collection import Collection, as_collection
-from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import Pilot, has_classes, pilot_size, read_pilot, scan_response
-from ntsdr_scale.tuning.plain import plain_settings
+from ntsdr_scale.sources.scan import has_classes, scan_response
+from ntsdr_scale.tuning.options import Options, parse_options
+from ntsdr_scale.tuning.pilot import Pilot, pilot_size, read_pilot
 
 EXACT_WORK = 2 * 4000**3  # as much as diagonalising two matrices of this side
 FEWEST_SAMPLES = 8
@@ -81,18 +81,18 @@ def compare(
     _check_arguments(counts, n_seeds, test_size, max_samples)
     random = np.random.default_rng(random_state)
     seed, *seeds = random.integers(2**31, size=1 + n_seeds).tolist()
-    data = estimator._training_data(X, y, groups, sample_weight)
+    data = estimator.training_samples(X, y, groups, sample_weight)
     if len(data) < FEWEST_SAMPLES:
         raise ValueError(f"{data.X.name} has {len(data)} samples, too few to split. Give at least {FEWEST_SAMPLES}.")
-    classes = has_classes(data, estimator._options(data.shape[1:]).response)
-    reducer = estimator._reducer() if isinstance(estimator, Predictor) else estimator
+    classes = has_classes(data, _options(estimator, data.shape).response)
+    reducer = estimator.given_reducer() if isinstance(estimator, Predictor) else estimator
     model = (NTSDRClassifier if classes else NTSDRRegressor)(reducer, random_state=seed)
     # Given landmarks have one count only.
     model = _with(
         model, exact=False, verbose=False, **{} if isinstance(reducer.landmarks, str) else {"landmarks": "auto"}
     )
     for count in counts:
-        _with(model, n_landmarks=count)._options(data.shape[1:])
+        _options(_with(model, n_landmarks=count), data.shape)
     split = _Split.of(data, classes, test_size, max_samples, random)
 
     with (
@@ -232,7 +232,7 @@ def _exact_size(model: Any, split: _Split, max_samples: Any) -> int:
     if max_samples != "auto":
         return max_samples
     exact = _with(model, exact=True, tuning=None)
-    size = min(len(split.queue), max(FEWEST_SAMPLES, _affordable(exact._options(split.test.shape[1:]))))
+    size = min(len(split.queue), max(FEWEST_SAMPLES, _affordable(_options(exact, (2**20, *split.test.shape[1:])))))
     while size > FEWEST_SAMPLES:
         try:
             exact.plan(split.training(size))
@@ -242,14 +242,18 @@ def _exact_size(model: Any, split: _Split, max_samples: Any) -> int:
     return size
 
 
+def _options(model: Reducer | Predictor, shape: tuple[int, ...]) -> Options:
+    return parse_options(model.reducer_params(), model.form, shape)
+
+
 def _affordable(options: Options) -> int:
     """Return the most samples whose kernel matrices are diagonalised within ``EXACT_WORK``."""
-    settings, order = plain_settings(options, 2**20), len(options.sample_shape)
-    blocks = 2 if settings.sign == "symmetric" else 1
-    if options.solver == "paper":  # a sample stands once for each of its signs
-        return int((EXACT_WORK / order) ** (1 / 3) / settings.rank / blocks ** (order - 1))
+    settings, order = options.decompositions[0].defaults().params(), len(options.sample_shape)
+    blocks, rank = 2 if settings["sign"] == "symmetric" else 1, settings["rank"]
+    if options.solver.keeps_all:  # a sample stands once for each of its signs
+        return int((EXACT_WORK / order) ** (1 / 3) / rank / blocks ** (order - 1))
     # Each block is diagonalised, and then the moments of its features.
-    return int((EXACT_WORK / (2 * blocks * order)) ** (1 / 3) / settings.rank)
+    return int((EXACT_WORK / (2 * blocks * order)) ** (1 / 3) / rank)
 
 
 def _seconds_to_fit(model: Any, train: Collection) -> float:

@@ -21,7 +21,7 @@ from ntsdr_scale.solvers.paper.landmark import LandmarkProblem
 from ntsdr_scale.solvers.paper.sums import SlotSums
 
 GRID = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
-PLAIN = 0.1
+DEFAULT_RIDGE = 0.1
 # Ranking candidates needs few digits: cross-validation stops early and drops the response's faintest directions.
 _CV_TOL, _CV_MAX_ITER, _CV_RESPONSE_CUT = 1e-2, 20, 1e-3
 
@@ -59,8 +59,8 @@ class _Search:
         if epsilon is None and (form == "tucker" or (form, method) == ("cp", "gcv")):
             self.stages.append("epsilon")
         self.ridges = {
-            "eta": eta or (PLAIN,) * order,
-            "epsilon": epsilon or (np.inf if (form, method) == ("cp", "cv") else PLAIN,) * order,
+            "eta": eta or (DEFAULT_RIDGE,) * order,
+            "epsilon": epsilon or (np.inf if (form, method) == ("cp", "cv") else DEFAULT_RIDGE,) * order,
         }
         self.candidates: list[dict[str, Any]] = []
 

@@ -8,8 +8,8 @@ import numpy as np
 from ntsdr_scale.arrays import Array, descending_eigh
 from ntsdr_scale.solvers.directions import KEPT_SHARE, Directions, Form, fewest_keeping
 from ntsdr_scale.solvers.refined.factors import FactorProblem
-from ntsdr_scale.solvers.refined.moments import Covariances
-from ntsdr_scale.solvers.refined.ridge import Ridge
+from ntsdr_scale.solvers.regression.moments import Covariances
+from ntsdr_scale.solvers.regression.ridge import Ridge
 
 SIZES_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 MOST_AUTO_TERMS = 400

@@ -125,7 +125,7 @@ def _scores(model: Any, data: Collection, part: Collection, tally: Tally | None)
     if isinstance(tally, ClassTally):
         yield from _confusion(tally)
         return
-    targets = int(np.prod(model._fitted.response_shape))
+    targets = int(np.prod(model.response_shape_))
     for target in range(min(targets, MOST_TARGETS)):
         ax = plots.plot_residuals(model, part, target=target, ax=new_axes(WIDTH, 3.4))
         ax.set_title(f"response {target + 1} of {targets}" if targets > 1 else "")
@@ -198,7 +198,7 @@ def _comparison(model: Any, part: Collection, verbose: bool) -> Iterator[str]:
     settings = model.params_
     rank, signs = settings["rank"], 2 ** (len(settings["project"]) - 1) if settings["sign"] == "symmetric" else 1
     # Exact mode grows with the cube of the number of vectors, and the paper solver has one for each sign.
-    vectors = rank * (signs if model._fitted.recipe.solver == "paper" else 1)
+    vectors = rank * (signs if settings["core_shape"] is None else 1)
     size = int(np.clip(COMPARED_VECTORS // vectors, FEWEST_SAMPLES, COMPARED_ROWS))
     yield page.heading("Exact against approximate")
     held = {name: settings[name] for name in ("rank", "sign", "scaling", "rho", "center", "whiten", "project")}

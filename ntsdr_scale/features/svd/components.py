@@ -25,8 +25,8 @@ class Components:
         """Return some samples, with their leading ``rank`` components."""
         return Components(self.strengths[rows, :rank], tuple(each[rows, :rank] for each in self.directions))
 
-    @staticmethod
-    def join(parts: Sequence["Components"]) -> "Components":
+    @classmethod
+    def join(cls, parts: Sequence["Components"]) -> "Components":
         """Return the samples of all ``parts``, in order."""
         modes = zip(*(part.directions for part in parts), strict=True)
         return Components(np.concatenate([part.strengths for part in parts]), tuple(map(np.concatenate, modes)))

@@ -4,31 +4,31 @@ import numpy as np
 import pytest
 
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, TuckerNTSDR
-from ntsdr_scale.tuning.costs import core_size
-from ntsdr_scale.tuning.plain import plain_settings
+from ntsdr_scale.tuning.options import parse_options
 
 
-def plain(shape, estimator=None, n=1000):
-    return plain_settings((estimator or StretchedNTSDR())._options(shape), n)
+def defaults(shape, estimator=None, n=1000):
+    estimator = estimator or StretchedNTSDR()
+    return parse_options(estimator.reducer_params(), estimator.form, (n, *shape)).decompositions[0].defaults()
 
 
 @pytest.mark.parametrize(
     "shape", [(28, 28), (4, 232), (64, 2000), (512, 512), (32, 32, 3), (28, 28, 1), (96,) * 3, (4,) * 5]
 )
 def test_every_shape_gets_a_bounded_sample_and_core(shape):
-    settings = plain(shape)
+    settings = defaults(shape)
     assert math.prod(settings.project) <= 50_000
-    assert 400 <= core_size(settings) <= 3500
+    assert 400 <= settings.cost(shape).core_size <= 3500
     assert all(side <= count for side, count in zip(settings.core_shape, settings.n_landmarks, strict=True))
 
 
 def test_the_paper_solver_has_the_printed_values():
-    settings = plain((5, 9), StretchedNTSDR(solver="paper"), n=10**6)
+    settings = defaults((5, 9), StretchedNTSDR(solver="paper"), n=10**6)
     assert (settings.rank, settings.scaling, settings.sign, settings.rho) == (5, "root", "first", (1.0, 1.0))
 
 
 def test_the_core_grows_to_hold_the_functions_that_are_asked_for():
-    assert plain((28, 28), TuckerNTSDR((30, 2))).core_shape == (30, 24)
+    assert defaults((28, 28), TuckerNTSDR((30, 2))).core_shape == (30, 24)
 
 
 @pytest.mark.parametrize("shape", [(512, 512), (64, 2000)])

@@ -1,36 +1,37 @@
-"""Models and checkpoints on disk: a tree of dataclasses as a zarr group of arrays and JSON. Nothing is pickled."""
+"""A tree of plain values on disk, as a zarr group of arrays and JSON. Nothing is pickled."""
 
-import dataclasses
 import hashlib
 import json
 import math
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import zarr
-from zarr.core.sync import sync
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.io.opening import check_mark, describe, open_node
+from ntsdr_scale.io.creating import create_group
+from ntsdr_scale.io.locations import StorageOptions
+from ntsdr_scale.io.opening import check_mark, describe, open_node, read_key
 from ntsdr_scale.io.output import MARK, StrPath, staged
 
-FORMAT_VERSION = 1
+T = TypeVar("T")
+TYPE = "@type"  # the key that makes a dict a record
 SMALL_ARRAY = 64  # values; these stand in the JSON
 CHUNK_VALUES = 2**21
 MOST_TEXT_BYTES = 2**28  # of an array of labels, each padded to the longest
 
 
-def write_record(path: StrPath, record: Any, *, kind: str, overwrite: bool, inputs: Iterable[StrPath] = ()) -> None:
-    """Store ``record``: dataclasses, dicts, lists, tuples, arrays, text, numbers and None, nested in any way."""
+def write_record(path: StrPath, record: object, *, kind: str, version: int, overwrite: bool) -> None:
+    """Store ``record``: dicts, lists, tuples, arrays, text, numbers and None, nested in any way."""
     arrays: list[Array] = []
     tree = _encode(record, arrays, {})
     listing = [{"shape": list(each.shape), "dtype": each.dtype.name, "sha256": _digest(each)} for each in arrays]
     body = {"tree": tree, "arrays": listing}
-    attributes = {MARK: {"kind": kind, "version": FORMAT_VERSION}, **body, "sha256": _json_digest(body)}
-    with staged(path, kind=kind, overwrite=overwrite, inputs=inputs) as draft:
-        group = zarr.create_group(draft, attributes=attributes, zarr_format=3)
+    attributes = {MARK: {"kind": kind, "version": version}, **body, "sha256": _json_digest(body)}
+    with staged(path, kind=kind, overwrite=overwrite) as draft:
+        group = create_group(draft, attributes)
         for index, values in enumerate(arrays):
             # Uncompressed, so that a file's size bounds what reading it allocates.
             stored = group.create_array(
@@ -44,17 +45,26 @@ def write_record(path: StrPath, record: Any, *, kind: str, overwrite: bool, inpu
             stored[:] = values.ravel()
 
 
-def read_record(path: StrPath, *, kind: str, types: Iterable[type], storage_options: dict | None = None) -> Any:
-    """Return what ``write_record`` stored. Only dataclasses among ``types`` are built."""
+def read_record(
+    path: StrPath,
+    build: Callable[[object, int], T],
+    *,
+    kind: str,
+    newest: int,
+    storage_options: StorageOptions | None = None,
+) -> T:
+    """Return what ``build`` makes of the stored tree and its version. What it cannot make sense of is damage."""
     group = open_node(path, storage_options)
     attributes: dict[str, Any] = dict(group.attrs)
-    check_mark(attributes.get(MARK), kind, FORMAT_VERSION, describe(group))
+    check_mark(attributes.get(MARK), kind, newest, describe(group))
     try:
+        if not isinstance(group, zarr.Group):
+            raise TypeError("it is an array, not a group")
         body = {name: attributes[name] for name in ("tree", "arrays")}
         if _json_digest(body) != attributes["sha256"]:
             raise ValueError("its attributes do not match their checksum")
         arrays = [_read_array(group, str(index), entry) for index, entry in enumerate(body["arrays"])]
-        return _decode(body["tree"], arrays, {each.__name__: each for each in types})
+        return build(_decode(body["tree"], arrays), attributes[MARK]["version"])
     except (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, RecursionError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(
@@ -63,22 +73,22 @@ def read_record(path: StrPath, *, kind: str, types: Iterable[type], storage_opti
         ) from None
 
 
-def _read_array(group: Any, name: str, entry: dict[str, Any]) -> Array:
+def _read_array(group: zarr.Group, name: str, entry: dict[str, Any]) -> Array:
     """Read chunk by chunk, so that memory follows the bytes that are really there and not a claimed shape."""
     dtype, size = np.dtype(entry["dtype"]), math.prod(map(operator.index, entry["shape"]))
-    length, metadata = _chunk_length(size), sync((group.store_path / f"{name}/zarr.json").get())
+    length, metadata = _chunk_length(size), read_key(group, f"{name}/zarr.json")
     if metadata is None:
         raise ValueError(f"{name}/zarr.json is missing")
-    stored = json.loads(metadata.to_bytes())
+    stored = json.loads(metadata)
     found = stored["shape"], stored["chunk_grid"]["configuration"]["chunk_shape"], stored["data_type"]
     if found != ([size], [length], dtype.name) or dtype.kind not in "biuf":
         raise ValueError(f"array {name} has the wrong shape or type")
     content = bytearray()
     for index in range(-(-size // length)):
-        chunk = sync((group.store_path / f"{name}/c/{index}").get())
+        chunk = read_key(group, f"{name}/c/{index}")
         if chunk is None or len(chunk) != length * dtype.itemsize:
             raise ValueError(f"the chunk {name}/c/{index} is missing or cut short")
-        content += chunk.to_bytes()
+        content += chunk
     values = np.frombuffer(content, dtype.newbyteorder("<"), size).reshape(entry["shape"])
     if _digest(values) != entry["sha256"]:
         raise ValueError(f"array {name} does not match its checksum")
@@ -110,10 +120,8 @@ def _encode(value: Any, arrays: list[Array], seen: dict[str, int]) -> Any:
     if isinstance(value, tuple):
         return {"tuple": [inner(each) for each in value]}
     if isinstance(value, dict):
-        return {"dict": {name: inner(each) for name, each in value.items()}}
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: inner(getattr(value, field.name)) for field in dataclasses.fields(value)}
-        return {"type": type(value).__name__, "fields": fields}
+        fields = {name: inner(each) for name, each in value.items() if name != TYPE}
+        return {"type": value[TYPE], "fields": fields} if TYPE in value else {"dict": fields}
     return _encode_scalar(value)
 
 
@@ -128,9 +136,9 @@ def _encode_scalar(value: Any) -> Any:
     raise TypeError(f"Cannot store {value!r}, a {type(value).__name__}. Use text or numbers for labels and parameters.")
 
 
-def _decode(node: Any, arrays: list[Array], types: dict[str, type]) -> Any:
+def _decode(node: Any, arrays: list[Array]) -> Any:
     def inner(each: Any) -> Any:
-        return _decode(each, arrays, types)
+        return _decode(each, arrays)
 
     match node:
         case list():
@@ -150,7 +158,7 @@ def _decode(node: Any, arrays: list[Array], types: dict[str, type]) -> Any:
         case {"dict": items}:
             return {name: inner(each) for name, each in items.items()}
         case {"type": name, "fields": fields}:
-            return types[name](**{field: inner(each) for field, each in fields.items()})
+            return {field: inner(each) for field, each in fields.items()} | {TYPE: name}
         case dict():
             raise ValueError(f"it holds an unknown entry with the keys {sorted(node)}")
     return node

@@ -1,4 +1,4 @@
-"""The refined solver's mergeable statistics."""
+"""Mergeable sums of features and responses, and their covariances."""
 
 from dataclasses import dataclass, replace
 
@@ -75,3 +75,8 @@ class Moments:
         # Whole weights count as repeated rows. Fractions of one count as Kish's effective sample size.
         n = max(self.count, self.count**2 / self.squared_weights)
         return Covariances(n, feature_mean, response_mean, ff, fy, yy)
+
+
+def moments_work(n_features: int, n_responses: int) -> float:
+    """For adding one sample."""
+    return n_features * (1.3 * n_features + 4 * n_responses)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product, row_slices
+from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product, root_mean_square, row_slices
 
 MOST_FIBRES = 16_384  # a mode's covariance is estimated from about this many fibres
 LONGEST_COVARIANCE = 2048  # a longer mode is handled through this many fibres instead
@@ -41,12 +41,6 @@ def mean_and_spread(samples: Array) -> tuple[Array, float]:
     return np.asarray(mean), root_mean_square(np.array(spreads)) * float(np.sqrt(len(blocks) / len(samples)))
 
 
-def root_mean_square(values: Array) -> float:
-    """Return ``sqrt(mean(values ** 2))``, without overflow or underflow in the squares."""
-    largest = float(max(values.max(), -values.min()))
-    return largest * float(np.linalg.norm(values.ravel() / largest) / np.sqrt(values.size)) if largest else 0.0
-
-
 def fit_preparation(
     samples: Array, mean: Array, spread: float, *, center: bool, whiten: tuple[bool, ...], project: tuple[int, ...]
 ) -> Preparation:
@@ -56,22 +50,22 @@ def fit_preparation(
     """
     shape = samples.shape[1:]
     scale = (spread if center else float(np.hypot(spread, root_mean_square(mean)))) or 1.0
-    plain = Preparation(shape, mean if center else None, scale, (None,) * len(shape))
+    scaled = Preparation(shape, mean if center else None, scale, (None,) * len(shape))
     mode_maps: list[Array | None] = []
     for mode, (length, whitened, kept) in enumerate(zip(shape, whiten, project, strict=True)):
         if not whitened and kept == length:
             mode_maps.append(None)
             continue
-        variances, axes = _principal_axes(plain, samples, mode, kept)
+        variances, axes = _principal_axes(scaled, samples, mode, kept)
         gains = np.ones(kept)
         if whitened and variances.any():
             gains = (variances / variances.mean() + WHITENING_FLOOR) ** -0.5
         # At full length, rotating back keeps each entry tied to its own channel.
         mode_maps.append(axes * gains @ axes.T if kept == length else axes * gains)
-    return Preparation(shape, plain.mean, scale, tuple(mode_maps))
+    return Preparation(shape, scaled.mean, scale, tuple(mode_maps))
 
 
-def _principal_axes(plain: Preparation, samples: Array, mode: int, kept: int) -> tuple[Array, Array]:
+def _principal_axes(scaled: Preparation, samples: Array, mode: int, kept: int) -> tuple[Array, Array]:
     """Return the ``kept`` leading variances and axes (length, kept) of a mode's fibres; zeros past their rank."""
     length = samples.shape[mode + 1]
     wanted = MOST_FIBRES if length <= LONGEST_COVARIANCE else LONGEST_COVARIANCE
@@ -81,7 +75,7 @@ def _principal_axes(plain: Preparation, samples: Array, mode: int, kept: int) ->
     random = np.random.default_rng(0)
     parts = []
     for rows in row_slices(len(chosen), samples[0].size):
-        block = np.moveaxis(plain.apply(chosen[rows], "float64"), mode + 1, -1).reshape(-1, length)
+        block = np.moveaxis(scaled.apply(chosen[rows], "float64"), mode + 1, -1).reshape(-1, length)
         parts.append(block[random.choice(len(block), share * (rows.stop - rows.start), replace=False)])
     fibres = np.concatenate(parts)
     if length <= len(fibres):

@@ -72,6 +72,11 @@ def fit_ridge(
     return Ridge(float(best), penalty, freedom, coefficients, np.array(tried)[:, [1, 0]])
 
 
+def ridge_work(size: int) -> float:
+    """For the path of a system with ``size`` unknowns."""
+    return 8.0 * size**3 + 3e3 * size**2 + 2e8
+
+
 def shifted_cholesky(gram: Array, penalty: float) -> Array:
     """Return the lower factor of ``gram + penalty I``, with more where rounding has left that indefinite."""
     while True:

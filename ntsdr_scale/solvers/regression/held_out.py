@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, lapack
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.refined.ridge import ETA_GRID, fit_ridge, shifted_cholesky
+from ntsdr_scale.solvers.regression.ridge import ETA_GRID, fit_ridge, shifted_cholesky
 
 RIDGE_STEP = 10**0.5
 RIDGE_GAIN = 1e-3  # a stronger ridge has to lower the loss by this share
@@ -17,7 +17,7 @@ class HeldOut:
     losses: Array  # (n,) squared errors, as a share of the response's variance
     least_eta: float  # below it GCV is not to be trusted on these features; 0 if it is
     # The held-out fit beside the one that GCV expects: the ratios of its slope on the response and of its spread.
-    transfer: tuple[float, float]
+    ratios: tuple[float, float]
 
 
 def held_out_losses(
@@ -40,11 +40,11 @@ def held_out_losses(
     residuals = fit.left_out if folds is None else system.leave_folds_out(penalty, folds)
     slope, spread = _line(system.response - residuals, system.response)
     expected_slope, expected_spread = _line(system.response - fit.generalised, system.response)
-    transfer = 1.0, 1.0
+    ratios = 1.0, 1.0
     if expected_slope > 0 and expected_spread > 0:
-        transfer = float(np.clip(slope / expected_slope, 0.05, 1)), max(spread / expected_spread, 1.0)
+        ratios = float(np.clip(slope / expected_slope, 0.05, 1)), max(spread / expected_spread, 1.0)
     least_eta = ridge.eta * penalty / ridge.penalty if penalty > ridge.penalty else 0.0
-    return HeldOut(n * np.sum(residuals**2, axis=1) / system.variance, least_eta, transfer)
+    return HeldOut(n * np.sum(residuals**2, axis=1) / system.variance, least_eta, ratios)
 
 
 @dataclass(frozen=True, eq=False)

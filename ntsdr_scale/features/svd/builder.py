@@ -1,0 +1,97 @@
+"""Building maps of rank-one components from the pilot's samples."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array, root_mean_square
+from ntsdr_scale.features.basis import ROUND_OFF, Basis, nystrom_basis, principal_basis
+from ntsdr_scale.features.kernels import fit_kernel
+from ntsdr_scale.features.landmarks import choose_landmarks
+from ntsdr_scale.features.protocol import Builder, Stage
+from ntsdr_scale.features.svd.candidates import Candidates
+from ntsdr_scale.features.svd.components import Components
+from ntsdr_scale.features.svd.defaults import Rules
+from ntsdr_scale.features.svd.feature_map import SvdMap, find_components
+from ntsdr_scale.features.svd.preparation import Preparation, fit_preparation, mean_and_spread
+from ntsdr_scale.features.svd.settings import POOL_PER_LANDMARK, SvdSettings
+
+
+class SvdBuilder(Builder[SvdSettings]):
+    """Settings that differ little share decompositions and bases."""
+
+    shown = "sign", "scaling", "rank", "core_shape", "rho", "whiten", "center"
+
+    def __init__(self, rules: Rules, samples: Array, dtype: str, seed: int):
+        self.rules, self.samples, self.dtype, self.seed = rules, samples, dtype, seed
+        self.mean, self.spread = mean_and_spread(samples)
+        offset = root_mean_square(self.mean) / self.spread if self.spread else 0.0
+        self._defaults = rules.completed(rules.defaults(offset), len(samples))
+        self._decomposed: dict[Hashable, tuple[Preparation, Components]] = {}
+        self._bases: dict[Hashable, Basis] = {}
+
+    @property
+    def defaults(self) -> SvdSettings:
+        return self._defaults
+
+    def stages(self) -> Sequence[Stage[SvdSettings]]:
+        return Candidates(self.rules, self.defaults, len(self.samples)).stages()
+
+    def stand_in(self, settings: SvdSettings) -> SvdSettings:
+        return self.rules.stand_in(settings, len(self.samples))
+
+    def shared_work(self, settings: SvdSettings) -> dict[Hashable, float]:
+        rows, cost = len(self.samples), settings.cost(self.samples.shape[1:])
+        return {
+            (settings.center, settings.whiten, max(settings.rank, self.defaults.rank)): rows * cost.decomposing_work,
+            replace(settings, core_shape=None): settings.basis_work(rows),
+        }
+
+    def build(self, settings: SvdSettings) -> tuple[SvdMap, Components]:
+        preparation, components = self._components(settings)
+        counts = tuple(min(count, len(components) * settings.rank) for count in settings.n_landmarks)
+        bases = []
+        for mode in range(len(settings.rho)):
+            key = mode, settings.core_shape is None, replace(settings, core_shape=None, n_landmarks=counts)
+            if key not in self._bases:
+                self._bases[key] = self._basis(settings, components, mode)
+            basis = self._bases[key]
+            bases.append(basis if settings.core_shape is None else basis.leading(settings.core_shape[mode]))
+        return SvdMap(preparation, settings.rank, settings.sign, settings.scaling, self.dtype, tuple(bases)), components
+
+    def _components(self, settings: SvdSettings) -> tuple[Preparation, Components]:
+        """Return the preparation and the pilot's components. Only the latest two decompositions are kept."""
+        center, whiten, project = key = settings.center, settings.whiten, settings.project
+        found = self._decomposed.pop(key, None)
+        if found is None or found[1].strengths.shape[1] < settings.rank:
+            self._decomposed = dict(list(self._decomposed.items())[-1:])
+            preparation = (
+                found[0]
+                if found
+                else fit_preparation(
+                    self.samples, self.mean, self.spread, center=center, whiten=whiten, project=project
+                )
+            )
+            found = preparation, find_components(self.samples, preparation, settings.rank, self.dtype)
+        self._decomposed[key] = found
+        return found[0], found[1].take(slice(None), settings.rank)
+
+    def _basis(self, settings: SvdSettings, components: Components, mode: int) -> Basis:
+        wanted = POOL_PER_LANDMARK * max(settings.n_landmarks) // settings.rank + 1
+        if settings.core_shape is not None and wanted < len(components):
+            components = components.take(np.random.default_rng(self.seed).permutation(len(components))[:wanted])
+        vectors, gains = components.mode_vectors("first", settings.scaling)
+        pool = vectors[mode].reshape(-1, vectors[mode].shape[-1])
+        kernel = fit_kernel(settings.kernel, pool, settings.rho[mode], symmetric=settings.sign == "symmetric")
+        if self.rules.request.exact and settings.core_shape is None:  # such a solver makes its own kernel matrices
+            return Basis(kernel, pool[:0], (np.empty((0, 0)),) * settings.blocks)
+        if settings.given_landmarks is None:
+            landmarks = choose_landmarks(pool, settings.n_landmarks[mode], settings.landmarks, kernel, self.seed + mode)
+        else:
+            landmarks = settings.given_landmarks[mode]
+        if settings.core_shape is None:
+            return nystrom_basis(kernel, landmarks, ROUND_OFF[self.dtype])
+        # One cut for both dtypes, so that they give one model.
+        basis = nystrom_basis(kernel, landmarks, ROUND_OFF["float32"])
+        return principal_basis(basis, pool, None if gains is None else gains.ravel())

@@ -1,0 +1,10 @@
+"""The decompositions that there are. The first is the reducers' default."""
+
+from typing import Any
+
+from ntsdr_scale.features.protocol import Decomposition
+from ntsdr_scale.features.svd import SvdDecomposition
+
+DECOMPOSITIONS: list[type[Decomposition[Any]]] = [
+    SvdDecomposition,
+]

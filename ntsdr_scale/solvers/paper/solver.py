@@ -1,0 +1,173 @@
+"""The paper solver behind the protocol: its parameters, its sums, the choice of its ridges and its solve."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array, row_slices, spread_slice
+from ntsdr_scale.features.basis import ROUND_OFF
+from ntsdr_scale.features.protocol import FeatureMap, Shape, Terms
+from ntsdr_scale.features.readout import ModeFunctions, Readout
+from ntsdr_scale.features.response import ResponseMap, fit_response_map
+from ntsdr_scale.features.svd import Components, SvdDecomposition, SvdMap
+from ntsdr_scale.parameters import COUNT, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INFINITE, is_auto
+from ntsdr_scale.solvers.paper import costs
+from ntsdr_scale.solvers.paper.dense import dense_grams, dense_products
+from ntsdr_scale.solvers.paper.exact import solve_exact
+from ntsdr_scale.solvers.paper.landmark import solve_paper
+from ntsdr_scale.solvers.paper.slots import sign_flips, slot_features
+from ntsdr_scale.solvers.paper.sums import SlotSums
+from ntsdr_scale.solvers.paper.tuning import DEFAULT_RIDGE, PaperTuning, tune_exact, tune_paper
+from ntsdr_scale.solvers.protocol import (
+    FOLDS,
+    Dimensions,
+    Gathered,
+    MappedPilot,
+    SolveCost,
+    Solver,
+    SolverRequest,
+    SumCost,
+    Summation,
+)
+from ntsdr_scale.solvers.solution import Solution, SolveSettings
+from ntsdr_scale.stored import Stored
+from ntsdr_scale.threads import one_blas_thread
+
+MAX_ITER, TOL = 2000, 1e-10  # on its vectors
+SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
+TENSOR_RANK = 8
+
+
+@dataclass(frozen=True, eq=False)
+class SlotSummation(Summation):
+    solver: ClassVar[str] = "paper"
+
+    shifts: tuple[Array, ...]  # each mode's slot means on the pilot, (rank, m); none in exact mode
+
+    def centred(self, feature_map: SvdMap) -> list[bool]:
+        """Every mode is centred but one that does not vary, which would then vanish."""
+        return [not basis.kernel.is_constant for basis in feature_map.bases]
+
+    def features(self, feature_map: SvdMap, components: Components) -> list[Array]:
+        features = slot_features(feature_map, components)
+        for each, shift in zip(features, self.shifts, strict=True):
+            each -= shift
+        return features
+
+    def cost(self, sizes: Dimensions) -> SumCost:
+        return costs.sum_cost(sizes)
+
+    def sum(self, feature_map: FeatureMap[Any], terms: Terms, response: Array, weights: Array | None) -> SlotSums:
+        assert isinstance(feature_map, SvdMap) and isinstance(terms, Components)
+        features = self.features(feature_map, terms)
+        copies = np.arange(len(features[0])) % len(response)
+        weights = None if weights is None else weights[copies]
+        return SlotSums.of(features, response[copies], weights, centred=self.centred(feature_map))
+
+    def solve(self, gathered: Gathered, settings: SolveSettings) -> tuple[Solution, None]:
+        feature_map, sums, kept = gathered.feature_map, gathered.sums, gathered.kept
+        assert isinstance(feature_map, SvdMap) and settings.eta is not None and settings.epsilon is not None
+        problem = settings.form, settings.n_components
+        if isinstance(sums, SlotSums):
+            with one_blas_thread():
+                directions = solve_paper(sums, *problem, **_ridges_and_rounds(settings))
+            means = list(map(np.add, sums.slot_means(), self.shifts))
+            products = feature_map.folded(directions.factors, directions.paired, means)
+        else:
+            assert kept is not None and isinstance(kept.terms, Components)
+            grams = dense_grams(feature_map, kept.terms, gathered.response_map, kept.y)
+            directions, means = solve_exact(
+                *grams, feature_map.rank, *problem, centred=self.centred(feature_map), **_ridges_and_rounds(settings)
+            )
+            products = dense_products(feature_map, kept.terms, directions, means)
+        size = len(directions.spectrum)
+        readout = Readout(products, directions.mixing, np.zeros(size), np.ones(size))
+        return Solution.of(readout, ModeFunctions.summing_blocks(products), settings.form, directions), None
+
+
+class PaperSolver(Solver):
+    name = SlotSummation.solver
+    parameters = ("epsilon",)
+    stored = (
+        Stored("slot_summation", SlotSummation, "shifts"),
+        Stored("slot_sums", SlotSums, "products squares response_squares centred resolution"),
+    )
+    decompositions = (SvdDecomposition,)
+    forms_core = False
+    dtype = "float64"
+
+    def __init__(self, request: SolverRequest) -> None:
+        read = request.parameters
+        if not is_auto(read.given.get("core_shape")):
+            raise ValueError("core_shape belongs to the refined solver. Leave it out, or use solver='refined'.")
+        ridges, tol = (
+            (read.each("eta", POSITIVE), read.each("epsilon", POSITIVE_OR_INFINITE)),
+            read.one("tol", NON_NEGATIVE),
+        )
+        iteration = read.one("max_iter", COUNT) or MAX_ITER, TOL if tol is None else tol
+        self.settings = SolveSettings(request.form, request.n_components, *ridges, *iteration)
+        self.keeps_all, self.tuning = request.exact, request.tuning
+
+    def map_defaults(self, sample_shape: Shape) -> Mapping[str, object]:
+        """The printed values: a matrix keeps all its components."""
+        rank = min(sample_shape) if len(sample_shape) == 2 else TENSOR_RANK
+        return {"rank": rank, "sign": "first", "scaling": "root", "rho": 1.0, "center": False}
+
+    def response_map(self, y: Array, n_landmarks: int, rho: float, seed: int) -> ResponseMap:
+        return fit_response_map(y, n_landmarks, rho, each_column=False, round_off=ROUND_OFF["float64"], seed=seed)
+
+    def sum_cost(self, sizes: Dimensions) -> SumCost:
+        return costs.sum_cost(sizes)
+
+    def solve_cost(self, sizes: Dimensions, pilot_rows: int) -> SolveCost:
+        searched = self.tuning is not None and not (self.settings.eta and self.settings.epsilon)
+        if self.keeps_all:
+            folds = FOLDS if searched and self.tuning == "auto" else 0
+            return costs.dense_cost(sizes, pilot_rows, searched=searched, folds=folds)
+        return costs.landmark_cost(sizes, pilot_rows, searched=searched)
+
+    def design(self, pilot: MappedPilot) -> tuple[SlotSummation, SolveSettings, list[dict[str, Any]]]:
+        """Settle eta and epsilon: by cross-validation, by the paper's GCV, or at their defaults."""
+        feature_map, components, settings = pilot.feature_map, pilot.terms, self.settings
+        assert isinstance(feature_map, SvdMap) and isinstance(components, Components)
+        summation, order = SlotSummation(()), len(feature_map.bases)
+        if not self.keeps_all:
+            features = slot_features(feature_map, components.take(spread_slice(len(components), SHIFT_ROWS)))
+            modes = zip(features, summation.centred(feature_map), strict=True)
+            summation = replace(summation, shifts=tuple(each.mean(axis=0) * centred for each, centred in modes))
+        if not self.tuning or (settings.form == "cp" and self.tuning != "gcv") or settings.form == "stretched":
+            default = math.inf if settings.form == "cp" else DEFAULT_RIDGE
+            settings = replace(settings, epsilon=settings.epsilon or (default,) * order)
+        if not self.tuning or (settings.eta and settings.epsilon):
+            return summation, replace(settings, eta=settings.eta or (DEFAULT_RIDGE,) * order), []
+        tuned = self._tune(summation, settings, pilot, feature_map, components)
+        return summation, replace(settings, eta=tuned.eta, epsilon=tuned.epsilon), tuned.candidates
+
+    def _tune(
+        self,
+        summation: SlotSummation,
+        settings: SolveSettings,
+        pilot: MappedPilot,
+        feature_map: SvdMap,
+        components: Components,
+    ) -> PaperTuning:
+        shuffled, copies = np.random.default_rng(pilot.seed).permutation(len(components)), len(sign_flips(feature_map))
+        folds = np.argsort(shuffled) % FOLDS if pilot.folds is None else pilot.folds
+        problem = settings.form, settings.n_components
+        how = _ridges_and_rounds(settings)
+        how |= {"method": "gcv" if self.tuning == "gcv" else "cv", "centred": summation.centred(feature_map)}
+        if self.keeps_all:
+            grams = dense_grams(feature_map, components, pilot.response_map, pilot.y)
+            return tune_exact(*grams, feature_map.rank, np.tile(folds, copies), *problem, **how)
+        values = copies * sum(shift.size for shift in summation.shifts)
+        rows = np.sort(shuffled[row_slices(len(shuffled), values, values=costs.TUNING_VALUES)[0]])
+        features, rows = summation.features(feature_map, components.take(rows)), np.tile(rows, copies)
+        weights = None if pilot.weights is None else pilot.weights[rows]
+        return tune_paper(features, pilot.response[rows], weights, folds[rows], *problem, **how)
+
+
+def _ridges_and_rounds(settings: SolveSettings) -> dict[str, Any]:
+    return {"eta": settings.eta, "epsilon": settings.epsilon, "max_iter": settings.max_iter, "tol": settings.tol}

@@ -1,0 +1,1 @@
+"""Ridge regression from mergeable moments, and its error on samples that are left out."""

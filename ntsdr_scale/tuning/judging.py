@@ -1,0 +1,92 @@
+"""Scoring settings on the pilot, and telling a gain from noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.protocol import Builder, Cost, Settings
+from ntsdr_scale.solvers.protocol import FOLDS
+from ntsdr_scale.solvers.regression.held_out import HeldOut, held_out_losses
+from ntsdr_scale.solvers.regression.ridge import ridge_work
+from ntsdr_scale.tuning.pilot import Pilot, group_folds
+
+NO_GAIN = 1e-4  # of the response's variance
+FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    decomposition: str
+    settings: Settings
+    shown: dict[str, Any]  # its row in ``candidates_``
+    held_out: HeldOut
+
+    @property
+    def score(self) -> float:
+        return float(self.held_out.losses.mean())
+
+
+@dataclass(frozen=True)
+class Gain:
+    """How much the loss falls, and the standard error of that."""
+
+    size: float
+    error: float
+
+    def beyond(self, errors: float) -> bool:
+        return self.size > errors * self.error + NO_GAIN
+
+
+class Judge:
+    """``scores`` holds what is already known, by settings, and ``on_score`` is called when it has grown."""
+
+    def __init__(
+        self, pilot: Pilot, response: Array, eta: float | None, scores: dict[str, HeldOut], on_score: Callable[[], None]
+    ):
+        self.response, self.eta, self.scores, self.on_score = response, eta, scores, on_score
+        self.weights = np.ones(len(response)) if pilot.weights is None else pilot.weights
+        self.folds = group_folds(pilot.groups)
+        # Errors are independent between groups, or else between rows.
+        self.units = np.arange(len(response)) if self.folds is None or pilot.groups is None else pilot.groups
+        self.trials: dict[Settings, Trial] = {}  # by their stand-ins
+
+    @property
+    def has_enough(self) -> bool:
+        return bool(np.count_nonzero(self.weights) >= FEWEST_ROWS and np.ptp(self.response, axis=0).any())
+
+    def trial(self, decomposition: str, builder: Builder[Any], settings: Settings) -> Trial:
+        stand_in = builder.stand_in(settings)
+        if stand_in not in self.trials:
+            if repr(stand_in) not in self.scores:
+                feature_map, terms = builder.build(stand_in)
+                core = feature_map.core(terms)
+                self.scores[repr(stand_in)] = held_out_losses(core, self.response, self.weights, self.folds, self.eta)
+                self.on_score()
+            params = settings.params()
+            shown = {name: params[name] for name in builder.shown or params}
+            self.trials[stand_in] = Trial(decomposition, settings, shown, self.scores[repr(stand_in)])
+        return self.trials[stand_in]
+
+    def gain(self, before: Trial, after: Trial) -> Gain:
+        """Compare two trials by their paired differences."""
+        gains = before.held_out.losses - after.held_out.losses
+        totals = np.bincount(self.units, gains - gains.mean())
+        variance = totals @ totals * len(totals) / (len(totals) - 1) / len(gains) ** 2
+        if self.folds is not None:  # the folds share most of their training groups, so their errors go together
+            variance *= 1 + FOLDS / (FOLDS - 1)
+        # Where there is no signal, two fits differ by about two samples' loss, which the spread above does not show.
+        variance += (2 * before.score / len(gains)) ** 2
+        return Gain(float(gains.mean()), float(np.sqrt(variance)))
+
+    def widened(self, errors: float) -> float:
+        """Few groups give a noisy standard error, so more of them are needed for the same certainty."""
+        return float(stdtrit(self.units.max(), ndtr(errors)))
+
+
+def scoring_work(cost: Cost, rows: int) -> float:
+    smaller = min(rows, cost.core_size)
+    return rows * (cost.core_work + 4 * cost.core_size * smaller) + 1.5 * ridge_work(smaller)
