@@ -5,8 +5,9 @@ does not depend on its neighbours. A cosine lies in [-1, 1], where a short polyn
 """
 
 import math
-from functools import cache, reduce
-from typing import NamedTuple
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -22,88 +23,82 @@ from ntsdr_scale.features.decomposition.lanes import (
     numbers_of,
     root,
 )
-from ntsdr_scale.features.patches.level import FLAT, Level
+from ntsdr_scale.features.patches.level import FLAT, Level, turned
 
 PANEL = 6  # columns of a product at a time: with AVX2 their sums fill 12 of the 16 registers
 TILE = 32  # places of a line at a time
 DEGREES = {"float32": 11, "float64": 21}  # enough for alpha up to 4
 
 
-def to_lanes(pictures: Array, dtype: str) -> Array:
-    """Turn (n, ...) into (n_bundles, ..., n_lanes). The last bundle is filled up with zeros."""
+def to_bundles(parts: Iterable[Array], shape: tuple[int, ...], dtype: str) -> Array:
+    """Turn ``shape`` (n, ...), given in parts, into (n_bundles, ..., n_lanes). Zeros fill up the last bundle."""
     lanes = lane_count(np.dtype(dtype))
-    bundles = aligned_zeros((-(-len(pictures) // lanes), *pictures.shape[1:], lanes), np.dtype(dtype))
-    for bundle, start in zip(bundles, range(0, len(pictures), lanes), strict=True):
-        part = pictures[start : start + lanes]
-        bundle.reshape(-1, lanes)[:, : len(part)] = part.reshape(len(part), -1).T
+    bundles = aligned_zeros((-(-shape[0] // lanes), *shape[1:], lanes), np.dtype(dtype))
+    flat, row = bundles.reshape(len(bundles), math.prod(shape[1:]), lanes), 0
+    for part in parts:
+        for piece in np.split(part, range(lanes - row % lanes, len(part), lanes)):
+            flat[row // lanes, :, row % lanes : row % lanes + len(piece)] = piece.reshape(len(piece), -1).T
+            row += len(piece)
     return bundles
 
 
-def from_lanes(bundles: Array, n: int) -> Array:
-    """Undo ``to_lanes``."""
+def from_bundles(bundles: Array, n: int) -> Array:
+    """Undo ``to_bundles``."""
     return np.moveaxis(bundles, -1, 1).reshape(-1, *bundles.shape[1:-1])[:n]
 
 
 class FusedLevel:
-    """A level laid out for the compiled loop. It owns scratch memory, so each thread makes its own."""
+    """A level laid out for the compiled loop. It reads each picture as ``turned`` would show it."""
 
-    def __init__(self, level: Level, dtype: str):
-        self._shape, self._dtype = (*level.grid, level.width), np.dtype(dtype)
-        *outer, inner = level.cuts
-        channels = len(level.mean) // math.prod(cut.size for cut in level.cuts)
-        # All axes but the last count as one, whose entries are lines.
-        lines = np.zeros((1, 1), np.intp)
-        for cut in outer:
-            taps = lines[:, None, :, None] * cut.length + cut.taps()[:, None, :]
-            lines = taps.reshape(len(lines) * cut.n_places, -1)
-        line_windows = reduce(np.kron, [cut.windows() for cut in outer], np.ones((1, 1)))
-        windows = inner.windows().T
+    def __init__(self, level: Level, turn: int = 0):
+        self._shape, dtype = (*level.grid, level.width), level.mean.dtype.name
         n_landmarks, n_axes = level.landmarks.shape
         halves = level.basis.reshape(2, n_landmarks, -1)
         basis = np.pad(halves, [(0, 0), (0, -n_landmarks % PANEL), (0, 0)]).reshape(-1, level.width)
-        self._geometry = _Geometry(
-            lines * inner.length * channels,
-            (inner.taps()[:, :, None] * channels + np.arange(channels)).reshape(inner.n_places, -1),
-            np.ascontiguousarray(line_windows, dtype),
-            np.ascontiguousarray(windows, dtype),
-            _spans(windows),
+        self._arguments = (
+            *_geometry(level, turn, dtype),
+            level.mean,
+            *_panels(level.whitener),
+            _panels(level.landmarks.T)[0],
+            *_panels(basis),
+            level.offset,
+            *_polynomials(level.alpha, dtype),
         )
-        self._weights = _Weights(
-            level.mean.astype(dtype),
-            *_panels(level.whitener, dtype),
-            _panels(level.landmarks.T, dtype)[0],
-            *_panels(basis, dtype),
-            level.offset.astype(dtype),
-        )
-        self._polynomials = _polynomials(level.alpha, dtype)
-        sizes = len(level.mean), TILE * (n_axes + PANEL), TILE * 2 * PANEL, math.prod(level.grid) * len(basis), PANEL
-        self._scratch = tuple(aligned_zeros((size, lane_count(self._dtype)), self._dtype) for size in sizes)
+        sums = math.prod(level.grid) * len(basis)
+        self._scratch_sizes = len(level.mean), TILE * (n_axes + PANEL), TILE * 2 * PANEL, sums, PANEL
 
-    def __call__(self, bundles: Array) -> Array:
-        """Return (n_bundles, *grid, n_features, n_lanes) for pictures from ``to_lanes`` or from another level."""
+    def __call__(self, bundles: Array, threads: int = 1) -> Array:
+        """Return (n_bundles, *grid, n_features, n_lanes) for pictures from ``to_bundles`` or from another level."""
         count, lanes = len(bundles), bundles.shape[-1]
-        pooled = aligned_zeros((count, *self._shape, lanes), self._dtype)
-        flat = bundles.reshape(count, -1, lanes), pooled.reshape(count, -1, lanes)
-        _pool(*flat, *self._geometry, *self._weights, *self._polynomials, *self._scratch)
+        pooled = aligned_zeros((count, *self._shape, lanes), bundles.dtype)
+
+        def run(pictures: Array, out: Array) -> None:
+            scratch = [aligned_zeros((size, lanes), bundles.dtype) for size in self._scratch_sizes]
+            _pool(*(each.reshape(len(out), -1, lanes) for each in (pictures, out)), *self._arguments, *scratch)
+
+        if (threads := min(threads, count)) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run, np.array_split(bundles, threads), np.array_split(pooled, threads)))
+        else:
+            run(bundles, pooled)
         return pooled
 
 
-class _Geometry(NamedTuple):
-    line_taps: Array  # (n_lines, n_line_taps): where each line of a patch starts
-    taps: Array  # (n_places, size * n_channels): a patch's entries within a line
-    line_windows: Array  # (n_lines, n_line_cells)
-    windows: Array  # (n_cells, n_places)
-    window_spans: Array
-
-
-class _Weights(NamedTuple):
-    mean: Array
-    whitener: Array
-    whitener_spans: Array
-    landmarks: Array
-    basis: Array
-    basis_spans: Array
-    offset: Array
+def _geometry(level: Level, turn: int, dtype: str) -> tuple[Array, ...]:
+    """Return where a patch's lines start, its entries within a line, and the windows across and along the lines."""
+    *across, along = level.cuts
+    lengths = [cut.length for cut in level.cuts]
+    channels = len(level.mean) // math.prod(cut.size for cut in level.cuts)
+    starts = channels * turned(np.arange(math.prod(lengths)).reshape(*lengths, 1), turn).reshape(-1, along.length)
+    line_taps = starts[across[0].taps(), 0] if across else starts[:, :1]
+    taps = (starts[0] - starts[0, 0])[along.taps()][:, :, None] + np.arange(channels)
+    return (
+        np.ascontiguousarray(line_taps),
+        taps.reshape(along.n_places, -1),
+        np.ascontiguousarray(across[0].windows() if across else [[1]], dtype),
+        np.ascontiguousarray(along.windows().T, dtype),
+        _spans(along.windows().T),
+    )
 
 
 def _spans(rows: Array) -> Array:
@@ -112,11 +107,11 @@ def _spans(rows: Array) -> Array:
     return np.column_stack([used.argmax(axis=1), rows.shape[1] - used[:, ::-1].argmax(axis=1)])
 
 
-def _panels(matrix: Array, dtype: str) -> tuple[Array, Array]:
+def _panels(matrix: Array) -> tuple[Array, Array]:
     """Return the columns in panels, (n_panels, n_rows, PANEL), and their spans: triangles and blocks cost half."""
-    padded = np.pad(matrix.astype(dtype), [(0, 0), (0, -matrix.shape[1] % PANEL)])
+    padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % PANEL)])
     panels = np.ascontiguousarray(padded.reshape(len(matrix), -1, PANEL).swapaxes(0, 1))
-    return panels, _spans(np.abs(panels) @ np.ones(PANEL, dtype))
+    return panels, _spans(np.abs(panels) @ np.ones(PANEL, matrix.dtype))
 
 
 @cache
@@ -214,7 +209,9 @@ def _pool(
                     for tap in range(line_taps.shape[1]):
                         source, target = picture + line_taps[line, tap], patch + tap * n_taps
                         for entry in range(n_taps):
-                            target[entry] = source[entries[(first + place) * n_taps + entry]] - centre[tap * n_taps + entry]
+                            target[entry] = (
+                                source[entries[(first + place) * n_taps + entry]] - centre[tap * n_taps + entry]
+                            )
                     for panel in range(len(whitener)):
                         start, stop = whitener_spans[panel, 0], whitener_spans[panel, 1]
                         target = units + (place * step + panel * PANEL)

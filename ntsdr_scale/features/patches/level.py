@@ -1,9 +1,10 @@
 """One level of the map in plain numpy: cut patches, take their kernel features, and sum those in windows.
 
-A picture is (*lengths, n_channels), with any number of axes before the channels. ``fused.py`` is the fast twin of
+A picture is (*lengths, n_channels), and a series is a picture with one length. ``fused.py`` is the fast twin of
 ``Level.pooled``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,18 +49,31 @@ class Level:
         """Return ``sum_i psi(v_i) x phi(u_i)``, (*grid, n_features), which is a picture again."""
         sums = self.features(self.whitened(cut_patches(picture, self.cuts)))
         for axis, cut in enumerate(self.cuts):
-            sums = mode_product(sums, cut.windows(), axis)
+            sums = mode_product(sums, cut.windows().astype(sums.dtype), axis)
         return sums
 
 
-def cut_patches(picture: Array, cuts: tuple[Cut, ...]) -> Array:
+def turned(picture: Array, turn: int) -> Array:
+    """Return a view of one of a picture's eight copies: 1 reverses the columns, 2 the rows, and 4 swaps the two."""
+    flipped = np.flip(picture, [axis for bit, axis in ((1, 1), (2, 0)) if turn & bit])
+    return flipped.swapaxes(0, 1) if turn & 4 else flipped
+
+
+def unturned(picture: Array, turn: int) -> Array:
+    """Undo ``turned``."""
+    return turned(turned(picture, turn & 4), turn & 3)
+
+
+def cut_patches(picture: Array, cuts: Sequence[Cut]) -> Array:
     """Return (*n_places, n_entries). A patch's entries run over (*sizes, n_channels)."""
-    order = len(cuts)
-    taps = [
-        np.expand_dims(cut.taps(), [other for other in range(2 * order) if other % order != axis])
-        for axis, cut in enumerate(cuts)
-    ]
-    return picture[tuple(taps)].reshape(*(cut.n_places for cut in cuts), -1)
+    return pick_patches(picture, [cut.taps() for cut in cuts])
+
+
+def pick_patches(picture: Array, taps: Sequence[Array]) -> Array:
+    """Return the patches that have the entries ``taps``, (n_places, size) for each length."""
+    if len(taps) == 2:
+        return picture[taps[0][:, None, :, None], taps[1][:, None, :]].reshape(len(taps[0]), len(taps[1]), -1)
+    return picture[taps[0]].reshape(len(taps[0]), -1)
 
 
 def directions(whitened: Array) -> tuple[Array, Array]:

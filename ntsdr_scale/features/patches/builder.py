@@ -1,0 +1,92 @@
+"""Building maps of patches or windows from the pilot's samples."""
+
+from collections.abc import Hashable, Sequence
+
+import numba
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.patches.feature_map import bundled
+from ntsdr_scale.features.patches.fused import FusedLevel
+from ntsdr_scale.features.patches.learning import learn_level
+from ntsdr_scale.features.patches.level import Level
+from ntsdr_scale.features.patches.preparation import Layout, Preparation, fit_preparation
+from ntsdr_scale.features.patches.rules import Rules
+from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
+from ntsdr_scale.features.protocol import Builder, Cores, FeatureMap, Stage
+
+KEPT_BYTES = 2**27 + 2**26  # of the pilot's pictures and sums, which candidates share
+MOST_THREADS = 4
+
+Chain = tuple[LevelSettings, ...]  # levels, each on the sums of the one before
+
+
+class PatchBuilder(Builder[PatchSettings]):
+    """Candidates share the prepared pictures, the first level, and each copy's sums."""
+
+    shown = "depth", "patch_size", "stride", "grid", "n_landmarks", "shrink", "symmetry"
+
+    def __init__(self, rules: Rules, samples: Array, dtype: str, seed: int):
+        self.rules, self.samples, self.dtype, self.seed = rules, samples, dtype, seed
+        self._preparations: dict[Layout, Preparation] = {}
+        self._levels: dict[tuple[Layout, Chain], Level] = {}
+        self._kept: dict[Hashable, Array] = {}
+
+    @property
+    def defaults(self) -> PatchSettings:
+        return self.rules.defaults()
+
+    def openings(self) -> Sequence[PatchSettings]:
+        return self.rules.openings()
+
+    def stages(self) -> Sequence[Stage[PatchSettings]]:
+        return [] if self.rules.request.exact else self.rules.stages()
+
+    def stand_in(self, settings: PatchSettings) -> PatchSettings:
+        return self.rules.stand_in(settings, len(self.samples))
+
+    def shared_work(self, settings: PatchSettings) -> dict[Hashable, float]:
+        return work_in_parts(settings, len(self.samples))
+
+    def build(self, settings: PatchSettings) -> tuple[FeatureMap[Cores], Cores]:
+        layout, beneath = settings.layout, (settings.first,) if settings.first else ()
+        chains = [(*beneath, last) for last in settings.lasts]
+        first = self._level(layout, beneath) if beneath else None
+        lasts = tuple(self._level(layout, chain) for chain in chains)
+        feature_map = self.rules.map_type(self._preparation(layout), len(settings.turns), first, lasts)
+        copies = ([self._sums(layout, chain, turn) for chain in chains] for turn in settings.turns)
+        return feature_map, Cores(feature_map.joined(copies, len(self.samples)))
+
+    def _preparation(self, layout: Layout) -> Preparation:
+        if layout not in self._preparations:
+            self._preparations[layout] = fit_preparation(layout, self.samples)
+        return self._preparations[layout]
+
+    def _level(self, layout: Layout, chain: Chain) -> Level:
+        if (layout, chain) not in self._levels:
+            pictures = self._sums(layout, chain[:-1], 0)
+            self._levels[layout, chain] = learn_level(chain[-1], pictures, len(self.samples), self.seed)
+        return self._levels[layout, chain]
+
+    def _sums(self, layout: Layout, chain: Chain, turn: int) -> Array:
+        """Return the pilot's bundles after these levels. The first of them does the turning."""
+        key = layout, chain, turn if chain else 0
+        if (sums := self._kept.pop(key, None)) is None:
+            if chain:
+                fused = FusedLevel(self._level(layout, chain), turn if len(chain) == 1 else 0)
+                sums = fused(self._sums(layout, chain[:-1], turn), min(numba.config.NUMBA_NUM_THREADS, MOST_THREADS))
+            else:
+                sums = bundled(self._preparation(layout), self.samples, self.dtype)
+        while self._kept and sums.nbytes + sum(each.nbytes for each in self._kept.values()) > KEPT_BYTES:
+            del self._kept[next(iter(self._kept))]  # the longest unused
+        self._kept[key] = sums
+        return sums
+
+
+def work_in_parts(settings: PatchSettings, rows: int) -> dict[Hashable, float]:
+    """Return the work of a build, by the things that a builder keeps."""
+    parts: dict[Hashable, float] = {settings.layout: rows * settings.preparing_work}
+    for level in settings.levels:
+        key = settings.layout, settings.first, level
+        parts[key] = level.learning_work
+        parts |= {(key, turn): rows * level.work for turn in settings.turns}
+    return parts

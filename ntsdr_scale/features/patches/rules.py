@@ -1,0 +1,126 @@
+"""What pictures and series have in common: the user's values, the size of the core, and the choice of a grid."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ntsdr_scale.features.patches.feature_map import PatchMap
+from ntsdr_scale.features.patches.fused import PANEL
+from ntsdr_scale.features.patches.places import Cut
+from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
+from ntsdr_scale.features.protocol import Request, Stage
+
+SHORTEST = 3  # side of a picture, or length of a series
+MOST_ODD = 72
+LARGEST_SEARCHED_CORE = 4608  # where the user's n_landmarks sets the size
+STAND_IN_CORE = 576
+
+
+class Rules(ABC):
+    """The value of every "auto", as rules in the number of samples and their shape, and the candidates to try."""
+
+    parameters: ClassVar[tuple[str, ...]]
+    map_type: ClassVar[type[PatchMap]]
+    grids: ClassVar[tuple[int, ...]]
+    given: dict[str, Any]  # None stands for "auto"
+
+    def __init__(self, request: Request):
+        self.request = request
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, request: Request) -> bool: ...
+
+    @abstractmethod
+    def settings(self, **chosen: Any) -> PatchSettings:
+        """Return the settings with these parameters. The user's come first, and the rules give the rest."""
+
+    @abstractmethod
+    def stages(self) -> Sequence[Stage[PatchSettings]]: ...
+
+    @property
+    @abstractmethod
+    def core_size(self) -> int:
+        """The size of the core that the grid and the landmarks share."""
+
+    @property
+    @abstractmethod
+    def plain_grid(self) -> int: ...
+
+    def defaults(self) -> PatchSettings:
+        """Take the plain grid, or the nearest that is possible."""
+        nearest = sorted(self.grids, key=lambda grid: abs(grid - self.plain_grid))
+        finer = range(self.grids[-1] + 1, max(self.request.tucker_sizes or (0,)) + 1)
+        options = [self.settings(grid=grid) for grid in (*nearest, *finer)]
+        return next((each for each in options if self.allows(each)), min(options, key=self._misfit))
+
+    def openings(self) -> list[PatchSettings]:
+        """What moves about shows best where the place is left out."""
+        defaults, anywhere = self.defaults(), self.settings(grid=1)
+        return [defaults, anywhere] if anywhere != defaults and self.allows(anywhere) else [defaults]
+
+    def allows(self, settings: PatchSettings) -> bool:
+        return self._misfit(settings) == (0, 0)
+
+    def line(self, best: PatchSettings, *changes: dict[str, Any]) -> list[PatchSettings]:
+        """Return ``best`` with each of these changes, where that is something new. None leaves a value to the rules."""
+        kept = best.params() | {"n_landmarks": None}
+        candidates = dict.fromkeys(self.settings(**kept | change) for change in changes)
+        return [each for each in candidates if each != best and self.allows(each)]
+
+    def other_grids(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
+        present = best.params()["grid"]
+        yield self.line(best, *({"grid": grid} for grid in self.grids[::-1] if grid < present))
+        yield self.line(best, *({"grid": grid} for grid in self.grids if grid > present))
+
+    def stand_in(self, settings: PatchSettings, rows: int) -> PatchSettings:
+        """A pilot that is a part of the data is scored with fewer features, and so is a core that the user made large."""
+        size = self._largest_core if self.given["n_landmarks"] else self.core_size
+        share = (STAND_IN_CORE if rows < self.request.n else self.core_size) / size
+        if share >= 1 or self.request.exact or (self.given["n_landmarks"] and settings.core_size <= STAND_IN_CORE / 2):
+            return settings
+        counts = (math.ceil(share * count) for count in (settings.lasts[0].n_landmarks, settings.lasts[0].n_odd))
+        fewer = dict(zip(("n_landmarks", "n_odd"), counts, strict=True))
+        return replace(settings, lasts=tuple(replace(level, **fewer) for level in settings.lasts))
+
+    def chosen(self, chosen: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.given[name] or chosen.get(name) for name in self.parameters}
+
+    def last_levels(
+        self, cuts: Sequence[tuple[Cut, ...]], n_channels: int, most: int, alpha: float, ridge: float
+    ) -> tuple[LevelSettings, ...]:
+        """Return a level for each of ``cuts``, with as many landmarks as the core has room for, up to ``most``."""
+        request = self.request
+        if request.exact:
+            count = request.n * math.prod(cut.n_places for cut in cuts[0])
+            return tuple(LevelSettings(each, n_channels, count, count, alpha, ridge, True) for each in cuts)
+        width = self.core_size / len(cuts) / math.prod(cut.cells for cut in cuts[0])
+        room = min(most, max(width / 2, width - MOST_ODD))
+        count = self.given["n_landmarks"] or PANEL * max(1, round(room / PANEL))
+        return tuple(LevelSettings(each, n_channels, count, min(count, MOST_ODD), alpha, ridge) for each in cuts)
+
+    @property
+    def _largest_core(self) -> int:
+        return LARGEST_SEARCHED_CORE if self.given["n_landmarks"] else 3 * self.core_size // 2
+
+    def _misfit(self, settings: PatchSettings) -> tuple[int, int]:
+        """Return by how much the modes are too narrow for the Tucker form, and by how much the core is too large."""
+        widths = settings.cost(self.request.sample_shape).mode_widths
+        lacking = np.maximum(np.subtract(self.request.tucker_sizes or 0, widths), 0)
+        return int(lacking.sum()), 0 if self.given["grid"] else max(0, settings.core_size - self._largest_core)
+
+
+def cut(length: int, size: int, stride: int, cells: int, dilation: int = 1, padded: bool = True) -> Cut:
+    """Return a cut with no more cells than places."""
+    whole = Cut(length, size, stride, cells, dilation, padded)
+    return replace(whole, cells=min(cells, whole.n_places))
+
+
+def axis_names(request: Request) -> list[object]:
+    """Return each axis's name in the store, or None."""
+    names = [axis.get("name") for axis in request.axes or []]
+    return names if len(names) == len(request.sample_shape) else [None] * len(request.sample_shape)

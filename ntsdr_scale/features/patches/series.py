@@ -1,0 +1,75 @@
+"""The rules for series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ntsdr_scale.features.patches.feature_map import WindowMap
+from ntsdr_scale.features.patches.preparation import Layout
+from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
+from ntsdr_scale.features.patches.settings import PatchSettings
+from ntsdr_scale.features.protocol import Request, Stage
+from ntsdr_scale.parameters import COUNT
+
+SHORTEST_TRIED, MOST_CHANNELS_TRIED = 16, 16  # with more channels, a window has too many entries for a few landmarks
+WINDOW = 9
+MOST_PLACES = 2048
+MOST_LANDMARKS = 66
+ALPHA, RIDGE = 4.0, 0.05
+
+
+class SeriesRules(Rules):
+    parameters = "patch_size", "stride", "grid", "n_landmarks"
+    map_type = WindowMap
+    grids = 1, 2, 4, 8
+
+    def __init__(self, request: Request):
+        super().__init__(request)
+        self.given = {name: request.parameters.one(name, COUNT) for name in self.parameters}
+        if len(request.sample_shape) != 2:
+            raise ValueError(
+                f"decomposition='windows' takes (channels, times), but the samples are {request.sample_shape}. "
+                "Reshape them, or use decomposition='patches' or 'svd'."
+            )
+        self.layout = _layout(request)
+        (length,), size = self.layout.lengths, self.given["patch_size"] or SHORTEST
+        if length < size:
+            raise ValueError(
+                f"The series have {length} times, which is shorter than a window of patch_size={size}. "
+                "Check that a sample is (channels, times), lower patch_size, or use decomposition='svd'."
+            )
+
+    @classmethod
+    def suits(cls, request: Request) -> bool:
+        if len(request.sample_shape) != 2 or "row" in axis_names(request):
+            return False
+        layout = _layout(request)
+        channels, (length,) = layout.full_channels, layout.lengths
+        return channels <= MOST_CHANNELS_TRIED and length >= max(SHORTEST_TRIED, 3 * channels // 2)
+
+    @property
+    def core_size(self) -> int:
+        return 1152
+
+    @property
+    def plain_grid(self) -> int:
+        return 2
+
+    def settings(self, **chosen: Any) -> PatchSettings:
+        values, (length,) = self.chosen(chosen), self.layout.lengths
+        size = values["patch_size"] or min(WINDOW, length)
+        stride = (
+            values["stride"] or (length // MOST_PLACES) | 1
+        )  # an even one would miss every other time of a dilation
+        count = ((length - 1) // (size - 1)).bit_length() if size > 1 else 1
+        cuts = [(cut(length, size, stride, values["grid"], 2**power),) for power in range(count)]
+        lasts = self.last_levels(cuts, self.layout.n_channels, MOST_LANDMARKS, ALPHA, RIDGE)
+        return PatchSettings(self.layout, "none", None, lasts)
+
+    def stages(self) -> Sequence[Stage[PatchSettings]]:
+        return (self.other_grids,)
+
+
+def _layout(request: Request) -> Layout:
+    """A vector comes as (p, 1), and is a series of one channel."""
+    times_first = request.sample_shape[1] == 1 or axis_names(request)[0] == "time"
+    return Layout(request.sample_shape, int(times_first))
