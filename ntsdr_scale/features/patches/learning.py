@@ -29,10 +29,7 @@ def learn_level(settings: LevelSettings, bundles: Array, n: int, seed: int) -> L
     whitened = patches @ whitener.astype(dtype)
     # The jitter is drawn for the patches' own entries, so that it does not depend on the whitener's rotation.
     jitter = JITTER * _unit(rng.normal(size=(settings.n_landmarks, len(mean))) @ whitener)
-    if settings.every_patch:
-        landmarks = _unit(whitened + 1e-9 * jitter)
-    else:
-        landmarks = spherical_means(whitened, jitter, rng)
+    landmarks = _unit(whitened + 1e-9 * jitter) if settings.every_patch else spherical_means(whitened, jitter, rng)
     basis = kernel_basis(landmarks, settings.alpha, settings.n_odd)
     whitener, landmarks, basis = (each.astype(dtype) for each in (whitener, landmarks, basis))
     level = Level(settings.cuts, mean, whitener, landmarks, settings.alpha, basis, np.zeros(settings.width, dtype))

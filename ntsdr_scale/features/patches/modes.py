@@ -1,7 +1,8 @@
 """The terms one by one, for those who look into a model: each mode's vectors, features and patterns.
 
-A place is its coordinates in the sample. A patch is its prepared entries, in the order (*sizes, n_channels), and a window
-has its dilation after them. A patch of the second level is followed by the pixels around it, only so that it can be drawn.
+A place is its coordinates in the sample. A patch is its prepared entries, in the order (*sizes, n_channels), and a
+window has its dilation after them. A patch of the second level is followed by the pixels around it, only so that it can
+be drawn.
 """
 
 import math

@@ -119,8 +119,8 @@ class PictureRules(Rules):
         if min(lengths) // shrink < size:
             remedy = "Lower shrink" if shrink > 1 else "Lower patch_size" if size > SHORTEST else "Check the shape"
             raise ValueError(
-                f"The pictures have {lengths[0]} x {lengths[1]} pixels{f' before shrink={shrink}' * (shrink > 1)}, which "
-                f"is smaller than a patch of patch_size={size}. {remedy}, or use decomposition='windows' or 'svd'."
+                f"The pictures have {lengths[0] // shrink} x {lengths[1] // shrink} pixels, which is smaller than a "
+                f"patch of patch_size={size}. {remedy}, or use decomposition='windows' or 'svd'."
             )
         if (given["depth"] or 1) > 2:
             raise ValueError(f"depth cannot be {given['depth']}. Give 1 or 2.")

@@ -78,7 +78,7 @@ class Rules(ABC):
         yield self.line(best, *({"grid": grid} for grid in self.grids if grid > present))
 
     def stand_in(self, settings: PatchSettings, rows: int) -> PatchSettings:
-        """A pilot that is a part of the data is scored with fewer features, and so is a core that the user made large."""
+        """Score with fewer features where the pilot is a part of the data, or the user has made the core large."""
         size = self._largest_core if self.given["n_landmarks"] else self.core_size
         share = (STAND_IN_CORE if rows < self.request.n else self.core_size) / size
         if share >= 1 or self.request.exact or (self.given["n_landmarks"] and settings.core_size <= STAND_IN_CORE / 2):
