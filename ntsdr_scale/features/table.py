@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from ntsdr_scale.features.patches import PatchDecomposition, WindowDecomposition
 from ntsdr_scale.features.protocol import Decomposition
 from ntsdr_scale.features.svd import SvdDecomposition
 
 DECOMPOSITIONS: list[type[Decomposition[Any]]] = [
     SvdDecomposition,
+    PatchDecomposition,
+    WindowDecomposition,
 ]

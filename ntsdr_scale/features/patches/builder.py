@@ -2,11 +2,10 @@
 
 from collections.abc import Hashable, Sequence
 
-import numba
+from dask.system import CPU_COUNT
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.patches.feature_map import bundled
-from ntsdr_scale.features.patches.fused import FusedLevel
+from ntsdr_scale.features.patches.bundles import pooler, to_bundles
 from ntsdr_scale.features.patches.learning import learn_level
 from ntsdr_scale.features.patches.level import Level
 from ntsdr_scale.features.patches.preparation import Layout, Preparation, fit_preparation
@@ -22,8 +21,6 @@ Chain = tuple[LevelSettings, ...]  # levels, each on the sums of the one before
 
 class PatchBuilder(Builder[PatchSettings]):
     """Candidates share the prepared pictures, the first level, and each copy's sums."""
-
-    shown = "depth", "patch_size", "stride", "grid", "n_landmarks", "shrink", "symmetry"
 
     def __init__(self, rules: Rules, samples: Array, dtype: str, seed: int):
         self.rules, self.samples, self.dtype, self.seed = rules, samples, dtype, seed
@@ -72,10 +69,10 @@ class PatchBuilder(Builder[PatchSettings]):
         key = layout, chain, turn if chain else 0
         if (sums := self._kept.pop(key, None)) is None:
             if chain:
-                fused = FusedLevel(self._level(layout, chain), turn if len(chain) == 1 else 0)
-                sums = fused(self._sums(layout, chain[:-1], turn), min(numba.config.NUMBA_NUM_THREADS, MOST_THREADS))
+                pool = pooler(self._level(layout, chain), turn if len(chain) == 1 else 0, min(CPU_COUNT, MOST_THREADS))
+                sums = pool(self._sums(layout, chain[:-1], turn))
             else:
-                sums = bundled(self._preparation(layout), self.samples, self.dtype)
+                sums = to_bundles(self._preparation(layout), self.samples, self.dtype)
         while self._kept and sums.nbytes + sum(each.nbytes for each in self._kept.values()) > KEPT_BYTES:
             del self._kept[next(iter(self._kept))]  # the longest unused
         self._kept[key] = sums

@@ -1,16 +1,15 @@
 """The feature map of patches and of windows."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array, row_slices
-from ntsdr_scale.features.decomposition.lanes import lane_count
+from ntsdr_scale.features.patches.bundles import Pooler, bundle_size, from_bundles, pooler, to_bundles
 from ntsdr_scale.features.patches.evidence import Evidence
-from ntsdr_scale.features.patches.fused import FusedLevel, from_bundles, to_bundles
 from ntsdr_scale.features.patches.level import Level
 from ntsdr_scale.features.patches.modes import Vectors
 from ntsdr_scale.features.patches.preparation import Preparation
@@ -56,12 +55,12 @@ class PatchMap(FeatureMap[Cores]):
         return [core_shape(self.preparation.layout, self.lasts[0].grid, sum(level.width for level in self.lasts))]
 
     def terms(self, samples: Array) -> Cores:
-        layout, lanes = self.preparation.layout, lane_count(np.dtype(self.dtype))
+        layout, lanes = self.preparation.layout, bundle_size(self.dtype)
         chains = [self._chains(turn) for turn in range(self.n_copies)]
         cores = np.empty((len(samples), self.core_size), self.dtype)
         step = lanes * max(1, BATCH_VALUES // (lanes * math.prod(layout.lengths) * layout.n_channels))
         for rows in row_slices(len(samples), 1, values=step):
-            bundles = bundled(self.preparation, samples[rows], self.dtype)
+            bundles = to_bundles(self.preparation, samples[rows], self.dtype)
             copies = ([chain(bundles) for chain in copy] for copy in chains)
             cores[rows] = self.joined(copies, rows.stop - rows.start)
         return Cores(cores)
@@ -97,11 +96,11 @@ class PatchMap(FeatureMap[Cores]):
     def as_patterns(self, mode: int, vectors: Array) -> Array:
         return self._vectors.patterns(mode, vectors)
 
-    def _chains(self, turn: int) -> list[Callable[[Array], Array]]:
+    def _chains(self, turn: int) -> list[Pooler]:
         """Return for each last level the function from bundled pictures to its sums."""
         if self.first is None:
-            return [FusedLevel(level, turn) for level in self.lasts]
-        first, last = FusedLevel(self.first, turn), FusedLevel(self.lasts[0])
+            return [pooler(level, turn) for level in self.lasts]
+        first, last = pooler(self.first, turn), pooler(self.lasts[0])
         return [lambda bundles: last(first(bundles))]
 
     @property
@@ -112,9 +111,3 @@ class PatchMap(FeatureMap[Cores]):
 @dataclass(frozen=True, eq=False)
 class WindowMap(PatchMap):
     evidence_axes: ClassVar[tuple[str, ...]] = ("time",)
-
-
-def bundled(preparation: Preparation, samples: Array, dtype: str) -> Array:
-    """Return the prepared pictures as ``FusedLevel`` takes them."""
-    layout = preparation.layout
-    return to_bundles(preparation.pictures(samples), (len(samples), *layout.lengths, layout.n_channels), dtype)

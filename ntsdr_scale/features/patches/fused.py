@@ -5,9 +5,9 @@ does not depend on its neighbours. A cosine lies in [-1, 1], where a short polyn
 """
 
 import math
-from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -18,44 +18,26 @@ from ntsdr_scale.features.decomposition.lanes import (
     Pointer,
     aligned_zeros,
     filled,
-    lane_count,
     lanes_of,
     numbers_of,
     root,
 )
 from ntsdr_scale.features.patches.level import FLAT, Level, turned
+from ntsdr_scale.features.patches.settings import PANEL, TILE
 
-PANEL = 6  # columns of a product at a time: with AVX2 their sums fill 12 of the 16 registers
-TILE = 32  # places of a line at a time
 DEGREES = {"float32": 11, "float64": 21}  # enough for alpha up to 4
-
-
-def to_bundles(parts: Iterable[Array], shape: tuple[int, ...], dtype: str) -> Array:
-    """Turn ``shape`` (n, ...), given in parts, into (n_bundles, ..., n_lanes). Zeros fill up the last bundle."""
-    lanes = lane_count(np.dtype(dtype))
-    bundles = aligned_zeros((-(-shape[0] // lanes), *shape[1:], lanes), np.dtype(dtype))
-    flat, row = bundles.reshape(len(bundles), math.prod(shape[1:]), lanes), 0
-    for part in parts:
-        for piece in np.split(part, range(lanes - row % lanes, len(part), lanes)):
-            flat[row // lanes, :, row % lanes : row % lanes + len(piece)] = piece.reshape(len(piece), -1).T
-            row += len(piece)
-    return bundles
-
-
-def from_bundles(bundles: Array, n: int) -> Array:
-    """Undo ``to_bundles``."""
-    return np.moveaxis(bundles, -1, 1).reshape(-1, *bundles.shape[1:-1])[:n]
 
 
 class FusedLevel:
     """A level laid out for the compiled loop. It reads each picture as ``turned`` would show it."""
 
-    def __init__(self, level: Level, turn: int = 0):
+    def __init__(self, level: Level, turn: int, threads: int):
+        self._threads = threads
         self._shape, dtype = (*level.grid, level.width), level.mean.dtype.name
         n_landmarks, n_axes = level.landmarks.shape
         halves = level.basis.reshape(2, n_landmarks, -1)
         basis = np.pad(halves, [(0, 0), (0, -n_landmarks % PANEL), (0, 0)]).reshape(-1, level.width)
-        self._arguments = (
+        self._arguments: tuple[Any, ...] = (
             *_geometry(level, turn, dtype),
             level.mean,
             *_panels(level.whitener),
@@ -67,16 +49,16 @@ class FusedLevel:
         sums = math.prod(level.grid) * len(basis)
         self._scratch_sizes = len(level.mean), TILE * (n_axes + PANEL), TILE * 2 * PANEL, sums, PANEL
 
-    def __call__(self, bundles: Array, threads: int = 1) -> Array:
+    def __call__(self, bundles: Array) -> Array:
         """Return (n_bundles, *grid, n_features, n_lanes) for pictures from ``to_bundles`` or from another level."""
         count, lanes = len(bundles), bundles.shape[-1]
         pooled = aligned_zeros((count, *self._shape, lanes), bundles.dtype)
 
         def run(pictures: Array, out: Array) -> None:
             scratch = [aligned_zeros((size, lanes), bundles.dtype) for size in self._scratch_sizes]
-            _pool(*(each.reshape(len(out), -1, lanes) for each in (pictures, out)), *self._arguments, *scratch)
+            _pool(pictures.reshape(len(out), -1, lanes), out.reshape(len(out), -1, lanes), *self._arguments, *scratch)
 
-        if (threads := min(threads, count)) > 1:
+        if (threads := min(self._threads, count)) > 1:
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(run, np.array_split(bundles, threads), np.array_split(pooled, threads)))
         else:
@@ -221,7 +203,7 @@ def _pool(
                 for panel in range(len(landmarks)):
                     for place in range(count):
                         source, target = units + place * step, odds + place * PANEL
-                        _multiply(numbers_of(landmarks), panel * n_axes, source, np.intp(0), n_axes, target)
+                        _multiply(numbers_of(landmarks), panel * n_axes, source, 0, n_axes, target)
                     for place in range(count):
                         gain = units + (place * step + n_axes)
                         _kernel(values + place * PANEL, odds + place * PANEL, gain, even, odd)

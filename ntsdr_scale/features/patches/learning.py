@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, qr
 from scipy.sparse import csc_array
 
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
-from ntsdr_scale.features.patches.fused import FusedLevel, from_bundles
+from ntsdr_scale.features.patches.bundles import from_bundles, pooler
 from ntsdr_scale.features.patches.level import Level, directions
 from ntsdr_scale.features.patches.settings import MOST_AXES, ROUNDS, LevelSettings
 
@@ -87,7 +87,7 @@ def _draw_patches(settings: LevelSettings, bundles: Array, n: int, rng: np.rando
 
 def _standardised(level: Level, bundles: Array, n: int) -> Level:
     """With the mean taken off, an ordinary patch is no evidence. With one spread, the dilations count alike."""
-    fused, lanes = FusedLevel(level), bundles.shape[-1]
+    fused, lanes = pooler(level), bundles.shape[-1]
     starts = range(0, len(bundles), math.ceil(len(bundles) / STANDARD_BUNDLES))
     sums = np.concatenate([from_bundles(fused(bundles[at : at + 1]), n - at * lanes) for at in starts])
     variance = float(sums.var(axis=0, dtype=np.float64).mean()) * level.width
@@ -98,7 +98,7 @@ def _standardised(level: Level, bundles: Array, n: int) -> Level:
 
 def _triangular(matrix: Array) -> Array:
     """Rotate the columns so that all above the diagonal is zero. No length changes, and the product costs less."""
-    upper = np.linalg.qr(matrix.T, mode="r")
+    upper = qr(matrix.T, mode="r")[0]
     return upper.T * np.where(np.diag(upper) < 0, -1, 1)
 
 

@@ -55,7 +55,7 @@ class Level:
 
 def turned(picture: Array, turn: int) -> Array:
     """Return a view of one of a picture's eight copies: 1 reverses the columns, 2 the rows, and 4 swaps the two."""
-    flipped = np.flip(picture, [axis for bit, axis in ((1, 1), (2, 0)) if turn & bit])
+    flipped = np.flip(picture, tuple(axis for bit, axis in ((1, 1), (2, 0)) if turn & bit))
     return flipped.swapaxes(0, 1) if turn & 4 else flipped
 
 

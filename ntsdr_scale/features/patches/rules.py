@@ -9,9 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ntsdr_scale.features.patches.feature_map import PatchMap
-from ntsdr_scale.features.patches.fused import PANEL
 from ntsdr_scale.features.patches.places import Cut
-from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
+from ntsdr_scale.features.patches.settings import PANEL, LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Request, Stage
 
 SHORTEST = 3  # side of a picture, or length of a series
@@ -83,9 +82,8 @@ class Rules(ABC):
         share = (STAND_IN_CORE if rows < self.request.n else self.core_size) / size
         if share >= 1 or self.request.exact or (self.given["n_landmarks"] and settings.core_size <= STAND_IN_CORE / 2):
             return settings
-        counts = (math.ceil(share * count) for count in (settings.lasts[0].n_landmarks, settings.lasts[0].n_odd))
-        fewer = dict(zip(("n_landmarks", "n_odd"), counts, strict=True))
-        return replace(settings, lasts=tuple(replace(level, **fewer) for level in settings.lasts))
+        count, odd = (math.ceil(share * each) for each in (settings.lasts[0].n_landmarks, settings.lasts[0].n_odd))
+        return replace(settings, lasts=tuple(replace(level, n_landmarks=count, n_odd=odd) for level in settings.lasts))
 
     def chosen(self, chosen: dict[str, Any]) -> dict[str, Any]:
         return {name: self.given[name] or chosen.get(name) for name in self.parameters}

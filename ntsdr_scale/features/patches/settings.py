@@ -13,7 +13,9 @@ MOST_AXES = 96  # of a whitened patch
 ROUNDS = 6  # of k-means
 POOL_PER_LANDMARK, SMALLEST_POOL, LARGEST_POOL = 60, 5000, 20_000
 WORK_PER_KERNEL, WORK_PER_ENTRY, WORK_PER_VALUE = 56, 12, 120  # fitted to ``benchmarks.pictures stages``
-BUNDLE_BYTES = 64  # of one value of all the pictures in a bundle
+BUNDLE_BYTES = 64  # of one value of all the pictures in a bundle: that of ``lanes.Lanes``
+PANEL = 6  # columns that ``fused.py`` multiplies at a time: with AVX2 their sums fill 12 of the 16 registers
+TILE = 32  # places of a line that it takes at a time
 
 
 @dataclass(frozen=True)
