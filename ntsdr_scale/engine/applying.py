@@ -1,10 +1,12 @@
 """A fitted model on many samples: as a lazy array, as a stream of blocks, or written to a store by the workers."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 import dask.array as da
@@ -16,8 +18,8 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import reuse_freed_memory
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
 from ntsdr_scale.engine.stopping import stop_if_abandoned
-from ntsdr_scale.features.protocol import Cost
-from ntsdr_scale.features.readout import Readout
+from ntsdr_scale.engine.watching import RangeWatch
+from ntsdr_scale.features.protocol import Cost, FeatureMap
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
 from ntsdr_scale.planning.layout import BATCH_ROWS, Layout, Workload
 from ntsdr_scale.planning.memory import choose_layout
@@ -34,30 +36,31 @@ PREDICTORS_VERSION = 1
 class Mapper:
     """All that a task needs. The graph holds it once."""
 
-    readout: Readout
-    finish: Callable[[Array], Array] | None  # a function of the predictors, such as a head
-    name: str
+    function: Callable[[Array], Array]  # of a batch of samples, with a row of the result for each
+    template: Array  # a result with no rows
+    feature_map: FeatureMap[Any]
+    watch: RangeWatch
+
+    @property
+    def output_bytes(self) -> int:
+        """For one sample."""
+        return max(8, math.prod(self.template.shape[1:]) * self.template.itemsize)
 
     def __call__(self, start: int, X: Array) -> Array:
-        parts = []
+        parts, name = [], self.watch.name
         for first in range(0, len(X), BATCH_ROWS):
             stop_if_abandoned()
             reuse_freed_memory()
             rows = range(start, start + len(X))[first : first + BATCH_ROWS]
-            samples = real_numbers(X[first : first + BATCH_ROWS], rows, self.name)
-            check_in_range(samples, rows, self.name, self.readout.feature_map)
-            predictors = self.readout.predictors(samples)
-            parts.append(predictors if self.finish is None else self.finish(predictors))
+            samples = real_numbers(X[first : first + BATCH_ROWS], rows, name)
+            check_in_range(samples, rows, name, self.feature_map)
+            self.watch.check(samples, rows)
+            parts.append(self.function(samples))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def in_task(self, start: int, X: Array) -> Array:
         with one_blas_thread():
             return self(start, X)
-
-    def template(self) -> Array:
-        """Return a result with no rows."""
-        predictors = np.zeros((1, len(self.readout.offset)))
-        return (predictors if self.finish is None else self.finish(predictors))[:0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,7 @@ class Application:
     def compute(self) -> Array:
         if self.X.in_memory and self.X.array.size <= DIRECT_VALUES:
             return self.mapper(0, self.X.array)
-        template = self.mapper.template()
+        template = self.mapper.template
         result = np.empty((len(self.X), *template.shape[1:]), template.dtype)
         for rows, block in self.stream():
             result[rows] = block
@@ -102,7 +105,7 @@ class Application:
                     start += len(block)
 
     def lazy(self) -> da.Array:
-        n, template, layout = len(self.X), self.mapper.template(), self._layout(Scheduler())
+        n, template, layout = len(self.X), self.mapper.template, self._layout(Scheduler())
         edges = [*range(0, n, self._even_rows(layout)), n]
         wave = self._wave(edges, layout, (0,) * (template.ndim - 1))
         chunks = tuple(wave.rows.values()), *((side,) for side in template.shape[1:])
@@ -110,7 +113,7 @@ class Application:
 
     def write(self, path: StrPath, *, overwrite: bool, inputs: list[str]) -> None:
         """Write a zarr array with one chunk a task. It appears at ``path`` only when it is whole."""
-        scheduler, template, n = Scheduler(), self.mapper.template(), len(self.X)
+        scheduler, template, n = Scheduler(), self.mapper.template, len(self.X)
         layout = self._layout(scheduler)
         rows = self._even_rows(layout)
 
@@ -148,8 +151,7 @@ class Application:
                     leftover.unlink(missing_ok=True)
 
     def _layout(self, scheduler: Scheduler) -> Layout:
-        readout = self.mapper.readout
-        job = Workload(self.X, self.cost, readout.feature_map.dtype, output_bytes=8 * len(readout.offset))
+        job = Workload(self.X, self.cost, self.mapper.feature_map.dtype, output_bytes=self.mapper.output_bytes)
         layout = choose_layout(job, scheduler, self.memory_limit)
         scheduler.limit_threads(layout.threads)
         return layout

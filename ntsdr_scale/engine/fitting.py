@@ -10,8 +10,10 @@ from ntsdr_scale.engine.allocator import release_freed_memory
 from ntsdr_scale.engine.checkpoint import Checkpoint
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.engine.summing import Summariser, sum_collection
+from ntsdr_scale.engine.watching import RangeWatch
 from ntsdr_scale.io.output import StrPath
-from ntsdr_scale.model.fitted import Model, Origin, check_stretched_size, check_two_classes
+from ntsdr_scale.model.fitted import Model, check_stretched_size, check_two_classes
+from ntsdr_scale.model.origin import Marks, Origin, ValueRange
 from ntsdr_scale.model.statistics import Statistics, join_classes
 from ntsdr_scale.planning.layout import Workload
 from ntsdr_scale.planning.memory import choose_layout
@@ -75,7 +77,8 @@ def fit_collection(
                 checkpoint.save()
 
             assert data.y is not None
-            origin = Origin(data.y.shape[1:], data.modes, data.reading)
+            usual, marks = ValueRange.of(pilot.samples), Marks.of(pilot.samples, pilot.rows)
+            origin = Origin(data.y.shape[1:], data.modes, data.reading, usual, marks)
             state.model = design_model(
                 pilot, scan.classes, options, origin, state.seed, head=head, scores=state.scores, on_score=on_score
             )
@@ -109,7 +112,8 @@ def extend_model(model: Model, data: Collection, memory_limit: int | None, verbo
     found, seen = scan_response(data, classes).classes, model.statistics
     if seen is not None and seen.classes is not None and found is not None:
         found = join_classes(seen.classes, found)
-    return model.adding(_sum(model, data, found, memory_limit, verbose, 0 if seen is None else seen.n_rows))
+    rows_before, usual = 0 if seen is None else seen.n_rows, model.origin.value_range
+    return model.adding(_sum(model, data, found, memory_limit, verbose, rows_before, usual))
 
 
 def _sum(
@@ -119,6 +123,7 @@ def _sum(
     memory_limit: int | None,
     verbose: bool,
     rows_before: int = 0,
+    usual: ValueRange | None = None,
     total: Statistics | None = None,
     save: Callable[[Statistics], None] | None = None,
 ) -> Statistics:
@@ -127,7 +132,7 @@ def _sum(
     job = Workload(data.X, model.cost, dtype, recipe.summation.cost(sizes), columns=data.summed_columns)
     layout = choose_layout(job, scheduler, memory_limit)
     scheduler.limit_threads(layout.threads)
-    summariser = Summariser(recipe, classes, layout.batch_rows, rows_before, data.X.name)
+    summariser = Summariser(recipe, classes, layout.batch_rows, rows_before, RangeWatch(usual, data.X.name))
     return sum_collection(data, summariser, layout, scheduler, verbose=verbose, total=total, save=save)
 
 

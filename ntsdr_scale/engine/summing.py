@@ -14,6 +14,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import reuse_freed_memory
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
 from ntsdr_scale.engine.stopping import stop_if_abandoned
+from ntsdr_scale.engine.watching import RangeWatch
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.statistics import Statistics
 from ntsdr_scale.planning.layout import Layout
@@ -33,7 +34,7 @@ class Summariser:
     classes: Array | None
     batch_rows: int
     rows_before: int  # seen by earlier calls of partial_fit
-    name: str
+    watch: RangeWatch
 
     def __call__(self, start: int, X: Array, y: Array, weights: Array | None = None) -> Statistics:
         total = None
@@ -43,8 +44,9 @@ class Summariser:
                 reuse_freed_memory()
                 batch = slice(first, first + self.batch_rows)
                 rows = range(start, start + len(X))[batch]
-                samples = real_numbers(X[batch], rows, self.name)
-                check_in_range(samples, rows, self.name, self.recipe.feature_map)
+                samples = real_numbers(X[batch], rows, self.watch.name)
+                check_in_range(samples, rows, self.watch.name, self.recipe.feature_map)
+                self.watch.check(samples, rows)
                 part = self.recipe.summarise(
                     samples,
                     responses(y[batch], rows, "y", self.classes is not None),

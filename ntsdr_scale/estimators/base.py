@@ -3,6 +3,8 @@
 import math
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,17 +15,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.applying import Application, Mapper
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
+from ntsdr_scale.engine.watching import RangeWatch
 from ntsdr_scale.estimators.display import DisplayMixin
 from ntsdr_scale.estimators.inspection import InspectionMixin
 from ntsdr_scale.estimators.storing import SavingMixin
+from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.internals.scikit_learn import output_container
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.planning.plan import Plan
 from ntsdr_scale.solvers.directions import Form
+from ntsdr_scale.sources.axes import samples_first
 from ntsdr_scale.sources.collection import Collection, as_collection
 from ntsdr_scale.sources.scan import has_fractions
-from ntsdr_scale.sources.values import as_objects_if_mixed, class_labels
+from ntsdr_scale.sources.values import as_objects_if_mixed, class_labels, real_numbers
 from ntsdr_scale.tuning.options import Options, parse_components, parse_memory, parse_options
 
 if TYPE_CHECKING:
@@ -57,7 +62,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
 
     def new_samples(self, X: Samples, y: Column = None) -> Collection:
         """Open X for this fitted model, with no sample read. Named axes and channels are put in the model's order."""
-        return self._checked(X, self._collection(X, y))
+        return self._checked(X, self._collection(self._as_trained(X), y))
 
     def fit(
         self,
@@ -80,6 +85,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
 
     def partial_fit(self, X: Samples, y: Column = None, classes: Column = None, sample_weight: Column = None) -> Self:
         """Add a batch. The first fixes the feature map, so make it large and varied. The solve waits until use."""
+        X = self._as_trained(X) if self.__sklearn_is_fitted__() else X
         data, names = self.training_samples(X, y, None, sample_weight), _column_names(X)
         if self.__sklearn_is_fitted__():
             self._check_mergeable()
@@ -121,6 +127,27 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
     def transform_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
         """Yield the rows of X in order, a block at a time, each with its predictors."""
         return self._application(X).stream()
+
+    def explain(self, X: Samples, *, lazy: bool | None = None) -> "Array | da.Array":
+        """Return what each part of each sample adds to each predictor, (n, n_predictors, ...); lazy as ``transform``.
+
+        The last axes are ``feature_map_.evidence_axes``: a picture's rows and columns for patches, the times for
+        windows, channels and bands for bands, and the components for the SVD. Summed over them, the result is
+        ``transform`` up to one constant a predictor.
+        """
+        return self._explained(X, None, lazy)
+
+    def was_fitted_on(self, X: Samples) -> bool:
+        """Say whether X is the collection of ``fit``, or begins with it. A few samples are read and compared."""
+        marks, source = self._fitted.origin.marks, self.new_samples(X).X
+        if marks is None or marks.rows[-1] >= len(source):
+            return False
+        rows = np.array(marks.rows)
+        return marks.match(real_numbers(source.take(rows), rows, source.name))
+
+    def with_held_out(self, score: dict[str, Any] | None) -> Self:
+        """Return the same model with this ``held_out_``, a dict of JSON values that is saved with it."""
+        return self._with_model(replace(self._fitted, origin=replace(self._fitted.origin, held_out=score)))
 
     def plan(self, X: Samples, y: Column = None) -> Plan:
         """Estimate the memory and the time of ``fit``, with no sample read. A job that cannot fit is refused."""
@@ -215,9 +242,15 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
                 "This solver's exact mode has no statistics to add to. Fit all samples at once, or use exact=False."
             )
 
+    def _as_trained(self, X: Samples) -> Samples:
+        """Read a user's files as the training files were read, and put a DataArray's samples on its first axis."""
+        return samples_first(X, self._fitted.origin.axes)
+
     def _checked(self, X: Samples, data: Collection) -> Collection:
         """Refuse samples of another shape, or with other column or channel names, than the training samples."""
-        model, shape = self._fitted, data.shape[1:]
+        model = self._fitted
+        data = data.in_order_of(model.origin.axes)
+        shape = data.shape[1:]
         if len(shape) == len(self._input_shape) == 1 and (hasattr(X, "columns") or isinstance(X, np.ndarray)):
             validate_data(self, X, skip_check_array=True, reset=False)
         accepted = [self._input_shape, model.recipe.feature_map.sample_shape]
@@ -234,16 +267,37 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
                 f"The samples of {data.X.name} have shape {shape}, but this {name} was fitted on shape "
                 f"{self._input_shape}. Give samples of that shape.{one}"
             )
-        return data.in_order_of(model.origin.axes)
+        return data
 
-    def _application(self, X: Samples, finish: Callable[[Array], Array] | None = None) -> Application:
+    def _application(self, X: Samples, finish: Callable[[Array], Array] = np.asarray) -> Application:
+        """Apply the model, and then ``finish``, a function of the predictors."""
+        readout = self._fitted.solution.readout
+        return self._applying(X, _Finished(readout, finish), finish(np.zeros((1, len(readout.offset)))))
+
+    def _explained(self, X: Samples, loadings: Array | None, lazy: bool | None) -> "Array | da.Array":
+        function = partial(self._fitted.solution.readout.evidence, loadings=loadings)
+        application = self._applying(X, function, function(np.zeros((1, *self.feature_map_.sample_shape))))
+        return application.lazy() if (not application.X.in_memory if lazy is None else lazy) else application.compute()
+
+    def _applying(self, X: Samples, function: Callable[[Array], Array], example: Array) -> Application:
         model, source = self._fitted, self.new_samples(X).X
-        return Application(Mapper(model.solution.readout, finish, source.name), source, model.cost, *self._running())
+        watch = RangeWatch(model.origin.value_range, source.name)
+        mapper = Mapper(function, example[:0], model.solution.readout.feature_map, watch)
+        return Application(mapper, source, model.cost, *self._running())
 
     def _running(self) -> tuple[int | None, bool]:
         """Return the memory limit, and whether to show progress."""
         params = self.reducer_params()
         return parse_memory(params["memory_limit"]), bool(params["verbose"])
+
+
+@dataclass(frozen=True, eq=False)
+class _Finished:
+    readout: Readout
+    finish: Callable[[Array], Array]
+
+    def __call__(self, samples: Array) -> Array:
+        return self.finish(self.readout.predictors(samples))
 
 
 def _column_names(X: Samples) -> Array | None:

@@ -100,6 +100,11 @@ class InspectionMixin:
         return self._fitted.origin.reading
 
     @property
+    def held_out_(self) -> dict[str, Any] | None:
+        """The held-out score that ``ntsdr fit`` found; None for other models, and once this one has changed."""
+        return self._fitted.origin.held_out
+
+    @property
     def sample_shape_(self) -> tuple[int, ...]:
         """The shape of one sample in the training X."""
         _ = self._fitted

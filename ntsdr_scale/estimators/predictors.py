@@ -1,5 +1,6 @@
 """A classifier and a regressor: a reducer with a small head."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,6 +26,10 @@ if TYPE_CHECKING:
     import dask.array as da
 
 
+def _default_reducer() -> Reducer:
+    return StretchedNTSDR(decomposition="auto", random_state=0)
+
+
 class Predictor(StreamingEstimator):
     _has_head = True
     _response: str
@@ -46,13 +51,30 @@ class Predictor(StreamingEstimator):
     def given_reducer(self) -> Reducer:
         """Return the parameter ``reducer``, or the default that None stands for."""
         if self.reducer is None:
-            return StretchedNTSDR(decomposition="auto", random_state=0)
+            return _default_reducer()
         if not isinstance(self.reducer, Reducer):
             raise TypeError(f"reducer must be a TuckerNTSDR, CPNTSDR or StretchedNTSDR, not {self.reducer!r}.")
         return self.reducer
 
     def reducer_params(self) -> dict[str, Any]:
         return self.given_reducer().reducer_params() | self._overrides()
+
+    def set_params(self, **params: Any) -> Self:
+        """A parameter such as ``reducer__rank`` reaches the default reducer too."""
+        if params.get("reducer", self.reducer) is None and any(name.startswith("reducer__") for name in params):
+            params["reducer"] = _default_reducer()
+        return super().set_params(**params)
+
+    def explain_scores(self, X: Samples, *, lazy: bool | None = None) -> "Array | da.Array":
+        """Return ``explain`` for what is predicted, (n, n_classes or n_targets, ...).
+
+        For a classifier it is exact: the parts of each class's score, less the mean score of all classes. For a
+        regressor it is that of the linear function of the predictors that is nearest to each estimate.
+        """
+        return self._explained(X, self._loadings(), lazy)
+
+    def _loadings(self) -> Array:
+        raise NotImplementedError
 
     def _overrides(self) -> dict[str, Any]:
         return {"response": self._response} | ({} if self.random_state is None else {"random_state": self.random_state})
@@ -64,8 +86,8 @@ class Predictor(StreamingEstimator):
         application = self._application(X, finish)
         return application.lazy() if lazy else application.compute()
 
-    def _truth(self, X: Samples, y: Column, sample_weight: Column) -> tuple[Array, Array | None]:
-        data = self._collection(X, y, None, sample_weight)
+    def _truth(self, data: Collection, y: Column, sample_weight: Column) -> tuple[Array, Array | None]:
+        data = self._collection(data, y, None, sample_weight)
         classes = has_classes(data, self._response)
         assert data.y is not None
         scan_response(data, classes)
@@ -111,11 +133,16 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
 
     def score(self, X: Samples, y: Column = None, sample_weight: Column = None) -> float:
         """Return the accuracy. With a store, ``y`` may be left out."""
-        truth, weights = self._truth(X, y, sample_weight)
+        data = self.new_samples(X)
+        truth, weights = self._truth(data, y, sample_weight)
         given, known = truth[:1].tolist()[0], self.classes_.tolist()[0]
         if any(isinstance(given, kind) != isinstance(known, kind) for kind in (str, bytes)):
             raise ValueError(f"y has labels such as {given!r}, but the classes are like {known!r}. Give that type.")
-        return float(np.average(truth == self.predict(X), weights=weights))
+        return float(np.average(truth == self.predict(data), weights=weights))
+
+    def _loadings(self) -> Array:
+        weights = self._decision("score").head.weights
+        return weights - weights.mean(axis=1, keepdims=True)
 
     def _decision(self, kind: str) -> "_Decision":
         head = self._fitted.solution.head
@@ -131,6 +158,12 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
                 "A column-vector y was passed when a 1d array was expected. Its one column is taken as the labels."
             )
             warnings.warn(message, DataConversionWarning, stacklevel=3)
+        if data.y is not None and math.prod(data.y.shape[1:]) > 1:
+            raise ValueError(
+                f"{data.y.name} has shape {data.y.shape}, but class labels are one a sample. For one-hot columns pass "
+                "y.argmax(axis=1). For several labels a sample, fit a classifier for each column, or use "
+                "NTSDRRegressor on columns of 0 and 1."
+            )
         if has_fractions(data):
             raise ValueError(
                 "Unknown label type: y is continuous, but a classifier needs classes. "
@@ -157,12 +190,20 @@ class NTSDRRegressor(RegressorMixin, Predictor):
 
     def score(self, X: Samples, y: Column = None, sample_weight: Column = None) -> float:
         """Return R squared. With a store, ``y`` may be left out."""
-        truth, weights = self._truth(X, y, sample_weight)
+        data = self.new_samples(X)
+        truth, weights = self._truth(data, y, sample_weight)
         unit = np.ldexp(1.0, np.frexp(np.abs(truth).max(axis=0))[1] - 1)  # the squares neither overflow nor vanish
-        estimates = self.predict(X).reshape(len(truth), -1)
+        estimates = self.predict(data).reshape(len(truth), -1)
         if estimates.shape != truth.shape:
             raise ValueError(f"y has {truth.shape[1]} columns, but the model predicts {estimates.shape[1]}. Check y.")
         return float(r2_score(truth / unit, estimates / unit, sample_weight=weights))
+
+    def _loadings(self) -> Array:
+        statistics = self._fitted.statistics
+        assert statistics is not None and statistics.kept is not None
+        predictors = self._fitted.solution.readout(statistics.kept.terms)
+        estimates = self._estimate((-1,))(predictors)
+        return np.linalg.lstsq(predictors - predictors.mean(axis=0), estimates - estimates.mean(axis=0), 1e-8)[0]
 
     def _estimate(self, shape: tuple[int, ...]) -> "_Estimate":
         head, response_map = self._fitted.solution.head, self._fitted.recipe.response_map

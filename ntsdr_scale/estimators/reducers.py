@@ -23,6 +23,9 @@ _PARAMETERS = """
         patterns of frequency bands. "auto" scores those that suit the samples on the pilot.
     solver : "refined" or "paper"
         "paper" runs the printed updates; "refined" uses the true covariance of the features, and predicts better.
+    centering : "factors" or "whole"
+        The paper solver's. "factors" centres each mode's features, as the paper prints it. "whole" centres only their
+        products, as its authors ran it, and reproduces its tables.
     exact : bool
         Use every mode vector in place of landmarks. For some hundreds of samples.
     n_landmarks, n_landmarks_y : int or "auto"
@@ -49,6 +52,12 @@ _PARAMETERS = """
     patch_size, stride, grid, depth : int or "auto"
         For patches and windows: their side, the step between them, the cells of each side over which they are pooled,
         and the number of levels.
+    symmetry : "none", "mirror", "flips", "square" or "auto"
+        For patches: the mirrored or turned copies of a picture over which its features are averaged.
+    shrink : int or "auto"
+        For patches: average so many pixels a side into one first.
+    channel_axis : "first", "last" or "auto"
+        For patches, where the shape does not tell.
     bands : list of (low, high) in Hz, "all" or "auto"
     sampling_rate : float or "auto"
         For bands. "auto" takes it from the times of a store, of Epochs or of a DataArray; where it is unknown it is 1.
@@ -85,6 +94,7 @@ class Reducer(StreamingEstimator):
         *,
         decomposition: str = "svd",
         solver: str = "refined",
+        centering: str | None = "factors",
         exact: bool = False,
         n_landmarks: Count | Sequence[int] = "auto",
         n_landmarks_y: Count = "auto",
@@ -105,6 +115,9 @@ class Reducer(StreamingEstimator):
         stride: Count | Sequence[int] = "auto",
         grid: Count | Sequence[int] = "auto",
         depth: Count = "auto",
+        symmetry: str | None = "auto",
+        shrink: Count = "auto",
+        channel_axis: str | None = "auto",
         bands: str | Sequence[tuple[float, float]] | None = "auto",
         sampling_rate: Number = "auto",
         response: str = "auto",
@@ -121,6 +134,7 @@ class Reducer(StreamingEstimator):
         self.n_components = n_components
         self.decomposition = decomposition
         self.solver = solver
+        self.centering = centering
         self.exact = exact
         self.n_landmarks = n_landmarks
         self.n_landmarks_y = n_landmarks_y
@@ -141,6 +155,9 @@ class Reducer(StreamingEstimator):
         self.stride = stride
         self.grid = grid
         self.depth = depth
+        self.symmetry = symmetry
+        self.shrink = shrink
+        self.channel_axis = channel_axis
         self.bands = bands
         self.sampling_rate = sampling_rate
         self.response = response

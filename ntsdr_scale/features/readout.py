@@ -29,10 +29,14 @@ class Readout:
     def predictors(self, samples: Array) -> Array:
         return self(self.feature_map.terms(samples))
 
-    def evidence(self, samples: Array) -> Array:
-        """Return (n, n_predictors, ...). Summed over its last axes it is the predictors plus ``offset * gain``."""
+    def evidence(self, samples: Array, loadings: Array | None = None) -> Array:
+        """Return (n, n_predictors, ...). Summed over its last axes it is the predictors plus ``offset * gain``.
+
+        With ``loadings`` (n_predictors, k) it is that of ``predictors @ loadings``.
+        """
         weights = np.diag(self.gain) if self.mixing is None else self.mixing * self.gain
-        return self.feature_map.evidence(samples, weights.astype(self.feature_map.dtype))
+        weights = weights if loadings is None else weights @ loadings
+        return self.feature_map.evidence(samples, weights.astype(self.feature_map.dtype)).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,20 +9,12 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.protocol import AxisNames, Cost, Settings, Shape
+from ntsdr_scale.features.protocol import Cost, Settings, Shape
+from ntsdr_scale.model.origin import Origin
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.solving import HeadInputs, solve
 from ntsdr_scale.model.statistics import Statistics, join_classes
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """What a model knows of its training data, beside the statistics."""
-
-    response_shape: Shape  # of one sample's y
-    axes: AxisNames | None = None
-    reading: dict[str, Any] | None = None  # how ``ingest`` read the files
 
 
 @dataclass(eq=False)
@@ -51,7 +43,9 @@ class Model:
 
     def with_components(self, sizes: int | Shape | None) -> "Model":
         check_components(sizes, self.solve_settings.form, self.cost.mode_widths)
-        return replace(self, solve_settings=replace(self.solve_settings, n_components=sizes), solved=None)
+        return replace(self, solve_settings=replace(self.solve_settings, n_components=sizes)).with_statistics(
+            self.statistics
+        )
 
     def expecting(self, classes: Array) -> "Model":
         """Return the model with a column for each of these classes too, even if no sample of it has come."""
@@ -60,7 +54,7 @@ class Model:
         return self.with_statistics(self.statistics.with_classes(join_classes(self.statistics.classes, classes)))
 
     def with_statistics(self, statistics: Statistics | None) -> "Model":
-        return replace(self, statistics=statistics, solved=None)
+        return replace(self, statistics=statistics, solved=None, origin=replace(self.origin, held_out=None))
 
     def adding(self, statistics: Statistics | None) -> "Model":
         """Return the model of its own samples and those behind ``statistics``."""

@@ -96,7 +96,9 @@ class Workload:
         rows = min(BATCH_ROWS, 2 * BATCH_VALUES // self.feature_values)
         if self.sums:
             rows = max(rows, min(2 * BATCH_ROWS, self.sums.least_batch_rows))
-        return 2 ** int(math.log2(max(1, min(rows, 2 * BATCH_VALUES // math.prod(self.X.shape[1:])))))
+        return 2 ** int(
+            math.log2(max(1, min(rows, 2 * BATCH_VALUES // max(math.prod(self.X.shape[1:]), self.output_bytes // 4))))
+        )
 
     def elapsed_work(self, layout: Layout) -> float:
         """Return the work of the pass on the thread that has most of it."""
@@ -117,7 +119,12 @@ def layouts(job: Workload, workers: Workers) -> Iterator[Layout]:
     X, batch, local = job.X, job.batch_rows, not workers.is_cluster
     # A task has to outweigh the merging and the moving of its statistics.
     work = max(TASK_WORK * max(1, workers.threads / THREADS_AT_SHORTEST_TASKS), 3e3 * job.statistics_bytes)
-    batches = max(1, round(min(work / (job.computing_work + job.reading_work), TASK_BYTES / X.row_bytes) / batch))
+    batches = max(
+        1,
+        round(
+            min(work / (job.computing_work + job.reading_work), TASK_BYTES / max(X.row_bytes, job.output_bytes)) / batch
+        ),
+    )
     round_rows = batches * batch * workers.threads
     # A wave that spans a long chunk saves decoding it again.
     tasks = min(max(TASKS_PER_THREAD, math.ceil(X.chunk_rows / round_rows)), MOST_TASKS_PER_THREAD)

@@ -9,10 +9,10 @@ import zarr
 
 from ntsdr_scale.internals.xarray import is_loaded
 from ntsdr_scale.io.guarding import guarded
-from ntsdr_scale.sources.base import READ_BYTES, Graph, ReorderedSource, Source
+from ntsdr_scale.sources.base import READ_BYTES, Graph, Source
 from ntsdr_scale.sources.stores import ZarrSource
 
-__all__ = ["READ_BYTES", "Graph", "ReorderedSource", "Source", "as_source"]
+__all__ = ["READ_BYTES", "Graph", "Source", "as_source"]
 
 
 def as_source(value: Any, name: str) -> Source:

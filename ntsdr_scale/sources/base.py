@@ -5,7 +5,6 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeAlias
 from uuid import uuid4
@@ -141,28 +140,6 @@ class _Rows:
 
     def __reduce__(self) -> tuple[object, ...]:
         return np.asanyarray, (self.__array__(),)
-
-
-class ReorderedSource(Source):
-    """Another source with the entries of one axis in a new order."""
-
-    def __init__(self, source: Source, axis: int, order: list[int]):
-        super().__init__(source, source.name)
-        self.shape = (*source.shape[:axis], len(order), *source.shape[axis + 1 :])
-        self.chunk_rows, self.chunk_bytes, self.on_workers = source.chunk_rows, source.chunk_bytes, source.on_workers
-        self._reorder = partial(np.take, indices=order, axis=axis)
-
-    def read(self, start: int, stop: int) -> Array:
-        return self._reorder(self.array.read(start, stop))
-
-    def take(self, rows: Array) -> Array:
-        return self._reorder(self.array.take(rows))
-
-    def blocks(self, edges: Sequence[int], read_rows: int, sent: bool = False) -> Blocks:
-        from dask.task_spec import Task
-
-        graph, arguments = self.array.blocks(edges, read_rows, sent)
-        return graph, [Task(None, self._reorder, each) for each in arguments]
 
 
 def stacked(parts: Iterable[Array], length: int, dtype: np.dtype) -> Array:

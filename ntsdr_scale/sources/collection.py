@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import zarr
 
+from ntsdr_scale.features.protocol import AxisNames
 from ntsdr_scale.io.opening import describe, open_node, sample_arrays
 from ntsdr_scale.io.output import StrPath
-from ntsdr_scale.sources.arrays import ReorderedSource, Source, as_source
+from ntsdr_scale.sources.arrays import Source, as_source
+from ntsdr_scale.sources.axes import in_order, with_axis_names
 from ntsdr_scale.sources.values import as_objects_if_mixed
 
 
@@ -24,7 +25,7 @@ class Collection:
     groups: Source | None = None
     weights: Source | None = None
     ids: Source | None = None
-    modes: list[dict[str, Any]] | None = None  # each mode's name, with its labels or values
+    modes: AxisNames | None = None  # each mode's name, with its labels or values
     location: str | None = None
     reading: dict[str, Any] | None = None  # how ``ingest`` read the files
 
@@ -39,18 +40,11 @@ class Collection:
     def summed_columns(self) -> tuple[Source, ...]:
         return tuple(each for each in (self.y, self.weights) if each is not None)
 
-    def in_order_of(self, modes: list[dict[str, Any]] | None) -> "Collection":
-        """Return the collection with its channels in the order of ``modes``, where both name them."""
-        X = self.X
-        for axis, (wanted, found) in enumerate(zip(modes or (), self.modes or (), strict=False), start=1):
-            names, present = wanted.get("labels"), found.get("labels")
-            if names and present and names != present:
-                if missing := [name for name in names if name not in present]:
-                    raise ValueError(
-                        f"{self.X.name} lacks the {wanted.get('name', 'entry')} {missing[0]!r}, which the model was "
-                        f"fitted on. It has {', '.join(map(str, present[:8]))}. Ingest it with the model's names."
-                    )
-                X = ReorderedSource(X, axis, [present.index(name) for name in names])
+    def in_order_of(self, modes: AxisNames | None) -> "Collection":
+        """Return the collection with its axes and their entries in the order of ``modes``, where both name them."""
+        if not modes or not self.modes or len(modes) != len(self.modes):
+            return self
+        X = in_order(self.X, self.modes, modes)
         return self if X is self.X else replace(self, X=X, modes=modes)
 
     def scan(self, source: Source, rows: int = 2**17) -> Iterator[tuple[range, Any]]:
@@ -80,7 +74,8 @@ def as_collection(
             "Pass the one that holds the samples, as in X[NAME]."
         )
     elif not isinstance(X, Collection):
-        X = Collection(as_source(_as_given(X), "X"))
+        samples, modes = with_axis_names(X)
+        X = Collection(as_source(_as_given(samples), "X"), modes=modes)
     _check_shape(X.X)
     if np.isscalar(weights):
         weights = np.broadcast_to(weights, len(X))
@@ -97,7 +92,8 @@ def as_collection(
 
 def _as_given(value: Any) -> Any:
     """Treat a column of arrays as a list, and keep the masks of a list's items, which numpy would drop."""
-    if isinstance(value, pd.Series | np.ndarray) and value.dtype == object and value.ndim == 1 and len(value):
+    column = isinstance(value, np.ndarray) or type(value).__module__.startswith("pandas")
+    if column and getattr(value, "ndim", 0) == 1 and value.dtype == object and len(value):
         value = list(value) if isinstance(next(iter(value)), np.ndarray | list) else value
     if not isinstance(value, list | tuple):
         return value

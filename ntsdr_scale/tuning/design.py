@@ -7,7 +7,8 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.response import response_features
-from ntsdr_scale.model.fitted import Model, Origin
+from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.model.origin import Origin
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.solving import HeadInputs
 from ntsdr_scale.model.statistics import Statistics

@@ -14,7 +14,7 @@ from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.solvers.protocol import Solver, SolverRequest
 from ntsdr_scale.solvers.table import SOLVERS
 
-UNSET = {"kernel": "rbf"}  # the defaults that are not "auto"
+UNSET = {"kernel": "rbf", "centering": "factors"}  # the defaults that are not "auto"
 
 
 @dataclass(frozen=True, eq=False)

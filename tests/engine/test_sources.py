@@ -12,7 +12,8 @@ import zarr
 
 from ntsdr_scale.planning import layout
 from ntsdr_scale.sources import base, graphs, stores
-from ntsdr_scale.sources.arrays import ReorderedSource, as_source
+from ntsdr_scale.sources.arrays import as_source
+from ntsdr_scale.sources.axes import RearrangedSource, Rearrangement
 from ntsdr_scale.sources.collection import as_collection
 from ntsdr_scale.sources.scan import scan_response
 from ntsdr_scale.tuning import pilot
@@ -55,7 +56,7 @@ def test_blocks_and_picked_rows_equal_numpys(tmp_path, monkeypatch, chunks, read
     edges, rows = [3, 50, 51, 130, 200, 280, 350, 399, 401, 480], np.array([0, 1, 2, 90, 399, 400, 499])
     stored = zarr.create_array(tmp_path / "s", data=X[:500], chunks=chunks)
     for array in (stored, da.from_array(X[:500], chunks=chunks)):
-        source = ReorderedSource(as_source(array, "X"), 1, [4, 0, 2])
+        source = RearrangedSource(as_source(array, "X"), Rearrangement((0, 1), ([4, 0, 2], None)))
         graph, blocks = source.blocks(edges, read_rows)
         joined = dask.get(graph | {"all": dask.task_spec.Task("all", base._join, *blocks)}, "all")
         np.testing.assert_array_equal(joined, X[3:480, [4, 0, 2]])

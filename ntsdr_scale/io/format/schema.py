@@ -14,7 +14,8 @@ from ntsdr_scale.features.readout import ModeFunctions, Readout
 from ntsdr_scale.features.response import ResponseMap
 from ntsdr_scale.features.table import DECOMPOSITIONS
 from ntsdr_scale.io.format.records import TYPE
-from ntsdr_scale.model.fitted import Model, Origin
+from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.model.origin import Marks, Origin, ValueRange
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.snapshots import FitState, SavedEstimator
 from ntsdr_scale.model.solving import HeadInputs
@@ -37,7 +38,9 @@ COMMON = (
         "decomposition map_settings response_settings solve_settings candidates recipe head_inputs origin statistics "
         "solution=solved",
     ),
-    Stored("origin", Origin, "response_shape axes reading"),
+    Stored("origin", Origin, "response_shape axes reading value_range marks held_out"),
+    Stored("value_range", ValueRange, "typical levels spreads typical_spread"),
+    Stored("marks", Marks, "rows digests"),
     Stored("solve_settings", SolveSettings, "form n_components eta epsilon max_iter tol least_penalty"),
     Stored("recipe", Recipe, "feature_map response_map summation capacity"),
     Stored("response_map", ResponseMap, "mean scale basis"),
