@@ -12,7 +12,7 @@ import zarr
 from PIL import Image, ImageOps
 
 from ntsdr_scale.io.ingest import ingest
-from ntsdr_scale.io.ingest.readers.small_png import decode_small_pngs
+from ntsdr_scale.io.ingest.readers.pictures.small_png import decode_small_pngs
 
 
 def noise(*shape, dtype=np.uint8, seed=0):
@@ -123,11 +123,11 @@ def test_sixteen_bit_colour_png_keeps_its_low_byte(folder, colour_type, channels
 
 
 @pytest.mark.parametrize("byteorder", "<>")
-def test_sixteen_bit_colour_tiff_is_the_same_through_both_decoders(folder, byteorder, monkeypatch):
+def test_sixteen_bit_colour_tiff_keeps_its_low_byte(folder, byteorder):
     picture = noise(4, 5, 3, dtype=np.uint16)
     tifffile.imwrite(folder / "a.tif", picture, photometric="rgb", compression="zlib", byteorder=byteorder)
     np.testing.assert_array_equal(run(folder)[1]["X"][0], picture, strict=True)
-    monkeypatch.setattr("ntsdr_scale.io.ingest.readers.tiff._decode", lambda *arguments: None)  # as for LZW
+    tifffile.imwrite(folder / "a.tif", picture, photometric="rgb", compression="lzw", byteorder=byteorder)
     np.testing.assert_array_equal(run(folder)[1]["X"][0], picture, strict=True)
 
 
@@ -222,7 +222,7 @@ def test_the_png_shortcut_equals_pillow_or_declines(folder):
     (folder / "short.png").write_bytes(data[:-13])
     (folder / "altered.png").write_bytes(data[:-20] + bytes([data[-20] ^ 1]) + data[-19:])
     short, altered, *pictures = decode_small_pngs(
-        list(map(str, [folder / "short.png", folder / "altered.png", *paths])), 999
+        [path.read_bytes() for path in (folder / "short.png", folder / "altered.png", *paths)], 999
     )
     assert short is None and altered is None
     for path, picture in zip(paths, pictures, strict=True):

@@ -1,8 +1,9 @@
 """What an ingest tells its user."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+
+from ntsdr_scale.io.ingest.names import is_chosen
 
 
 @dataclass
@@ -24,13 +25,40 @@ class IngestSummary:
     unmatched: list[str] = field(default_factory=list)  # names in the table that fit no sample
     repeated: list[str] = field(default_factory=list)  # samples with several rows, which agree
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # the notes that may mean wrong predictions
+    lost: dict[str, dict[str, int]] = field(default_factory=dict)  # class -> reason -> epochs left out
+    reading: dict[str, object] = field(default_factory=dict)  # how the files were read, as the store records it
 
     def note(self, text: str) -> None:
         """Add a note, unless it is there already."""
         if text not in self.notes:
             self.notes.append(text)
 
-    def to_dict(self) -> dict[str, Any]:
+    def doubt(self, text: str) -> None:
+        """Add a note that must reach even a user who sees no summary."""
+        self.note(text)
+        if text not in self.doubts:
+            self.doubts.append(text)
+
+    def check_splits(self, splits: Iterable[str], asked: Sequence[str]) -> None:
+        """Refuse a split that is not among the samples' ``splits``, or say that several went into the store."""
+        present = sorted(set(splits) - {""})
+        if missing := [word for word in asked if not any(is_chosen(split, [word]) for split in present)]:
+            known = f"The splits are: {some(present)}" if present else "No folder, file name or column marks any"
+            raise ValueError(f"{self.source} has no split {missing[0]} (--split). {known}.")
+        if not asked and len(present) > 1:
+            example = next((split for split in present if is_chosen(split, ["train"])), present[0])
+            self.note(f"The splits {some(present)} were put in one store. To take one: --split {example}.")
+
+    def lost_texts(self) -> list[str]:
+        """Say how many epochs each class lost, and why."""
+        texts = []
+        for name, reasons in sorted(self.lost.items()):
+            causes = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items())
+            texts.append(f"{sum(reasons.values()):,} of {name} ({causes})" if name else causes)
+        return texts
+
+    def to_dict(self) -> dict[str, object]:
         """Return every field as plain JSON values."""
         return asdict(self) | {"sample_shape": list(self.sample_shape)}
 
@@ -46,6 +74,7 @@ class IngestSummary:
             lines.append("No labels: enough to transform and predict. To fit, give --labels or a sub-folder a class.")
         lists = {
             "Classes": [f"{name} ({count:,})" for name, count in self.class_counts.items()],
+            "Epochs left out": self.lost_texts(),
             "Skipped": [f"{name} ({reason})" for name, reason in self.skipped.items()],
             "Table names with no sample": self.unmatched,
             "Repeated in the table": self.repeated,

@@ -5,69 +5,47 @@ import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, local_path, staged
+from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK
+
+if TYPE_CHECKING:
+    import zarr
 
 CHUNK_BYTES = 2 << 20
 READ_BYTES = 16 << 20
 COLUMN_CHUNK_ROWS = 1 << 16
 TEXT = np.dtypes.StringDType()
 
-Mode = dict[str, Any]
+Mode = dict[str, Any]  # JSON: a "name", and perhaps "labels", "values" with a "unit", or where it runs "towards"
 
 
-def write_samples(
-    store: StrPath,
-    X: Any,
-    y: Any = None,
-    *,
-    groups: Any = None,
-    ids: Any = None,
-    modes: Sequence[Mapping[str, Any] | str] | None = None,
-    overwrite: bool = False,
-) -> Path:
-    """Stream arrays into a sample store, as they are, and return its absolute path.
+class Sliceable(Protocol):
+    """An array of numpy, dask, zarr, h5py or xarray."""
 
-    Parameters
-    ----------
-    X : array of shape (n, ...)
-        numpy, a memory map, dask, zarr or h5py. It is read a block at a time.
-    y : array of shape (n,) or (n, k), optional
-        Integers, text and booleans are classes. Floats are continuous.
-    groups, ids : arrays of shape (n,), optional
-    modes : one entry for each axis of a sample, optional
-        A name, ``{"name": "channel", "labels": [...]}`` or ``{"name": "time", "values": [...], "unit": "s"}``.
-    """
-    X = X if hasattr(X, "dtype") else np.asarray(X)
-    if any(math.isnan(size) for size in X.shape):
-        X = X.copy().compute_chunk_sizes()
-    if len(X.shape) < 2 or 0 in X.shape:
-        raise ValueError(f"X has shape {X.shape}. It needs at least one sample, and the shape (n, p, ...).")
-    given = {"y": y, "groups": groups, "ids": ids}
-    columns = {name: as_column(values, name, X.shape[0]) for name, values in given.items() if values is not None}
-    described = describe_modes(modes, X.shape[1:])
-    with staged(store, kind="samples", overwrite=overwrite) as draft:
-        writer = SampleWriter(draft)
-        for block in row_blocks(X):
-            writer.add(block)
-        writer.finish(columns, described)
-    return local_path(store)
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, rows: slice, /) -> ArrayLike: ...
 
 
 class SampleWriter:
     """Collects samples of one shape into whole chunks. The dtype widens when later samples need it."""
 
     def __init__(self, draft: Path) -> None:
-        import zarr
+        from ntsdr_scale.io.creating import create_group
 
         self.draft = draft
-        self.group = zarr.open_group(draft, mode="w-", zarr_format=3)
+        self.group = create_group(draft)
         self.count = 0
-        self._array: Any = None
+        self._array: zarr.Array | None = None
         self._chunk: Array = np.empty(0)
         self._flushed = 0
 
@@ -76,7 +54,7 @@ class SampleWriter:
         return self._chunk.shape[1:]
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return self._chunk.dtype
 
     def add(self, block: Array) -> None:
@@ -101,49 +79,70 @@ class SampleWriter:
 
         flushed, pending = self._flushed, self._chunk[: self.count - self._flushed]
         aside = (self.draft / "X").rename(self.draft / "earlier")
-        self._array, self.count, self._flushed = None, 0, 0
+        self.clear()
         for block in row_blocks(zarr.open_array(aside, mode="r"), flushed):
             self.add(convert(block))
         self.add(convert(pending))
         shutil.rmtree(aside)
 
-    def adopt(self, earlier: Any, folder: Path) -> None:
+    def keep_only(self, kept: Array) -> None:
+        """Take out the samples for which the booleans ``kept`` (count,) are False."""
+        seen = 0
+
+        def select(block: Array) -> Array:
+            nonlocal seen
+            seen += len(block)
+            return block[kept[seen - len(block) : seen]]
+
+        self.rewrite(select)
+
+    def clear(self) -> None:
+        """Forget all samples, with their shape and dtype."""
+        shutil.rmtree(self.draft / "X", ignore_errors=True)
+        self._array, self.count, self._flushed = None, 0, 0
+
+    def adopt(self, earlier: "zarr.Array", folder: Path) -> None:
         """Begin with the samples of the zarr array ``earlier`` in ``folder``, sharing its full chunks if possible."""
-        self._start(earlier.shape[1:], stored_dtype(earlier.dtype))
-        ours, theirs = self._array.metadata.to_dict(), earlier.metadata.to_dict()
+        array = self._start(earlier.shape[1:], stored_dtype(earlier.dtype))
+        ours, theirs = array.metadata.to_dict(), earlier.metadata.to_dict()
         if all(ours[key] == theirs.get(key) for key in ("data_type", "chunk_grid", "chunk_key_encoding", "codecs")):
             full = earlier.shape[0] // len(self._chunk)
             for index in range(full):
                 key = earlier.metadata.encode_chunk_key((index, *(0 for _ in self.sample_shape)))
                 _link(folder / key, self.draft / "X" / key)
             self.count = self._flushed = full * len(self._chunk)
-            self._array.resize((self.count, *self.sample_shape))
+            array.resize((self.count, *self.sample_shape))
         for start in range(self.count, earlier.shape[0], len(self._chunk)):
-            self.add(earlier[start : start + len(self._chunk)])
+            self.add(np.asarray(earlier[start : start + len(self._chunk)]))
 
-    def finish(self, columns: Mapping[str, Array], modes: list[Mode]) -> None:
-        """Write the last chunk, the arrays with one row a sample, and the attributes."""
-        self._flush()
-        self._array.resize((self.count, *self.sample_shape))
-        for name, values in columns.items():
-            chunks = (min(len(values), COLUMN_CHUNK_ROWS), *values.shape[1:])
-            self._create(name, values.shape, chunks, values.dtype)[:] = values
+    def finish(self, columns: Mapping[str, Array], modes: list[Mode], attributes: Mapping[str, Any]) -> None:
+        """Write the last chunk, the arrays with one row a sample, and the root's ``attributes`` beside our own."""
         from ntsdr_scale.io.opening import SAMPLES_VERSION
 
-        self.group.attrs.update({MARK: {"kind": "samples", "version": SAMPLES_VERSION}, "modes": modes})
+        self._flush()
+        (self.draft / "X/zarr.json").unlink()  # the names of the axes can only be given to a new array
+        self._create("X", (self.count, *self.sample_shape), self._chunk.shape, self.dtype, _dimension_names(modes))
+        for name, values in columns.items():
+            chunks = (min(len(values), COLUMN_CHUNK_ROWS), *values.shape[1:])
+            self._create(name, values.shape, chunks, values.dtype, ["sample", "target"][: values.ndim])[:] = values
+        self.group.attrs.update({**attributes, MARK: {"kind": "samples", "version": SAMPLES_VERSION}, "modes": modes})
 
-    def _start(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    def _start(self, shape: tuple[int, ...], dtype: np.dtype) -> "zarr.Array":
         self._chunk = np.empty((max(1, CHUNK_BYTES // (math.prod(shape) * dtype.itemsize)), *shape), dtype)
         self._array = self._create("X", (0, *shape), self._chunk.shape, dtype)
+        return self._array
 
     def _flush(self) -> None:
+        if self._array is None or self.count == self._flushed:
+            return
         if self.count > self._array.shape[0]:  # by doubling, as each resize lists every chunk
             self._array.resize((2 * self.count, *self.sample_shape))
-        if self.count > self._flushed:
-            self._array[self._flushed : self.count] = self._chunk[: self.count - self._flushed]
+        self._array[self._flushed : self.count] = self._chunk[: self.count - self._flushed]
         self._flushed = self.count
 
-    def _create(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+    def _create(
+        self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype, axes: list[str] | None = None
+    ) -> "zarr.Array":
         from zarr.codecs import BloscCodec
 
         return self.group.create_array(
@@ -152,12 +151,24 @@ class SampleWriter:
             chunks=chunks,
             dtype=str if dtype.kind == "T" else dtype,
             compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            dimension_names=axes,
             attributes={ALL_CHUNKS_WRITTEN: True},
             config={"write_empty_chunks": True},
         )
 
 
-def stored_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def _dimension_names(modes: list[Mode]) -> list[str]:
+    """Name the axes of X for xarray, which wants each name once, and none that an array has."""
+    names = ["sample"]
+    for mode in modes:
+        name = str(mode["name"])
+        while name in (*names, "target", "X", "y", "groups", "ids"):
+            name += "_axis"
+        names.append(name)
+    return names
+
+
+def stored_dtype(dtype: np.dtype) -> np.dtype:
     """Return the dtype in which real numbers of this ``dtype`` are kept."""
     if dtype.kind not in "biuf":
         remedy = "Take their magnitude or real part first" if dtype.kind == "c" else "Convert them to numbers first"
@@ -171,26 +182,31 @@ def rows_per_read(shape: Sequence[int], itemsize: int, chunk_rows: int = 1) -> i
     return max(chunk_rows, rows - rows % chunk_rows) if chunk_rows <= 16 * rows else 16 * rows
 
 
-def row_blocks(X: Any, stop: int | None = None) -> Iterator[Array]:
-    """Yield ``X[:stop]`` as numpy blocks of bounded size."""
+def row_blocks(X: Sliceable, stop: int | None = None) -> Iterator[Array]:
+    """Yield ``X[:stop]`` as numpy blocks of bounded size. A mask stays on its block."""
     stop = X.shape[0] if stop is None else stop
     chunk_rows = int(np.max((getattr(X, "chunks", None) or (1,))[0]))
     step = rows_per_read(X.shape[1:], X.dtype.itemsize, chunk_rows)
     for start in range(0, stop, step):
-        yield np.asarray(X[start : min(start + step, stop)])
+        block = X[start : min(start + step, stop)]
+        yield np.asanyarray(block.compute() if hasattr(block, "compute") else block)
 
 
-def as_column(values: Any, name: str, count: int) -> Array:
+def as_column(values: ArrayLike, name: str, count: int) -> Array:
     """Return labels, groups or ids as numbers or variable-length text, with ``count`` rows."""
-    column = np.asarray(values)
+    column = np.asanyarray(values)
     if column.ndim == 2 and column.shape[1] == 1:
         column = column[:, 0]
     if column.ndim not in ((1, 2) if name == "y" else (1,)) or len(column) != count:
         raise ValueError(f"{name} has shape {column.shape}, but there are {count} samples. Give one entry a sample.")
+    missing = np.ma.getmaskarray(column)
+    column = np.asarray(column)
     if column.dtype.kind == "O":
-        missing = [row for row, value in enumerate(column.flat) if value is None or str(value) == "<NA>"]
-        if missing := missing or np.flatnonzero(column != column).tolist():
-            raise ValueError(f"Entry {missing[0]} of {name} is missing. Fill it in, or drop that sample.")
+        gaps = [value is None or str(value) == "<NA>" or value != value for value in column.flat]
+        missing = missing | np.reshape(gaps, column.shape)
+    if missing.any():
+        raise ValueError(f"Entry {np.argwhere(missing)[0, 0]} of {name} is missing. Fill it in, or drop that sample.")
+    if column.dtype.kind == "O":
         column = np.array(column.tolist())
     if column.dtype.kind == "S":
         column = np.char.decode(column, "utf-8")

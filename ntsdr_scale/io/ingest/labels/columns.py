@@ -2,16 +2,19 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.io.ingest.collect import Samples
-from ntsdr_scale.io.ingest.labels.assigning import Assigned, LabelArray, LabelTable, from_files
-from ntsdr_scale.io.ingest.labels.folders import at_level, folder_labels
+from ntsdr_scale.io.ingest.finding.file import File, names_of
+from ntsdr_scale.io.ingest.gathering.collect import Samples
+from ntsdr_scale.io.ingest.labels.assigning import Assigned, LabelArray, from_files
+from ntsdr_scale.io.ingest.labels.folders import class_levels, folder_labels
+from ntsdr_scale.io.ingest.labels.from_table import LabelTable
+from ntsdr_scale.io.ingest.labels.groups import provisional_groups
 from ntsdr_scale.io.ingest.labels.response import FEW_CLASSES, RawLabels, as_keys, interpret
-from ntsdr_scale.io.ingest.listing import File, natural_key
+from ntsdr_scale.io.ingest.names import at_level, captured, is_chosen, natural_key, path_splits
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
 from ntsdr_scale.io.ingest.writer import TEXT
 
@@ -20,20 +23,36 @@ from ntsdr_scale.io.ingest.writer import TEXT
 class LabelOptions:
     """The arguments of ``ingest`` that say where labels come from and what they mean."""
 
-    label_from: str
-    label_level: int | None
-    group_level: int | None
-    id_prefix: str
-    response: str
-    decimal: str | None
-    skip_bad: bool
+    label_from: str = "auto"
+    label_level: int | None = None
+    label_pattern: str | None = None
+    group_level: int | None = None
+    group_pattern: str | None = None
+    id_prefix: str = ""
+    response: str = "auto"
+    decimal: str | None = None
+    skip_bad: bool = False
+    split: Sequence[str] = ()
+    earlier_response: str | None = None  # the kind that the samples of a store or a model have
+    optional: bool = False  # labels that some samples lack are left out, and not the samples
 
 
-@dataclass(frozen=True)
+@dataclass
 class Columns:
-    arrays: dict[str, Array]  # for the samples that stay
+    """What is known of the samples that were written."""
+
+    ids: list[str]
     kept: Array  # (n written,) booleans
-    files_are_groups: bool
+    arrays: dict[str, Array] = field(default_factory=dict)
+    files_are_groups: bool = False
+    response_names: Sequence[str] = ()
+    labels_from_files: bool = False
+
+    def require(self, word: str, missing: Array, lost: list[str], skip: bool, summary: IngestSummary) -> None:
+        if lost and not skip:
+            raise ValueError(f"No {word} for {some(lost)}. Give each one, or leave them out with --skip-bad.")
+        summary.skipped |= {self.ids[row]: f"no {word}" for row in np.flatnonzero(missing & self.kept)}
+        self.kept[missing] = False
 
 
 def make_columns(
@@ -41,74 +60,108 @@ def make_columns(
     files: Sequence[File],
     label_file: LabelTable | LabelArray | None,
     options: LabelOptions,
-    stored_response: str | None,
     summary: IngestSummary,
 ) -> Columns:
     """Label the samples. A label file comes first, then the data files, then their folders."""
-    inner = from_files(samples)
+    inner, names = from_files(samples), names_of(files)
     ids = samples.ids if inner.ids is None else [str(name) for name in inner.ids.tolist()]
     outer = label_file.assign(samples, ids) if label_file else Assigned()
     ids = ids if outer.ids is None else [str(name) for name in outer.ids.tolist()]
-    names = [file.name for file in files]
-    kept = np.ones(len(ids), bool)
-    kept[samples.spoilt] = False
-
-    def require(word: str, missing: Array, lost: list[str]) -> None:
-        if lost and not options.skip_bad:
-            raise ValueError(f"No {word} for {some(lost)}. Give each one, or leave them out with --skip-bad.")
-        summary.skipped |= {ids[row]: f"no {word}" for row in np.flatnonzero(missing & kept)}
-        kept[missing] = False
-
-    arrays = {"ids": np.array([options.id_prefix + name for name in ids], TEXT)}
-    if labels := outer.labels or _default_labels(inner.labels, names, samples, options, summary):
-        inherited = options.response == "auto" and stored_response == "continuous"
-        response = interpret(labels, "continuous" if inherited else options.response, options.decimal)
-        if options.response == "auto" and stored_response == "classes" and _all_whole(response.y):
-            response, inherited = interpret(labels, "classes", options.decimal), True
-        lost = np.flatnonzero(response.missing & kept).tolist()
-        require("label", response.missing, [f"{ids[row]} ({labels.place(row)})" for row in lost])
-        arrays["y"], summary.label_source = response.y, labels.source
-        summary.response_reason = "the store's earlier labels are of that kind" if inherited else response.reason
+    columns = Columns(ids, np.ones(len(ids), bool), {"ids": np.array([options.id_prefix + name for name in ids], TEXT)})
+    columns.kept[samples.spoilt] = False
+    _choose_split(columns, inner.splits if outer.splits is None else outer.splits, names, options, summary)
+    try:
+        if labels := outer.labels or _default_labels(inner.labels, files, samples, options, summary):
+            _add_labels(columns, labels, options, summary)
+            columns.labels_from_files = labels is inner.labels
+    except ValueError as error:
+        if not options.optional:
+            raise
+        summary.note(f"No labels were stored. {error}")
     groups = inner.groups if outer.groups is None else outer.groups
-    if options.group_level:
-        groups = np.array(at_level(names, options.group_level), TEXT)[samples.files]
-    files_are_groups = groups is None and files[0].family == "recordings"
-    if files_are_groups:
-        groups = np.array([options.id_prefix + name for name in names], TEXT)[samples.files]
+    if options.group_pattern or options.group_level:
+        by_file = (
+            captured(names, options.group_pattern)
+            if options.group_pattern
+            else at_level(names, options.group_level or 1)
+        )
+        groups = np.array(by_file, TEXT)[samples.files]
+    if groups is None:
+        groups, columns.files_are_groups = provisional_groups(samples, names, files[0].family, options.id_prefix)
     if groups is not None:
         missing = groups == "" if groups.dtype.kind in "UT" else ~np.isfinite(groups)
-        require("group", missing, [ids[row] for row in np.flatnonzero(missing & kept)])
-        arrays["groups"] = groups
-    if not kept.any():
+        if not (options.optional and missing.any()):
+            lost = [ids[row] for row in np.flatnonzero(missing & columns.kept)]
+            columns.require("group", missing, lost, options.skip_bad, summary)
+            columns.arrays["groups"] = groups
+    if not (kept := columns.kept).any():
         raise ValueError(f"No sample is left: {some((f'{k} ({why})' for k, why in summary.skipped.items()), 3)}.")
-    arrays = {name: values[kept] if name == "ids" else as_keys(values[kept]) for name, values in arrays.items()}
-    if repeated := [name for name, count in Counter(arrays["ids"].tolist()).items() if count > 1]:
+    columns.arrays = {
+        name: each[kept] if name == "ids" else as_keys(each[kept]) for name, each in columns.arrays.items()
+    }
+    if repeated := [name for name, count in Counter(columns.arrays["ids"].tolist()).items() if count > 1]:
         raise ValueError(f"Several samples share the ids {some(repeated)}. Make them unique, or check --id-column.")
-    return Columns(arrays, kept, files_are_groups)
+    return columns
 
 
-def _all_whole(y: Array) -> bool:
+def _choose_split(
+    columns: Columns, splits: Array | None, names: list[str], options: LabelOptions, summary: IngestSummary
+) -> None:
+    """Keep the samples of the split that a column or a variable marks."""
+    if splits is not None:
+        marks = list(map(str, splits.tolist()))
+        summary.check_splits(marks, options.split)
+        chosen = {mark for mark in set(marks) if not options.split or is_chosen(mark, options.split)}
+        columns.kept &= [mark in chosen for mark in marks]
+    elif options.split:
+        summary.check_splits(path_splits(names) or (), options.split)
+
+
+def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summary: IngestSummary) -> None:
+    inherited = options.earlier_response if options.response == "auto" else None
+    response = interpret(labels, "continuous" if inherited == "continuous" else options.response, options.decimal)
+    if inherited == "classes" and _may_be_classes(response.y):
+        response = interpret(labels, "classes", options.decimal)
+    elif inherited == "classes":
+        inherited = None
+    lost = [
+        f"{columns.ids[row]} ({labels.place(row)})" for row in np.flatnonzero(response.missing & columns.kept).tolist()
+    ]
+    columns.require("label", response.missing, lost, options.skip_bad and not options.optional, summary)
+    columns.arrays["y"], summary.label_source = response.y, labels.source
+    columns.response_names = labels.names if len(labels.names) == response.y[0].size else ()
+    summary.response_reason = "the earlier labels are of that kind" if inherited else response.reason
+    if response.doubt:
+        summary.note(response.doubt)
+
+
+def _may_be_classes(y: Array) -> bool:
     return y.ndim == 1 and y.dtype.kind == "f" and bool((np.nan_to_num(y) % 1 == 0).all())
 
 
 def _default_labels(
-    inner: RawLabels | None, names: list[str], samples: Samples, options: LabelOptions, summary: IngestSummary
+    inner: RawLabels | None, files: Sequence[File], samples: Samples, options: LabelOptions, summary: IngestSummary
 ) -> RawLabels | None:
-    if options.label_from == "none":
+    names, origin = names_of(files), "folders" if options.label_level else options.label_from
+    if options.label_pattern:
+        values = np.array(captured(names, options.label_pattern), TEXT)[samples.files]
+        return RawLabels(values, "the names of the files", lambda row: "by --label-pattern")
+    if origin == "none":
         return None
-    if inner is None and options.label_from == "files":
+    if inner is None and origin == "files":
         raise ValueError("The files hold no labels (--label-from files). Name a variable with --label-column.")
+    levels = class_levels(names, may_be_bids=origin == "auto" and files[0].family != "pictures")
     one_event = inner and inner.source == "events" and len(set(inner.values.tolist())) == 1
-    if inner and not (one_event and options.label_from == "auto"):
-        if options.label_from == "auto" and len({name.rpartition("/")[0] for name in names}) > 1:
+    if inner and not (one_event and origin == "auto" and levels):
+        if origin == "auto" and any(len(level) > 1 for level in levels.values()):
             summary.note(f"Labels come from {inner.source}. To use the sub-folders instead: --label-from folders.")
         return inner
-    folders = at_level(names, options.label_level) if options.label_level else folder_labels(names, summary)
-    if folders is None:
-        if options.label_from == "folders":
+    if not (levels or options.label_level):
+        if origin == "folders":
             raise ValueError("The source has no class folders (--label-from folders). Give --labels instead.")
-        return inner
-    return RawLabels(np.array(folders, TEXT)[samples.files], "sub-folders", lambda row: "in no class folder", True)
+        return None
+    folders = at_level(names, options.label_level) if options.label_level else folder_labels(names, levels, summary)
+    return RawLabels(np.array(folders, TEXT)[samples.files], "sub-folders", lambda row: "in no class folder")
 
 
 def describe_columns(arrays: dict[str, Array], summary: IngestSummary) -> None:

@@ -8,21 +8,22 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from ntsdr_scale.io.ingest.labels.table import ID_NAME, Table, fold
-from ntsdr_scale.io.ingest.listing import READERS, extension
+from ntsdr_scale.io.ingest.formats import READERS, extension
 from ntsdr_scale.io.ingest.summary import some
+from ntsdr_scale.io.ingest.tables.table import ID_NAME, Table, fold
 
 SAMPLED_ROWS = 500
 LISTED_NAMESAKES = 5
 
 _MNE_ENDING = re.compile(r"[-_](epo|raw|eeg|meg)$")
+_NUMBER = re.compile(r"0*([0-9]+)(?:\.0)?")  # as a spreadsheet leaves 007
 
 Lookup = dict[str, tuple[int, ...]]
 
 
 class Match(NamedTuple):
     samples: tuple[int, ...]
-    exact: bool  # letter case included
+    exact: bool  # letter case and leading zeros included
     shared: int | None  # if the name starts above the source: how many of those folders are the source's own
 
 
@@ -34,7 +35,7 @@ class Join:
 
 
 class NameIndex:
-    """Finds samples by name: with or without folders and extension, with either slash, and at last in any case."""
+    """Finds samples by name: with or without folders and extension, with either slash, in any case, and by number."""
 
     def __init__(self, names: Sequence[str], folder: Path) -> None:
         self.names = names
@@ -45,6 +46,14 @@ class NameIndex:
     def _folded(self) -> tuple[Lookup, Lookup]:
         return self._exact if all(name == name.casefold() for name in self.names) else self._index(str.casefold)
 
+    @cached_property
+    def _numbered(self) -> Lookup:
+        found: Lookup = {}
+        for key, samples in (*self._exact[0].items(), *self._exact[1].items()):
+            if key.isdecimal() and (number := _NUMBER.fullmatch(key)):
+                found[number[1]] = (found.get(number[1], ()) + samples)[:LISTED_NAMESAKES]
+        return found
+
     def find(self, name: str) -> Match | None:
         if found := self._exact[0].get(name):
             return Match(found, True, None)
@@ -52,6 +61,8 @@ class NameIndex:
             if found := self._exact[1].get(name):
                 return Match(found, True, None)
             found = self._folded[0].get(key := name.casefold()) or self._folded[1].get(key)
+            if not found and (number := _NUMBER.fullmatch(name)):
+                found = self._numbered.get(number[1])
             return Match(found, False, None) if found else None
         parts = [part for part in name.replace("\\", "/").split("/") if part not in ("", ".")]
         for exact in (True, False):
@@ -87,6 +98,8 @@ def _spellings(name: str) -> Iterator[str]:
     if (ending := extension(name)) in READERS:
         stem = name[: -len(ending)]
         yield stem
+        if stem.endswith(".ome"):
+            yield stem.removesuffix(".ome")
         if READERS[ending] == "recordings" and (short := _MNE_ENDING.sub("", stem)) != stem:
             yield short
 
@@ -97,11 +110,13 @@ def find_id_column(table: Table, index: NameIndex, candidates: Sequence[int]) ->
     for tried in (rows, table.rows):  # a long table may name these samples in a few of its rows
         scores = {}
         for column in candidates:
-            matched = [cell for cell in {cells[column] for _, cells in tried} if index.find(cell)]
+            matched = {cell: match for cell in {cells[column] for _, cells in tried} if (match := index.find(cell))}
             if matched:  # a counter or a class may equal a file's number by chance, so a telling name comes first
                 name = fold(table.header[column])
-                has_words = not all(cell.isdecimal() for cell in matched)
+                has_words = not all(map(_NUMBER.fullmatch, matched))
                 named = bool(ID_NAME.fullmatch(name)) and name not in ("index", "row")
+                if not (has_words or named or len(candidates) == 1 or any(each.exact for each in matched.values())):
+                    continue  # a counter or an age fits 007 only by chance
                 scores[column] = (len(matched) * (4 if has_words else 2 if named else 1), named)
         best = [column for column in scores if scores[column] == max(scores.values())]
         if len({tuple(index.first(cells[column]) for _, cells in tried) for column in best}) > 1:

@@ -1,27 +1,24 @@
 """From labels as they were written to classes or numbers, with the reason."""
 
 import re
-import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.io.ingest.readers.containers import is_one_hot
+from ntsdr_scale.io.ingest.summary import some
+from ntsdr_scale.io.ingest.tables.numbers import bare, is_gap, is_number, parse_numbers
+from ntsdr_scale.io.ingest.tables.table import ONE_HOT_CELLS, fold
 from ntsdr_scale.io.ingest.writer import TEXT
 
 FEW_CLASSES = 20
 MOSTLY = 0.75
-GAP_WORDS = {"na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "missing", "-", "--", "–", "?", ".", "inf", "-inf"}
+CLASS_NAMES = ("label", "labels", "class", "classes", "category", "diagnosis")
+NAMING_SOURCES = ("sub-folders", "events")
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_DECORATION = re.compile(r"^[$€£¥]\s*|(?<=^-)[$€£¥]|\s*[%$€£¥]$|(?<=\d)[\s'’](?=\d{3}(?!\d))")
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}})(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
 
 
 @dataclass(frozen=True)
@@ -31,8 +28,13 @@ class RawLabels:
     values: Array
     source: str
     place: Callable[[int], str]  # names a row in a message
-    named_as_classes: bool = False  # folders, events, or a column called "class"
+    names: Sequence[str] = ()  # of the columns or variables
     delimiter: str = ""
+    found_one_hot: bool = False  # the columns were chosen because they are one-hot
+
+    @property
+    def named_as_classes(self) -> bool:
+        return not self.names or fold(self.names[0]) in CLASS_NAMES
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Response:
     y: Array
     missing: Array  # (n,), True where a sample has no label
     reason: str
+    doubt: str = ""  # why the other kind of response may be meant
 
 
 def as_keys(values: Array) -> Array:
@@ -54,36 +57,60 @@ def as_keys(values: Array) -> Array:
 
 def interpret(labels: RawLabels, response: str, decimal: str | None) -> Response:
     """Return classes (integers, text or booleans) or numbers (floats), as ``response`` asks or the values suggest."""
-    values = labels.values
+    values, automatic = labels.values, response == "auto"
     if values.ndim == 2:
-        if response == "classes":
-            raise ValueError(f"Classes need one column, and {labels.source} has several. Pick one: --label-column.")
+        if response == "classes" or (automatic and labels.found_one_hot):
+            return _one_hot_classes(labels)
         response, reason = "continuous", "there are several columns"
-    elif response == "auto":
+    elif automatic:
         response, reason = _choose(labels)
         reason += f" (--response {'classes' if response == 'continuous' else 'continuous'} overrides this)"
     else:
         reason = f"--response {response} was given"
-    is_text = values.dtype.kind in "UT"
-    if response == "continuous":
-        columns = values.reshape(len(values), -1).T
-        y = np.column_stack([_numbers(each.tolist(), labels, decimal) if is_text else each for each in columns])
-        return Response(y.astype(np.float64).reshape(values.shape), ~np.isfinite(y).all(axis=1), reason)
-    if is_text:
-        return Response(values.astype(TEXT), values == "", reason)
+    y, missing = _numbers(labels, decimal) if response == "continuous" else _classes(labels)
+    return Response(y, missing, reason, _doubt(y[~missing], labels) if automatic else "")
+
+
+def _numbers(labels: RawLabels, decimal: str | None) -> tuple[Array, Array]:
+    columns = list(labels.values.reshape(len(labels.values), -1).T)
+    if labels.values.dtype.kind in "UT":
+        remedy = " To take the labels as they are: --response classes."
+        columns = [parse_numbers(each.tolist(), decimal, labels.delimiter, labels.place, remedy) for each in columns]
+    y = np.column_stack(columns).astype(np.float64)
+    return y.reshape(labels.values.shape), ~np.isfinite(y).all(axis=1)
+
+
+def _classes(labels: RawLabels) -> tuple[Array, Array]:
+    values = labels.values
+    if values.dtype.kind in "UT":
+        # Among words or codes NA is a class, and None is one among grades.
+        gaps = {text for text in set(values.tolist()) if is_gap(text) and text.casefold() != "none"}
+        others = set(values.tolist()) - gaps
+        numbered = all(is_number(text) and not _has_leading_zero(text) for text in others)
+        gaps = gaps if others and numbered and labels.source not in NAMING_SOURCES else {""}
+        return values.astype(TEXT), np.array([text in gaps for text in values.tolist()])
     missing = ~np.isfinite(values)
     if values.dtype.kind == "f":
         values = np.where(missing, 0, values)
         values = values.astype(np.int64) if (values == np.rint(values)).all() else values.astype(str).astype(TEXT)
-    return Response(values if values.dtype.kind in "bT" else values.astype(np.int64), missing, reason)
+    return values if values.dtype.kind in "bT" else values.astype(np.int64), missing
 
 
-def _plain(text: str) -> str:
-    return _DECORATION.sub("", unicodedata.normalize("NFKC", text).replace("−", "-"))
+def _one_hot_classes(labels: RawLabels) -> Response:
+    cells = labels.values.astype(str).tolist()
+    missing = np.array([not any(row) for row in cells])
+    marks = np.array([[ONE_HOT_CELLS.get(cell.casefold(), 2) for cell in row] for row in cells])
+    if odd := [row for row in np.flatnonzero(~missing).tolist() if not is_one_hot(marks[row, None])]:
+        raise ValueError(
+            f"Classes need one column, or one-hot columns, and {labels.source} has {some(cells[odd[0]])} for "
+            f"{labels.place(odd[0])}. Pick one: --label-column."
+        )
+    names = labels.names if len(labels.names) == marks.shape[1] else range(marks.shape[1])
+    return Response(np.array(list(map(str, names)), TEXT)[marks.argmax(axis=1)], missing, "the columns are one-hot")
 
 
-def _is_number(text: str) -> bool:
-    return any(pattern.fullmatch(_plain(text)) for pattern in _NUMBER.values())
+def _has_leading_zero(text: str) -> bool:
+    return bool(re.fullmatch(r"0\d+", text))
 
 
 def _choose(labels: RawLabels) -> tuple[str, str]:
@@ -92,54 +119,43 @@ def _choose(labels: RawLabels) -> tuple[str, str]:
         return "continuous", "the values are floats"
     if kind not in "UT":
         return "classes", "the values are booleans" if kind == "b" else "the values are integers"
-    texts = [text for text in labels.values.tolist() if text and text.casefold() not in GAP_WORDS]
-    distinct = set(texts)
-    numbers = {text for text in distinct if _is_number(text)}
+    everything = labels.values.tolist()
+    distinct = {text for text in set(everything) if not is_gap(text)}
+    total, numbers = sum(text in distinct for text in everything), set(filter(is_number, distinct))
     if not numbers or len(numbers) < MOSTLY * len(distinct):
         return "classes", "the values are text"
-    if any(re.fullmatch(r"0\d+", text) for text in numbers):
+    if any(map(_has_leading_zero, numbers)):
         return "classes", "the values are codes with leading zeros"
-    if labels.source in ("sub-folders", "events"):
+    if labels.source in NAMING_SOURCES:
         return "classes", "the values are names"
-    if not all(re.fullmatch(r"[-+]?\d+", _plain(text)) for text in numbers):
+    if not all(re.fullmatch(r"[-+]?\d+", bare(text)) for text in numbers):
         return "continuous", "the values have decimals"
-    count, whole = len(distinct), sorted(int(_plain(text)) for text in numbers)
-    repeats = len(texts) >= 2 * count
+    count, whole = len(distinct), sorted(int(bare(text)) for text in numbers)
+    repeats = total >= 2 * count
     from_start = whole[0] in (0, 1) and whole[-1] - whole[0] < len(whole)
     few = count <= FEW_CLASSES
+    if count > 2 and not from_start and [fold(name) for name in labels.names] == ["age"]:
+        return "continuous", "the values are ages"
     if count <= 2 or (few and repeats) or ((few or repeats) and (from_start or labels.named_as_classes)):
         return "classes", f"the values are {count} different whole numbers"
-    return "continuous", f"the values are whole numbers, {count:,} different ones in {len(texts):,} samples"
+    return "continuous", f"the values are whole numbers, {count:,} different ones in {total:,} samples"
 
 
-def _numbers(texts: list[str], labels: RawLabels, decimal: str | None) -> Array:
-    plain = {text: _plain(text) for text in dict.fromkeys(texts) if text and text.casefold() not in GAP_WORDS}
-    mark = decimal or _decimal_mark(plain.values(), labels.delimiter)
-    if mark is None:
-        text = next(text for text in plain if re.search("[.,]", text))
-        raise ValueError(
-            f"The mark in {text} ({labels.place(texts.index(text))}) may be for decimals or for thousands. "
-            "Give the decimal mark: --decimal , or --decimal ."
-        )
-    parsed = {}
-    for text, number in plain.items():
-        if not _NUMBER[mark].fullmatch(number):
-            raise ValueError(
-                f"The label '{text}' ({labels.place(texts.index(text))}) is not a number with the decimal mark "
-                f"'{mark}'. Correct it, give --decimal, or take the labels as they are with --response classes."
-            )
-        parsed[text] = float(number.replace("," if mark == "." else ".", "").replace(",", "."))
-    return np.array([parsed.get(text, np.nan) for text in texts])
-
-
-def _decimal_mark(numbers: Collection[str], delimiter: str) -> str | None:
-    """Return the mark that most of a column needs. If every value is like 1,234 the delimiter decides, or nothing."""
-    fits = {mark: sum(bool(pattern.fullmatch(each)) for each in numbers) for mark, pattern in _NUMBER.items()}
-    if fits["."] != fits[","]:
-        return max(fits, key=lambda mark: fits[mark])
-    marked = [each for each in numbers if re.search("[.,]", each) and _is_number(each)]
-    if not all(pattern.fullmatch(each) for each in marked for pattern in _NUMBER.values()):
-        return "."  # both kinds are there, and the other one will be named
-    if any("," in each for each in marked):
-        return "," if delimiter == ";" and len(marked) == len(numbers) else None
-    return None if marked and delimiter == ";" and len(marked) < len(numbers) else "."
+def _doubt(y: Array, labels: RawLabels) -> str:
+    """Point out a guess that could well have gone the other way."""
+    if y.ndim == 2:
+        return "The label columns are one-hot. To take them as classes: --response classes." if is_one_hot(y) else ""
+    distinct = np.unique(as_keys(y))
+    if not 0 < len(distinct) <= min(FEW_CLASSES, len(y) / 2):
+        return ""
+    listed = f"The labels take only the values {some(distinct.tolist())}"
+    if y.dtype.kind == "f" and (distinct % 1 == 0).all():
+        return f"{listed}. If they are classes: --response classes."
+    if (
+        distinct.dtype.kind == "i"
+        and len(distinct) > 2
+        and np.ptp(distinct) >= len(distinct)
+        and not labels.named_as_classes
+    ):
+        return f"{listed}. If they are measurements: --response continuous."
+    return ""

@@ -1,1 +1,1 @@
-"""A module for each file format."""
+"""The readers of pictures, arrays and recordings, and what they share."""

@@ -8,16 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.io.ingest.names import SPLIT_COLUMNS, is_chosen, split_within
 from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
 from ntsdr_scale.io.ingest.readers.pixels import adjust_part
 from ntsdr_scale.io.ingest.summary import size_text, some
-from ntsdr_scale.io.ingest.writer import rows_per_read, stored_dtype
+from ntsdr_scale.io.ingest.writer import Mode, rows_per_read, stored_dtype
+from ntsdr_scale.io.packing import Packing
 
 DATA_NAMES = ("x", "data", "images", "samples")
 USUAL_NAMES = {
     "y": ("y", "labels", "label", "target", "targets", "classes", "class"),
     "groups": ("groups",),
     "ids": ("ids",),
+    "split": SPLIT_COLUMNS,
 }
 FLAGS = {"y": "--label-column", "groups": "--group-column", "ids": "--id-column"}
 
@@ -30,8 +33,13 @@ class Variable:
     dtype: np.dtype
     along: Callable[[int], Iterator[Array]]  # axis -> consecutive slabs, cut across that axis
     untyped: bool = False  # MATLAB keeps whole numbers as doubles, so a float may be a class
+    modes: list[Mode] | None = None  # one for each axis, where the file names them
+    is_coordinate: bool = False  # it gives the places along an axis of another variable
+    whole: Callable[[], Array] | None = None  # a quicker way than by slabs
 
     def load(self) -> Array:
+        if self.whole:
+            return self.whole()
         slabs = list(self.along(0))
         return slabs[0] if len(slabs) == 1 else np.concatenate(slabs)
 
@@ -51,6 +59,14 @@ def in_memory(values: Array, *, untyped: bool = False) -> Variable:
     )
 
 
+def unpacked(stored: Array, packing: Packing | None) -> Array:
+    """Return the values that a file means, with NaN for those that it marks as missing."""
+    values = stored if packing is None else packing.unpack(stored)
+    if np.ma.is_masked(values):
+        return np.ma.filled(values.astype(np.promote_types(values.dtype, np.float32)), np.nan)
+    return values
+
+
 def container_part(variables: Mapping[str, Variable], options: ReadOptions, usual_axis: int | None = 0) -> Part:
     """Make samples of a file's arrays. A ``usual_axis`` of None makes the file one sample unless labels disagree."""
     variables = {name: variable for name, variable in variables.items() if 0 not in variable.shape}
@@ -64,19 +80,44 @@ def container_part(variables: Mapping[str, Variable], options: ReadOptions, usua
     if first := next((names[0] for names in named.values() if names), None):
         lengths = tuple(size for size in variables[first].shape if size > 1) or (1,)
     axis = _sample_axis(data.shape, lengths, usual_axis, options, notes)
+    part = _cut(data, name, axis, notes)
+    for role, names in named.items():
+        if names and not (role == "split" and math.prod(variables[names[0]].shape) != part.total):
+            columns = [column_of(variables[each], each, part.total, notes) for each in names]
+            part.columns[role] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+    if options.split and "split" not in part.columns and split_within(name):
+        part.columns["split"] = np.full(part.total, split_within(name))
+    part.label_source, part.label_names = f"the variable {some(named['y'])}", named["y"]
+    return adjust_part(_reshaped(part, options.sample_shape), options)
+
+
+def _cut(data: Variable, name: str, axis: int | None, notes: list[str]) -> Part:
+    """Cut an array into samples across ``axis``, or take it as one."""
     if axis is None:
-        part = Part(data.shape, [data.load()[None]], notes=notes)
+        part = Part(data.shape, [data.load()[None]], data.modes, notes=notes)
     elif len(data.shape) == 1:
         raise ValueError(f"{name} is one vector of {data.shape[0]} numbers, not a set of samples")
     else:
         blocks = (np.moveaxis(slab, axis, 0) for slab in data.along(axis))
-        count = data.shape[axis]
-        part = Part(data.shape[:axis] + data.shape[axis + 1 :], blocks, None, range(count), count, notes=notes)
-    for role, names in named.items():
-        if names:
-            columns = [column_of(variables[each], each, part.total, notes) for each in names]
-            part.columns[role] = columns[0] if len(columns) == 1 else np.column_stack(columns)
-    return adjust_part(replace(part, label_source=f"the variable {some(named['y'])}"), options)
+        count, modes = data.shape[axis], data.modes and data.modes[:axis] + data.modes[axis + 1 :]
+        part = Part(_without(data.shape, axis), blocks, modes, range(count), count, notes=notes)
+    part.settled = {"array_shape": list(part.shape), "array_axis": axis}
+    return part
+
+
+def _without(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return shape[:axis] + shape[axis + 1 :]
+
+
+def _reshaped(part: Part, shape: tuple[int, ...] | None) -> Part:
+    if shape is None or shape == part.shape:
+        return part
+    if math.prod(shape) != math.prod(part.shape) or sum(size > 1 for size in part.shape) > 1:
+        raise ValueError(
+            f"its samples are {size_text(part.shape)}, but --sample-shape {size_text(shape)} needs "
+            f"rows of {math.prod(shape):,} numbers"
+        )
+    return replace(part, shape=shape, blocks=(block.reshape(-1, *shape) for block in part.blocks), modes=None)
 
 
 def column_of(variable: Variable, name: str, count: int, notes: list[str]) -> Array:
@@ -91,20 +132,22 @@ def column_of(variable: Variable, name: str, count: int, notes: list[str]) -> Ar
             f"{name} has shape {size_text(variable.shape)}, but there are {count:,} samples; "
             "check --sample-axis and --label-column"
         )
-    if (
-        values.ndim == 2
-        and values.dtype.kind in "biuf"
-        and np.isin(values, (0, 1)).all()
-        and (values.sum(1) == 1).all()
-    ):
+    if values.ndim == 2 and values.dtype.kind in "biuf" and is_one_hot(values):
         notes.append(f"{name} is one-hot: each label is the number of its column, from 0.")
         return values.argmax(axis=1)
     if values.dtype.kind in "SO":
         texts = [each.decode() if isinstance(each, bytes) else str(each) for each in values.flat]
         return np.array(texts).reshape(values.shape)
-    if variable.untyped and values.dtype.kind == "f":  # as text, like the cells of a table
+    if values.dtype.kind == "f" and (
+        variable.untyped or variable.dtype.kind in "iu"
+    ):  # as text, like the cells of a table
         return np.array([repr(each).removesuffix(".0") for each in values.ravel().tolist()]).reshape(values.shape)
     return values
+
+
+def is_one_hot(values: Array) -> bool:
+    """Tell whether each row of ``values`` (n, k) is all zeros but for a single one."""
+    return bool(np.isin(values, (0, 1)).all() and (values.sum(axis=1) == 1).all())
 
 
 def find_variable(wanted: str, variables: Mapping[str, Variable], flag: str) -> str:
@@ -127,21 +170,23 @@ def _inventory(variables: Mapping[str, Variable]) -> str:
 
 
 def _data_name(variables: Mapping[str, Variable], options: ReadOptions) -> str:
-    if options.variable:
+    if options.variable and not (options.array_shape and len(variables) == 1):
         return find_variable(options.variable, variables, "--variable")
     if len(variables) == 1:
         return next(iter(variables))
+    of_split = {name: each for name, each in variables.items() if is_chosen(split_within(name), options.split)}
     taken = {name.casefold() for names in options.columns.values() for name in names} | set(USUAL_NAMES["y"])
     orders = {
         name: sum(size > 1 for size in each.shape)
-        for name, each in variables.items()
-        if each.dtype.kind in "biufc" and _last_part(name) not in taken
+        for name, each in (of_split or variables).items()
+        if each.dtype.kind in "biufc" and _last_part(name) not in taken and not each.is_coordinate
     }
     highest = [name for name, order in orders.items() if order == max(orders.values())]
     for found in (highest, [name for name in highest if _last_part(name) in DATA_NAMES]):
         if len(found) == 1:
             return found[0]
-    raise ValueError(f"it holds {_inventory(variables)}; name the samples with --variable")
+    or_split = ", or one split with --split" if all(map(split_within, highest)) else ""
+    raise ValueError(f"it holds {_inventory(variables)}; name the samples with --variable{or_split}")
 
 
 def _column_names(role: str, variables: Mapping[str, Variable], data: str, options: ReadOptions) -> list[str]:
@@ -150,7 +195,8 @@ def _column_names(role: str, variables: Mapping[str, Variable], data: str, optio
         return [find_variable(name, variables, FLAGS[role]) for name in asked]
     if role == "y" and not options.wants_labels:
         return []
-    folded = {name.casefold(): name for name in variables if name != data}
+    places = {name for name, each in variables.items() if each.is_coordinate and _last_part(name) == "y"}
+    folded = {name.casefold(): name for name in variables.keys() - places - {data}}
     sizes = {1, *variables[data].shape}
     for usual in USUAL_NAMES[role]:
         twin = re.sub(rf"(?<![a-z])({'|'.join(DATA_NAMES)})(?![a-z])(?!.*[/.])", usual, data.casefold())
@@ -170,9 +216,19 @@ def _sample_axis(
         if not -len(shape) <= options.sample_axis < len(shape):
             raise ValueError(f"its array of {size_text(shape)} has no axis {options.sample_axis} (--sample-axis)")
         return options.sample_axis % len(shape)
+    order = [(usual or 0) % len(shape), 0, len(shape) - 1, *range(len(shape))]
+    if options.sample_shape:
+        size = math.prod(options.sample_shape)
+        if math.prod(shape) == size and lengths in ((), (1,)):
+            return None
+        if fitting := [axis for axis in order if math.prod(_without(shape, axis)) == size]:
+            return fitting[0]
+    if (known := options.array_shape) and len(shape) - len(known) in (0, 1):
+        order = order if options.array_axis is None else [options.array_axis, *order]
+        fitting = [axis for axis in order if _without(shape, axis) == known]
+        return None if len(shape) == len(known) else (fitting or order)[0]
     if lengths == (1,) and not (options.alone and shape[0] == 1):
         return None
-    order = [(usual or 0) % len(shape), 0, len(shape) - 1, *range(len(shape))]
     fitting = list(dict.fromkeys(axis for length in lengths for axis in order if shape[axis] == length))
     if not fitting and (usual is None or not options.alone):
         return None

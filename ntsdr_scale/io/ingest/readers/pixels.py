@@ -1,6 +1,7 @@
 """Arithmetic on pictures of any depth: orientation, transparency, grey and size."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,15 @@ from ntsdr_scale.io.ingest.writer import Mode
 
 PLANE: list[Mode] = [{"name": "row"}, {"name": "column"}]
 COLOUR: Mode = {"name": "colour", "labels": ["red", "green", "blue"]}
+BAND: Mode = {"name": "band"}
 LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
+MOST_COLOURS = 4
+BODY_AXES = {code: name for codes, name in {"LR": "x", "PA": "y", "IS": "z"}.items() for code in codes}
+
+
+def oriented_modes(codes: Iterable[str]) -> list[Mode]:
+    """Describe a scan's axes by where each runs: left, right, posterior, anterior, inferior or superior."""
+    return [{"name": BODY_AXES[code], "towards": code} for code in codes]
 
 
 def check_pixels(shape: tuple[int, ...], limit: int) -> None:
@@ -36,58 +45,89 @@ def upright(picture: Array, orientation: int) -> Array:
 
 def flatten(picture: Array, background: str, notes: list[str], *, premultiplied: bool = False) -> Array:
     """Lay a picture of shape (rows, columns, 2 or 4), whose last channel is opacity, on a plain background."""
+    if background == "none":
+        return picture
     colour, alpha, top = picture[..., :-1], picture[..., -1:], white(picture.dtype)
     if alpha.min() < top:
-        notes.append(f"Transparent pixels were laid on {background} (--background).")
+        notes.append(
+            f"Transparent pixels were laid on {background}. If that channel is a band of data: --background none."
+        )
         opacity = alpha / np.float32(top)
         behind = (1 - opacity) * (top if background == "white" else 0)
-        colour = _as_levels((colour if premultiplied else colour * opacity) + behind, picture.dtype)
+        colour = as_levels((colour if premultiplied else colour * opacity) + behind, picture.dtype)
     return colour[..., 0] if colour.shape[-1] == 1 else colour
 
 
 def adjust(picture: Array, options: ReadOptions) -> Array:
     """Apply ``gray`` and ``resize`` to a picture of shape (rows, columns) or (rows, columns, channels)."""
     if options.gray and picture.ndim == 3:
-        picture = _as_levels(picture @ LUMA, picture.dtype) if picture.shape[2] == 3 else picture[..., 0]
+        if picture.shape[2] not in (1, 3):
+            raise ValueError(f"it has {picture.shape[2]} bands and no colours; leave out --gray")
+        picture = as_levels(picture @ LUMA, picture.dtype) if picture.shape[2] == 3 else picture[..., 0]
     if options.resize is None or picture.shape[:2] == options.resize:
         return picture
     if picture.ndim == 3:
-        return np.stack([_resize(plane, options.resize) for plane in np.moveaxis(picture, 2, 0)], axis=2)
-    return _resize(picture, options.resize)
+        return np.stack([_resize_plane(plane, options.resize) for plane in np.moveaxis(picture, 2, 0)], axis=2)
+    return _resize_plane(picture, options.resize)
 
 
 def adjust_part(part: Part, options: ReadOptions) -> Part:
-    """Apply ``gray`` and ``resize`` to samples that came from an array."""
+    """Apply ``gray`` and ``resize`` to samples that came from an array. Their channels stay where they are."""
     if not (options.gray or options.resize):
         return part
-    if len(part.shape) not in (2, 3) or (options.gray and part.shape[2:] not in ((), (1,), (3,))):
+    if len(part.shape) not in (2, 3):
         raise ValueError(
-            f"its samples are {size_text(part.shape)}, but --resize and --gray need pictures: HxW or HxWx3"
+            f"its samples are {size_text(part.shape)}, but --gray and --resize HxW need pictures: HxW, HxWxC or CxHxW"
         )
-    shape = (options.resize or part.shape[:2]) + (() if options.gray else part.shape[2:])
-    blocks = (np.stack([adjust(sample, options) for sample in block]) for block in part.blocks)
-    return replace(part, shape=shape, blocks=blocks, modes=part.modes and part.modes[: len(shape)])
+    channel_axis = 0 if _has_channels_first(part) else 2
+    plane = [axis for axis in range(3) if axis != channel_axis]
+    sizes = dict(enumerate(part.shape)) | dict(zip(plane, options.resize or (), strict=False))
+    axes = plane if options.gray else range(len(part.shape))
+    if len(part.shape) == 3 and part.shape[channel_axis] > MOST_COLOURS:
+        part.notes.append(f"Axis {channel_axis} of a sample, from 0, kept its size. For volumes: --resize HxWxD.")
+
+    def adjusted(sample: Array) -> Array:
+        picture = adjust(sample if channel_axis else np.moveaxis(sample, 0, 2), options)
+        return picture if channel_axis or options.gray else np.moveaxis(picture, 2, 0)
+
+    blocks = (np.stack([adjusted(sample) for sample in block]) for block in part.blocks)
+    modes = part.modes and [part.modes[axis] for axis in axes]
+    return replace(part, shape=tuple(sizes[axis] for axis in axes), blocks=blocks, modes=modes)
 
 
-def picture_part(frames: list[Array], notes: list[str]) -> Part:
-    """Make one sample of a file's adjusted frames."""
-    modes = PLANE if frames[0].ndim == 2 else [*PLANE, COLOUR]
-    if len(frames) == 1:
-        return Part(frames[0].shape, [frames[0][None]], modes, notes=notes)
-    if odd := [frame.shape for frame in frames if frame.shape != frames[0].shape]:
-        raise ValueError(f"its pages differ: {size_text(frames[0].shape)} and {size_text(odd[0])} (--resize, --gray)")
-    return Part((len(frames), *frames[0].shape), [np.stack(frames)[None]], [{"name": "page"}, *modes], notes=notes)
+def resize_block(block: Array, shape: tuple[int, ...]) -> Array:
+    """Resize samples (k, ...) to (k, *shape), one axis after another, as a picture is resized."""
+    values = block
+    for axis, size in enumerate(shape, 1):
+        if values.shape[axis] != size:
+            lines = np.moveaxis(values, axis, -1).astype(np.float32)
+            resized = _resize_plane(lines.reshape(-1, lines.shape[-1]), (lines.size // lines.shape[-1], size))
+            values = np.moveaxis(resized.reshape(*lines.shape[:-1], size), -1, axis)
+    return block if values is block else _in_dtype(values, block.dtype)
 
 
-def _resize(plane: Array, size: tuple[int, int]) -> Array:
-    """Bilinear, which averages when it shrinks and never overshoots the levels that were there."""
-    pillow = require("PIL.Image", "files")
-    image = pillow.fromarray(plane if plane.dtype == np.uint8 else plane.astype(np.float32))
-    resized = np.asarray(image.resize(size[::-1], pillow.Resampling.BILINEAR))
-    return resized if plane.dtype in (np.uint8, np.bool_) else _as_levels(resized, plane.dtype)
-
-
-def _as_levels(values: Array, dtype: np.dtype) -> Array:
+def as_levels(values: Array, dtype: np.dtype) -> Array:
+    """Round and clip to what ``dtype`` holds."""
     if dtype.kind in "iu":
         values = np.rint(values, dtype=np.float64).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
     return values.astype(dtype)
+
+
+def _has_channels_first(part: Part) -> bool:
+    if len(part.shape) != 3 or (part.modes and all("towards" in mode for mode in part.modes)):
+        return False
+    first, middle, last = part.shape
+    return last > MOST_COLOURS and (
+        first < min(middle, last) / 2 or first <= MOST_COLOURS < middle or first != middle == last
+    )
+
+
+def _resize_plane(plane: Array, size: tuple[int, int]) -> Array:
+    """Bilinear, which averages when it shrinks and never overshoots the levels that were there."""
+    pillow = require("PIL.Image", "files")
+    image = pillow.fromarray(plane if plane.dtype == np.uint8 else plane.astype(np.float32))
+    return _in_dtype(np.asarray(image.resize(size[::-1], pillow.Resampling.BILINEAR)), plane.dtype)
+
+
+def _in_dtype(resized: Array, dtype: np.dtype) -> Array:
+    return resized if dtype in (resized.dtype, np.bool_) else as_levels(resized, dtype)

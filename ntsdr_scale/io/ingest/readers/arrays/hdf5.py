@@ -1,16 +1,20 @@
 """HDF5 files, through h5py."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.extras import require
-from ntsdr_scale.io.ingest.readers.containers import Variable, container_part, slabs
+from ntsdr_scale.io.ingest.readers.containers import Variable, container_part, slabs, unpacked
 from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
+from ntsdr_scale.io.packing import Packing
 
-h5py = require("h5py", "files")
+if TYPE_CHECKING:
+    import h5py
+else:
+    h5py = require("h5py", "files")
 
 
 def read(path: str, options: ReadOptions) -> Part:
@@ -22,7 +26,7 @@ def variables(path: str) -> dict[str, Variable]:
     """Describe every dataset, by its path in the file."""
     found = {}
 
-    def visit(name: str, node: Any) -> None:
+    def visit(name: str, node: h5py.HLObject) -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None:
             found[name] = dataset_variable(path, node)
 
@@ -31,16 +35,15 @@ def variables(path: str) -> dict[str, Variable]:
     return found
 
 
-def dataset_variable(path: str, dataset: Any) -> Variable:
+def dataset_variable(path: str, dataset: h5py.Dataset) -> Variable:
     """Describe a dataset so that it can be read after its file has been closed."""
     name, shape, dtype, chunks = dataset.name, dataset.shape, dataset.dtype, dataset.chunks
 
     def along(axis: int) -> Iterator[Array]:
         with h5py.File(path, "r") as file:
-            if not shape:
-                yield np.atleast_1d(file[name][()])
-                return
-            for at in slabs(shape, dtype.itemsize, axis, chunks[axis] if chunks else 1):
-                yield file[name][at]
+            stored = file[name]
+            packing = Packing.of(stored.attrs, name) if dtype.kind in "iuf" else None
+            for at in slabs(shape, dtype.itemsize, axis, chunks[axis] if chunks else 1) if shape else [()]:
+                yield unpacked(np.atleast_1d(stored[at]), packing)
 
-    return Variable(shape or (1,), dtype, along)
+    return Variable(shape or (1,), dtype, along, is_coordinate=dataset.is_scale)

@@ -2,14 +2,18 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.io
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.extras import require
 from ntsdr_scale.io.ingest.readers.containers import Variable, container_part, in_memory
 from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
+
+if TYPE_CHECKING:
+    import h5py
 
 NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 
@@ -24,9 +28,7 @@ def read(path: str, options: ReadOptions) -> Part:
 def variables(path: str) -> dict[str, Variable]:
     """Describe the arrays in a file. A struct's are named ``struct.field``."""
     if scipy.io.matlab.matfile_version(path)[0] == 2:
-        from ntsdr_scale.io.ingest.readers.hdf5 import h5py
-
-        with h5py.File(path, "r") as file:
+        with require("h5py", "files").File(path, "r") as file:
             return dict(_new_variables(path, file, ""))
     with warnings.catch_warnings():
         # mat_dtype undoes MATLAB's packing of doubles into small integers, but would drop imaginary parts.
@@ -38,7 +40,7 @@ def variables(path: str) -> dict[str, Variable]:
     return dict(_old_variables({name: value for name, value in contents.items() if not name.startswith("__")}, ""))
 
 
-def _old_variables(contents: dict[str, Any], prefix: str) -> Iterator[tuple[str, Variable]]:
+def _old_variables(contents: dict[str, object], prefix: str) -> Iterator[tuple[str, Variable]]:
     for name, value in contents.items():
         if type(value) is not np.ndarray:  # sparse matrices and objects
             continue
@@ -51,7 +53,7 @@ def _old_variables(contents: dict[str, Any], prefix: str) -> Iterator[tuple[str,
             yield prefix + name, in_memory(np.char.rstrip(value) if value.dtype.kind == "U" else value, untyped=True)
 
 
-def _new_variables(path: str, group: Any, prefix: str) -> Iterator[tuple[str, Variable]]:
+def _new_variables(path: str, group: "h5py.Group", prefix: str) -> Iterator[tuple[str, Variable]]:
     for name, node in group.items():
         kind = _matlab_class(node)
         if kind == "struct" and hasattr(node, "items"):
@@ -66,14 +68,14 @@ def _new_variables(path: str, group: Any, prefix: str) -> Iterator[tuple[str, Va
             yield prefix + name, _transposed(path, node)
 
 
-def _matlab_class(node: Any) -> str:
+def _matlab_class(node: "h5py.Dataset") -> str:
     kind = node.attrs.get("MATLAB_class", "")
     return kind.decode() if isinstance(kind, bytes) else kind
 
 
-def _transposed(path: str, node: Any) -> Variable:
+def _transposed(path: str, node: "h5py.Dataset") -> Variable:
     """HDF5 lists MATLAB's axes backwards."""
-    from ntsdr_scale.io.ingest.readers.hdf5 import dataset_variable
+    from ntsdr_scale.io.ingest.readers.arrays.hdf5 import dataset_variable
 
     stored = dataset_variable(path, node)
     dtype = np.dtype(complex if node.dtype.names else bool if _matlab_class(node) == "logical" else node.dtype)
@@ -84,7 +86,7 @@ def _transposed(path: str, node: Any) -> Variable:
     return Variable(stored.shape[::-1], dtype, along, untyped=True)
 
 
-def _load(node: Any) -> Array:
+def _load(node: "h5py.Dataset") -> Array:
     if not hasattr(node, "dtype") or "MATLAB_empty" in node.attrs:
         return np.empty(0)
     values = node[()].T
@@ -94,7 +96,7 @@ def _load(node: Any) -> Array:
     return np.array([row.tobytes().decode(codec).rstrip("\0 ") for row in values.reshape(-1, values.shape[-1])])
 
 
-def _cell_variable(name: str, cells: list[Any]) -> Iterator[tuple[str, Variable]]:
+def _cell_variable(name: str, cells: list[Array]) -> Iterator[tuple[str, Variable]]:
     """A cell array of texts is a column, and one of equal matrices is a set of samples."""
     if not cells or not all(isinstance(cell, np.ndarray) and cell.dtype.kind in "biufU" for cell in cells):
         return

@@ -4,14 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
-from ntsdr_scale.io.ingest.labels.cells import Row, read_cells
-from ntsdr_scale.io.ingest.listing import READERS, extension
+from ntsdr_scale.io.ingest.formats import READERS, extension
+from ntsdr_scale.io.ingest.names import SPLIT_COLUMNS, are_splits
 from ntsdr_scale.io.ingest.summary import some
+from ntsdr_scale.io.ingest.tables.cells import Row, text_rows
+from ntsdr_scale.io.ingest.tables.typed import PARQUET_MARK, parquet_rows, workbook_rows
 
 ID_NAME = re.compile(r"(file|image|img|sample|recording|photo|picture)?(id|name|path|file)?s?(?<=..)|fname|index|row")
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "y", "category", "response", "diagnosis")
+SUBJECT_NAME = re.compile(r"(subject|subj|sub|participant|patient)(id|name|code|number)?")
+ONE_HOT_CELLS = {"0": 0, "0.0": 0, "0,0": 0, "false": 0, "1": 1, "1.0": 1, "1,0": 1, "true": 1}
 HEADER_DEPTH, SAMPLED_ROWS = 30, 200
 
 
@@ -56,12 +61,24 @@ class Table:
         filled = [index for index in left if any(cells[index] for _, cells in self.rows)]
         named = [index for index in filled if self.header[index]] or filled
         usual = [index for index in left if fold(self.header[index]) in LABEL_NAMES]
-        if len(found := usual or named) > 1:
+        if len(found := usual or named) > 1 and not self.is_one_hot(found):
             raise ValueError(
                 f"Which column of {self.path} holds the label: {some((self.header[at] for at in found), 30)}? "
                 "Name it with --label-column."
             )
         return found
+
+    def is_one_hot(self, columns: list[int]) -> bool:
+        """Tell whether each row marks one of these columns with a 1, and the others with a 0."""
+        marks = ([ONE_HOT_CELLS.get(cells[at].casefold(), 2) for at in columns] for _, cells in self.rows)
+        return len(columns) > 1 and all(sum(row) == 1 for row in marks)
+
+    def split_column(self, taken: Iterable[int | None]) -> int | None:
+        """Return the column that marks splits, by its name or by its cells."""
+        left = [at for at in range(len(self.header)) if at not in taken and fold(self.header[at]) not in LABEL_NAMES]
+        named = (at for at in left if fold(self.header[at]) in SPLIT_COLUMNS)
+        filled = ((at, set(self.column(at)) - {""}) for at in left)
+        return next(chain(named, (at for at, cells in filled if 0 < len(cells) < 10 and are_splits(cells))), None)
 
     def without_header(self) -> "Table":
         """Take the first row as data."""
@@ -69,9 +86,24 @@ class Table:
         return replace(self, header=names, rows=[(self.header_line, self.header), *self.rows], header_line=0)
 
 
-def read_table(path: Path, asked: list[str], sheet: str | None, encoding: str | None, notes: list[str]) -> Table:
-    """Read a table whose header should hold the names in ``asked``."""
-    rows, delimiter = read_cells(path, sheet, encoding, notes)
+def read_table(
+    data: bytes, path: Path, asked: list[str], sheet: str | None, encoding: str | None, notes: list[str]
+) -> Table:
+    """Read the bytes of the table at ``path``, whose header should hold the names in ``asked``."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old .xls or a locked workbook. Save it as .xlsx or CSV, with no password.")
+    if data.startswith(b"\x1f\x8b"):
+        raise ValueError(f"{path} is compressed. Unpack it first.")
+    if data.startswith(PARQUET_MARK):
+        (_, header), *body = parquet_rows(data, path)
+        return Table(path, header, body, "", 1)
+    if data.startswith(b"PK\x03\x04"):
+        return find_header(workbook_rows(data, path, sheet, notes), "", path, asked)
+    return find_header(*text_rows(data, path, encoding, notes), path, asked)
+
+
+def find_header(rows: list[Row], delimiter: str, path: Path, asked: list[str]) -> Table:
+    """Make a table of rows, without the titles above it. The ``delimiter`` of a workbook is ""."""
     if not rows:
         raise ValueError(f"{path} is empty. It needs a header, and a row for each sample.")
     at = _header_row([cells for _, cells in rows[:SAMPLED_ROWS]], {fold(name) for name in asked})
@@ -91,12 +123,12 @@ def read_table(path: Path, asked: list[str], sheet: str | None, encoding: str | 
         return table.without_header()
     if not body:
         raise ValueError(f"{path} has one row only: {some(header)}. It needs a header, and a row for each sample.")
-    if any(_is_usual(cell) or fold(cell) in map(fold, asked) for cell in header):
+    if any(is_usual(cell) or fold(cell) in map(fold, asked) for cell in header):
         return replace(table, rows=[row for row in body if row[1] != header])  # files joined end to end repeat it
     return table
 
 
-def _is_usual(cell: str) -> bool:
+def is_usual(cell: str) -> bool:
     return fold(cell) in LABEL_NAMES or bool(ID_NAME.fullmatch(fold(cell)))
 
 
@@ -109,7 +141,7 @@ def _header_row(rows: list[tuple[str, ...]], asked: set[str]) -> int:
     for at in wide:
         if asked and asked <= set(map(fold, top[at])):
             return at
-    known = [sum(map(_is_usual, top[at])) for at in range(len(top))]
+    known = [sum(map(is_usual, top[at])) for at in range(len(top))]
     first = next((at for at in wide if filled[at] >= width), 0)
     best = max(wide, key=lambda at: known[at], default=0)
     if known[best] >= 2 or (known[best] and best <= first + 1 and sum(map(bool, known)) == 1):

@@ -1,15 +1,18 @@
 """The shape and axes that all samples of a store share, and how a file's samples are brought to them."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.io.ingest.electrodes import electrode_key, match_names
 from ntsdr_scale.io.ingest.readers.part import Part
-from ntsdr_scale.io.ingest.readers.pixels import COLOUR
+from ntsdr_scale.io.ingest.readers.pixels import COLOUR, resize_block
 from ntsdr_scale.io.ingest.summary import IngestSummary, size_text, some
 from ntsdr_scale.io.ingest.writer import Mode, describe_modes
+
+ONE_WINDOW = "give all one rate and window with --resample, --tmin and --tmax"
 
 
 @dataclass
@@ -19,24 +22,26 @@ class Form:
     shape: tuple[int, ...]
     modes: list[Mode]
     colour: bool
-    origin: str  # the file or the store that set it
-    fixed: bool = False  # a store's earlier samples keep their shape
+    origin: str  # the file, store or model that set it
+    fixed: bool = False  # earlier samples keep their shape
 
     @classmethod
-    def of(cls, part: Part, origin: str, *, fixed: bool = False) -> "Form":
+    def of(cls, part: Part, origin: str, *, fixed: bool = False, volume: Sequence[int] = ()) -> "Form":
+        """Return the form of ``part``, with its three spatial axes resized to ``volume`` if that is given."""
         modes = describe_modes(part.modes, part.shape)
-        if modes[-1] == COLOUR:
-            return cls(part.shape[:-1], modes[:-1], True, origin, fixed)
-        return cls(part.shape, modes, False, origin, fixed)
+        colour = modes[-1] == COLOUR
+        shape, modes = (part.shape[:-1], modes[:-1]) if colour else (part.shape, modes)
+        return cls(_with_volume(shape, modes, volume), modes, colour, origin, fixed)
 
     def all_modes(self) -> list[Mode]:
         return [*self.modes, COLOUR] if self.colour else self.modes
 
     def outline(self) -> Hashable:
         """Return what two files must share to go into one store."""
-        return self.shape, frozenset(str(name).casefold() for mode in self.modes for name in mode.get("labels", ()))
+        sizes = sorted((mode["name"], size) for mode, size in zip(self.modes, self.shape, strict=True))
+        return tuple(sizes), frozenset(electrode_key(name) for mode in self.modes for name in mode.get("labels", ()))
 
-    def converter(self, part: Part, summary: IngestSummary) -> Callable[[Array], Array]:
+    def converter(self, part: Part, volume: Sequence[int], summary: IngestSummary) -> Callable[[Array], Array]:
         """Return the function that brings a block of ``part`` to this form, or raise if none can."""
         if part.shape == self.shape + (3,) * self.colour and part.modes in (None, self.all_modes()):
             return np.asarray
@@ -44,12 +49,11 @@ class Form:
         if part.modes is not None and not self.colour and part.shape == self.shape and theirs.colour:
             return np.asarray  # a store of arrays, whose last axis was not known to be colour
         axes, picks = self._arrangement(theirs, summary)
-        shape = tuple(theirs.shape[axis] for axis in axes)
+        shape = _with_volume(tuple(theirs.shape[axis] for axis in axes), theirs.modes, volume)
         if shape != self.shape:
-            timed = any("values" in mode for mode in self.modes)
-            remedy = "give all one sampling rate, --tmin and --tmax" if timed else "pictures can take --resize HxW"
             raise ValueError(
-                f"its size is {size_text(shape)}, but that of {self.origin} is {size_text(self.shape)}; {remedy}"
+                f"its size is {size_text(shape)}, but that of {self.origin} is {size_text(self.shape)}; "
+                + self._size_remedy(shape)
             )
         self._check_values(theirs)
         if theirs.colour != self.colour:
@@ -62,41 +66,56 @@ class Form:
             block = block.transpose(0, *(axis + 1 for axis in axes), *range(len(axes) + 1, block.ndim))
             for axis, order in picks.items():
                 block = block.take(order, axis + 1)
+            block = resize_block(block, shape)
             return np.repeat(block[..., None], 3, axis=-1) if self.colour and not theirs.colour else block
 
         return convert
+
+    def _size_remedy(self, shape: tuple[int, ...]) -> str:
+        if any("values" in mode for mode in self.modes):
+            return ONE_WINDOW
+        if len(shape) != len(self.shape) or len(shape) not in (2, 3):
+            return "check --sample-axis, --sample-shape and --gray"
+        is_volume = len(shape) == 3 and ("towards" in self.modes[0] or min(self.shape) > 4 or shape[0] != self.shape[0])
+        plane = self.shape if is_volume else self.shape[-2:] if self.shape[0] < self.shape[-1] else self.shape[:2]
+        return f"to give all one size, pass --resize {size_text(plane)}"
 
     def _arrangement(self, theirs: "Form", summary: IngestSummary) -> tuple[list[int], dict[int, list[int]]]:
         """Return the order of their axes, and of the entries along some, that matches ours."""
         axes, picks = list(range(len(theirs.shape))), {}
         if len(axes) != len(self.shape):
             return axes, {}
-        if all("towards" in form.modes[0] for form in (self, theirs)):
-            names = [mode["name"] for mode in theirs.modes]
-            axes[:3] = [names.index(mode["name"]) for mode in self.modes[:3]]
+        ours, names = ([mode["name"] for mode in form.modes] for form in (self, theirs))
+        if set(ours) == set(names) and len(set(names)) == len(names):
+            axes = [names.index(name) for name in ours]
+        elif "towards" in theirs.modes[0] and self.fixed:
+            summary.doubt(f"The orientation of {self.origin} is not known, so the files were read as they lie.")
         for axis, mode in enumerate(self.modes):
             other = theirs.modes[axes[axis]]
             if "labels" in mode and "labels" in other and mode["labels"] != other["labels"]:
                 picks[axis] = self._by_name(mode["labels"], other["labels"])
-                summary.note("Channels in another order were matched by name.")
-            elif "towards" in mode and other.get("towards", mode["towards"]) != mode["towards"]:
+                summary.note("Channels in another order or spelling were matched by name.")
+            elif (
+                "towards" in mode
+                and other["name"] == mode["name"]
+                and other.get("towards") not in (None, mode["towards"])
+            ):
                 picks[axis] = list(reversed(range(theirs.shape[axes[axis]])))
-            if "towards" in mode and (axis in picks or axes[axis] != axis):
-                summary.note(f"Volumes in another orientation were turned to match {self.origin}.")
+            if ("towards" in mode and axis in picks) or axes[axis] != axis:
+                summary.note(f"Samples in another orientation were turned to match {self.origin}.")
         return axes, picks
 
     def _by_name(self, ours: list[str], theirs: list[str]) -> list[int]:
-        spell = str if set(ours) == set(theirs) else lambda name: str(name).casefold()
-        places, wanted = {spell(name): at for at, name in enumerate(theirs)}, set(map(spell, ours))
-        lacks = [name for name in ours if spell(name) not in places]
-        adds = [name for name in theirs if spell(name) not in wanted]
+        places = match_names(ours, theirs)
+        lacks = [name for name, at in zip(ours, places, strict=True) if at is None]
+        adds = [name for at, name in enumerate(theirs) if at not in places]
         if lacks or adds:
             differences = [f"{verb} {some(names)}" for verb, names in (("lacks", lacks), ("adds", adds)) if names]
             raise ValueError(
                 f"its channels differ from those of {self.origin}: it {' and '.join(differences)}; "
                 "keep the shared ones with --channels or --drop-channels"
             )
-        return [places[spell(name)] for name in ours]
+        return [at for at in places if at is not None]
 
     def _check_values(self, theirs: "Form") -> None:
         for mode, other in zip(self.modes, theirs.modes, strict=True):
@@ -105,5 +124,15 @@ class Form:
                 if not np.allclose(ours, given, rtol=0, atol=0.01 * np.ptp(ours) / len(ours)):
                     raise ValueError(
                         f"its times run from {given[0]:g} to {given[-1]:g}, but those of {self.origin} from "
-                        f"{ours[0]:g} to {ours[-1]:g}; give all one sampling rate, --tmin and --tmax"
+                        f"{ours[0]:g} to {ours[-1]:g}; {ONE_WINDOW}"
                     )
+
+
+def _with_volume(shape: tuple[int, ...], modes: list[Mode], volume: Sequence[int]) -> tuple[int, ...]:
+    """Put ``volume`` in the place of the spatial axes. Of four axes, a scan's come first, and else the longer end."""
+    if not volume:
+        return shape
+    if len(shape) < 3:
+        raise ValueError(f"its samples are {size_text(shape)}, but --resize {size_text(volume)} needs volumes")
+    first = "towards" in modes[0] or (shape[0] > shape[-1] and modes[-1]["name"] != "column")
+    return (*volume, *shape[3:]) if first else (*shape[:-3], *volume)

@@ -23,11 +23,11 @@ _HARMLESS_CHUNKS = (b"IHDR", b"IEND", b"pHYs", b"gAMA", b"sRGB", b"cHRM", b"tIME
 Shape = tuple[int, int, int]
 
 
-def decode_small_pngs(paths: Sequence[str], max_pixels: int) -> list[Array | None]:
-    """Return each picture, or None for a file that is large, damaged, of another kind or has metadata of note."""
+def decode_small_pngs(starts: Sequence[bytes], max_pixels: int) -> list[Array | None]:
+    """Decode files from their first ``FILE_BYTES``. One that is longer, damaged or not plain gives None."""
     by_shape: dict[Shape, dict[int, bytes]] = defaultdict(dict)
-    for index, path in enumerate(paths):
-        if path[-4:].lower() == ".png" and (found := _filtered_rows(path, min(PIXELS, max_pixels))):
+    for index, data in enumerate(starts):
+        if found := _filtered_rows(data, min(PIXELS, max_pixels)):
             by_shape[found[0]][index] = found[1]
     pictures: dict[int, Array] = {}
     for (height, width, channels), rows in by_shape.items():
@@ -39,15 +39,10 @@ def decode_small_pngs(paths: Sequence[str], max_pixels: int) -> list[Array | Non
             continue
         levels = np.asarray(tall)
         pictures.update(zip(rows, levels.reshape(len(rows), height + 1, *levels.shape[1:])[:, 1:], strict=True))
-    return [pictures.get(index) for index in range(len(paths))]
+    return [pictures.get(index) for index in range(len(starts))]
 
 
-def _filtered_rows(path: str, max_pixels: int) -> tuple[Shape, bytes] | None:
-    try:
-        with open(path, "rb", buffering=0) as file:
-            data = file.read(FILE_BYTES)
-    except OSError:
-        return None
+def _filtered_rows(data: bytes, max_pixels: int) -> tuple[Shape, bytes] | None:
     if not data.startswith(_START) or not (channels := _CHANNELS.get(data[24:29])):
         return None
     width, height = struct.unpack_from(">II", data, 16)

@@ -1,16 +1,20 @@
 """What a store already holds, and whether new samples can join it."""
 
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.io.ingest.form import Form
+from ntsdr_scale.io.ingest.gathering.form import Form
 from ntsdr_scale.io.ingest.readers.part import Part
 from ntsdr_scale.io.ingest.summary import some
-from ntsdr_scale.io.ingest.writer import TEXT
+from ntsdr_scale.io.ingest.writer import TEXT, Mode
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK
+
+FILTERS = ("bandpass", "notch", "reference", "baseline")  # they change the values, and leave no trace on the axes
 
 
 class EarlierStore:
@@ -23,7 +27,7 @@ class EarlierStore:
 
         self.path, self._stamp = path, _stamp(path)
         group = zarr.open_group(path, mode="r", use_consolidated=False)
-        self.attributes = dict(group.attrs.asdict().items())
+        self.attributes: dict[str, Any] = group.attrs.asdict()
         check_mark(self.attributes[MARK], "samples", SAMPLES_VERSION, str(path))
         arrays = dict(group.arrays())
         if others := sorted(set(group) - {"X", "y", "groups", "ids"}):
@@ -36,20 +40,33 @@ class EarlierStore:
                 raise ValueError(f"{path} has lost a chunk of {name}. Restore it from a copy, or ingest it again.")
         self.X = arrays.pop("X")
         self.columns: dict[str, Array] = {name: np.asarray(array[:]) for name, array in arrays.items()}
-        modes = self.attributes.get("modes")
-        part = Part(self.X.shape[1:], [], modes if isinstance(modes, list) else None)  # type: ignore[arg-type]
+        modes: list[Mode] | None = self.attributes.get("modes")
+        part = Part(self.X.shape[1:], [], modes if isinstance(modes, list) else None)
         self.form = Form.of(part, f"the store {path.name}", fixed=True)
 
     @property
     def response(self) -> str | None:
         return None if "y" not in self.columns else "continuous" if self.columns["y"].dtype.kind == "f" else "classes"
 
+    def check_filters(self, reading: Mapping[str, object]) -> None:
+        """Refuse recordings that would be preprocessed otherwise than the store's."""
+        earlier = self.attributes.get("reading")
+        if earlier and (differing := [name for name in FILTERS if earlier.get(name) != reading.get(name)]):
+            name = differing[0]
+            raise ValueError(
+                f"{self.path} was read with --{name} {earlier.get(name)}, and these files would be with "
+                f"{reading.get(name)}. Read them the same way: --like {self.path}."
+            )
+
     def extended(self, new: dict[str, Array], *, files_are_groups: bool) -> dict[str, Array]:
         """Return the earlier labels, groups and ids followed by the ``new`` ones."""
         old = {"ids": np.arange(self.X.shape[0])} | self.columns
         ids = old["ids"].astype(TEXT).tolist()
-        if files_are_groups and "groups" not in old and all("#" in each for each in ids):
-            old["groups"] = np.array([each.rpartition("#")[0] for each in ids], TEXT)
+        if files_are_groups and "groups" not in old:
+            if "ids" in self.columns:
+                old["groups"] = np.array([each.rpartition("#")[0] or each for each in ids], TEXT)
+            else:
+                new = {name: values for name, values in new.items() if name != "groups"}
         for name, word, flag in (("y", "labels", "--labels, --label-from"), ("groups", "groups", "--group-column")):
             if (name in old) != (name in new):
                 has, lack = ("has", "have none") if name in old else ("has no", "have")

@@ -3,7 +3,6 @@
 import gzip
 import math
 import os
-import re
 import shutil
 import struct
 import tempfile
@@ -14,17 +13,18 @@ from dataclasses import replace
 from functools import partial
 from io import BufferedReader
 from pathlib import Path
-from typing import Any
+from typing import IO, Literal, cast
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.io.ingest.formats import idx_labels_name
 from ntsdr_scale.io.ingest.readers.containers import Variable, container_part, slabs
 from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
 
 IDX_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
-Opener = Callable[[], AbstractContextManager[Any]]
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
 def read(path: str, options: ReadOptions) -> Part:
@@ -32,7 +32,7 @@ def read(path: str, options: ReadOptions) -> Part:
     found = variables(path)
     if path.lower().endswith((".npy", ".npz")):
         return container_part(found, options)
-    name = re.sub(r"images([-.])idx\d", r"labels\1idx1", Path(path).name)
+    name = idx_labels_name(Path(path).name)
     if options.wants_labels and name != Path(path).name and (labels := Path(path).with_name(name)).exists():
         part = container_part(found | {"labels": variables(str(labels))["data"]}, replace(options, alone=True))
         return replace(part, label_source="the IDX labels beside the images", notes=[])
@@ -48,19 +48,19 @@ def variables(path: str) -> dict[str, Variable]:
     return {name.removesuffix(".npy"): _variable(partial(_open_member, path, name)) for name in names}
 
 
-def _open_file(path: str) -> Any:
+def _open_file(path: str) -> IO[bytes]:
     with open(path, "rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"  # browsers unpack a download and keep its name
-    return gzip.open(path) if zipped else open(path, "rb")
+    return cast(IO[bytes], gzip.open(path)) if zipped else open(path, "rb")
 
 
 @contextmanager
-def _open_member(path: str, name: str) -> Iterator[Any]:
+def _open_member(path: str, name: str) -> Iterator[IO[bytes]]:
     with zipfile.ZipFile(path) as archive, archive.open(name) as member:
         yield member
 
 
-def _header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Return the shape, whether the order is Fortran's, and the dtype."""
     start = stream.read(4)
     if start == b"\x93NUM":
@@ -76,7 +76,7 @@ def _variable(opener: Opener) -> Variable:
     with opener() as stream:
         shape, fortran, dtype = _header(stream)
         shape, offset = shape or (1,), stream.tell()
-    order: Any = "F" if fortran else "C"
+    order: Literal["C", "F"] = "F" if fortran else "C"
     cut_short = f"it is cut short: its header promises an array of shape {shape}"
 
     def along(axis: int) -> Iterator[Array]:

@@ -1,0 +1,1 @@
+"""Which files there are to read, in a folder or an archive."""

@@ -1,0 +1,48 @@
+"""The formats that are read, by the endings of their names."""
+
+import re
+
+# The module of ``readers`` for each extension. Its folder is the family: files of one family go into one store.
+READERS = {
+    extension: module
+    for module, extensions in {
+        "pictures.images": ".png .jpg .jpeg .jpe .jfif .bmp .webp .gif .pgm .ppm .pbm .pnm",
+        "pictures.tiff": ".tif .tiff",
+        "pictures.dicom": ".dcm .dicom .ima",
+        "pictures.ome": ".zarr",
+        "arrays.binary": ".npy .npz .idx .idx.gz",
+        "arrays.hdf5": ".h5 .hdf5 .hdf",
+        "arrays.netcdf": ".nc .nc4 .cdf",
+        "arrays.matlab": ".mat",
+        "arrays.nifti": ".nii .nii.gz",
+        "recordings": ".fif .fif.gz .edf .bdf .vhdr .set .gdf .cnt",
+    }.items()
+    for extension in extensions.split()
+}
+LABEL_READERS = ("arrays.binary", "arrays.hdf5", "arrays.netcdf", "arrays.matlab")
+TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".parquet", ".pq")
+ARCHIVE_ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
+KNOWN = f"ingest reads {' '.join(READERS)} and IDX files, tables of pixels, and zip and tar archives"
+
+_IDX_NAME = re.compile(r"[-._](idx\d(-\w+)?|ubyte)(\.gz)?$", re.IGNORECASE)
+
+
+def extension(name: str) -> str:
+    """Return the extension in lower case, with the one before a final .gz."""
+    lower = name.lower()
+    dot = lower.rfind(".", 0, -3 if lower.endswith(".gz") else None)
+    return lower[dot:] if dot > lower.rfind("/") else ""
+
+
+def reader_of(name: str) -> str:
+    """Name the module that reads this file, or return "" if its name does not tell."""
+    return READERS.get(extension(name)) or ("arrays.binary" if _IDX_NAME.search(name) else "")
+
+
+def idx_labels_name(name: str) -> str:
+    """Return the name of the labels that go with a file of IDX images. Any other name stays as it is."""
+    return re.sub(r"images([-.])idx\d", r"labels\1idx1", name)
+
+
+def is_archive(name: str) -> bool:
+    return name.lower().endswith(ARCHIVE_ENDINGS)

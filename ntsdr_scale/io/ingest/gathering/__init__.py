@@ -1,0 +1,1 @@
+"""Reading the files in order, and bringing their samples to one form."""

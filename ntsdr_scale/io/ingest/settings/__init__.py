@@ -1,0 +1,1 @@
+"""The arguments of ``ingest``: checked, recorded in a store, and taken from a model."""

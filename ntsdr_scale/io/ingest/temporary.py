@@ -1,0 +1,65 @@
+"""A user's files as the input of a fitted model: read like its own, into a store that lasts while it is needed."""
+
+import os
+import shutil
+import tempfile
+import warnings
+import weakref
+from pathlib import Path
+from typing import Any
+
+from ntsdr_scale.io.ingest.finding.folders import OME_COLLECTIONS, zarr_keys
+from ntsdr_scale.io.ingest.finding.listing import holds_samples
+from ntsdr_scale.io.ingest.formats import is_archive
+from ntsdr_scale.io.ingest.run import ingest
+from ntsdr_scale.io.ingest.settings.like import Fitted
+from ntsdr_scale.io.ingest.summary import IngestSummary, some
+from ntsdr_scale.io.output import StrPath
+
+
+class TemporaryStore:
+    """A sample store in a private folder, which is deleted with this object. A copy of the object deletes nothing."""
+
+    summary: IngestSummary
+
+    def __init__(self) -> None:
+        folder = tempfile.mkdtemp(prefix="ntsdr-")
+        self.path = Path(folder, "samples.zarr")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+
+    def close(self) -> None:
+        shutil.rmtree(self.path.parent, ignore_errors=True)
+
+
+def is_user_files(location: StrPath) -> bool:
+    """Tell whether a path is a data file, or a folder or an archive of them, rather than a store, a URL or nothing."""
+    from ntsdr_scale.io.locations import is_store
+
+    path = Path(location).expanduser()
+    if "://" in os.fspath(location) or not path.exists():
+        return False
+    if path.is_file() and is_archive(path.name):
+        return not is_store(path)
+    keys = zarr_keys(str(path))
+    return (keys is None or bool(keys & {"multiscales", *OME_COLLECTIONS})) and holds_samples(path)
+
+
+def read_files(source: StrPath, like: Fitted | StrPath, **options: Any) -> TemporaryStore:
+    """Ingest ``source`` like a model's own files, with labels only if it has them. ``options`` go to ``ingest``.
+
+    The store lies in the system's temporary folder (TMPDIR). What may make predictions wrong is a ``UserWarning``.
+    """
+    store = TemporaryStore()
+    try:
+        store.summary = summary = ingest(source, store.path, like=like, **options)
+    except BaseException as error:
+        store.close()
+        if isinstance(error, ValueError) and "--" in str(error):
+            raise ValueError(
+                f"{error} Options go to `ntsdr ingest FILES new.zarr --like MODEL`; then use new.zarr."
+            ) from error
+        raise
+    lost = [f"Epochs were left out: {some(summary.lost_texts())}."] if summary.lost else []
+    for doubt in summary.doubts + lost:
+        warnings.warn(doubt, stacklevel=2)
+    return store
