@@ -1,5 +1,6 @@
 """``write_samples``: a sample store from arrays that are open already."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -62,22 +63,25 @@ def _opened(values: Values) -> Sliceable:
 
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         return np.ma.stack(values)
-    array = cast(Sliceable, guarded(values) if hasattr(values, "dtype") else np.asarray(values))
-    if hasattr(array, "compute_chunk_sizes") and any(map(math.isnan, array.shape)):
-        return array[:].copy().compute_chunk_sizes()
-    return array
+    array = guarded(getattr(values, "variable", values)) if hasattr(values, "dtype") else np.asarray(values)
+    if hasattr(array, "compute_chunk_sizes") and any(map(math.isnan, cast(Sliceable, array).shape)):
+        array = copy.copy(array).compute_chunk_sizes()
+    return cast(Sliceable, array)
 
 
 def _blocks(array: Sliceable) -> Iterator[Array]:
     """Yield the values that an array means: packed ones unpacked, and missing ones masked."""
+    import zarr
+
     from ntsdr_scale.io.packing import Packing
 
-    stores_attributes = type(array).__module__.startswith(("zarr.", "h5py.")) and array.dtype.kind in "iuf"
-    packing = Packing.of(getattr(array, "attrs", {}), "the array") if stores_attributes else None
+    packing = Packing.of_zarr(array, array.name) if isinstance(array, zarr.Array) else None
+    if type(array).__module__.startswith("h5py.") and array.dtype.kind in "iuf":
+        packing = Packing.of(getattr(array, "attrs", {}), "the HDF5 dataset")
     return (packing.unpack(block) if packing else block for block in row_blocks(array))
 
 
 def _loaded(values: Values) -> ArrayLike:
-    if hasattr(values, "to_numpy") or not (array := _opened(values)).shape or not array.shape[0]:
+    if hasattr(values, "iloc") or not (array := _opened(values)).shape or not array.shape[0]:
         return np.asarray(values)
     return np.ma.concatenate(list(_blocks(array)))

@@ -12,7 +12,7 @@ from ntsdr_scale.io.ingest.settings.arguments import checked_settings
 from ntsdr_scale.io.ingest.settings.like import Fitted, Like
 from ntsdr_scale.io.ingest.steps import Ingestion
 from ntsdr_scale.io.ingest.summary import IngestSummary
-from ntsdr_scale.io.output import StrPath, local_path, staged, store_kind
+from ntsdr_scale.io.output import StrPath, is_url, local_path, staged, store_kind
 from ntsdr_scale.redaction import hide_secrets
 
 Names = str | Sequence[str] | None
@@ -134,7 +134,7 @@ def _absolute(path: StrPath) -> Path:
 
 
 def _existing(path: StrPath, role: str) -> Path:
-    if "://" in os.fspath(path):
+    if is_url(path):
         raise ValueError(f"The {role} {hide_secrets(path)} must be on a local or mounted disk. Download it first.")
     if not (found := _absolute(path)).exists():
         raise FileNotFoundError(f"The {role} {hide_secrets(path)} does not exist. Check the path.")

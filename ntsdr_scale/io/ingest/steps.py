@@ -81,10 +81,10 @@ class Ingestion:
             found = join_series(found, self.source, summary)
         label_file = self._open_labels(labels, settings, family, scratch) if labels else None
         table, files = label_file if isinstance(label_file, LabelTable) else None, found
-        if table is None or table.split_column is None:
-            if (chosen := chosen_split(found, settings.get("split", ()), summary)) is not None:
-                files = chosen
-                settings.pop("split", None)
+        in_table = table is not None and table.split_column is not None
+        if not in_table and (chosen := chosen_split(found, settings.get("split", ()), summary)) is not None:
+            files = chosen
+            settings.pop("split", None)
         if table:
             passed_over = list(set(names_of(found)).difference(names_of(files))) if len(files) < len(found) else []
             files = table.choose_files(files, passed_over, self.source if self.source.is_dir() else self.source.parent)

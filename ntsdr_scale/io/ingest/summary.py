@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, field
 
 from ntsdr_scale.io.ingest.names import is_chosen
 
+PREPROCESSING = ("notch", "bandpass", "resample", "reference", "baseline", "reject")
+
 
 @dataclass
 class IngestSummary:
@@ -72,7 +74,9 @@ class IngestSummary:
             lines.append(f"Labels from {self.label_source}, taken as {kind}: {self.response_reason}.")
         else:
             lines.append("No labels: enough to transform and predict. To fit, give --labels or a sub-folder a class.")
+        steps = [f"{name} {_setting_text(self.reading[name])}" for name in PREPROCESSING if name in self.reading]
         lists = {
+            "Preprocessing": steps,
             "Classes": [f"{name} ({count:,})" for name, count in self.class_counts.items()],
             "Epochs left out": self.lost_texts(),
             "Skipped": [f"{name} ({reason})" for name, reason in self.skipped.items()],
@@ -83,6 +87,14 @@ class IngestSummary:
         if self.group_count:
             lines.append(f"Groups: {self.group_count:,}")
         return "\n".join(lines + self.notes)
+
+
+def _setting_text(value: object) -> str:
+    """Write a setting as its flag takes it."""
+    entries = value if isinstance(value, list) else [value]
+    return ",".join(
+        f"{each:g}" if isinstance(each, float) else "none" if each is None else str(each) for each in entries
+    )
 
 
 def some(names: Iterable[object], limit: int = 10) -> str:

@@ -1,6 +1,5 @@
 """A user's files as the input of a fitted model: read like its own, into a store that lasts while it is needed."""
 
-import os
 import shutil
 import tempfile
 import warnings
@@ -14,7 +13,7 @@ from ntsdr_scale.io.ingest.formats import is_archive
 from ntsdr_scale.io.ingest.run import ingest
 from ntsdr_scale.io.ingest.settings.like import Fitted
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
-from ntsdr_scale.io.output import StrPath
+from ntsdr_scale.io.output import StrPath, is_url
 
 
 class TemporaryStore:
@@ -36,7 +35,7 @@ def is_user_files(location: StrPath) -> bool:
     from ntsdr_scale.io.locations import is_store
 
     path = Path(location).expanduser()
-    if "://" in os.fspath(location) or not path.exists():
+    if is_url(location) or not path.exists():
         return False
     if path.is_file() and is_archive(path.name):
         return not is_store(path)

@@ -18,7 +18,7 @@ def join_series(files: list[File], source: Path, summary: IngestSummary) -> list
     positions: dict[Hashable, set[float]] = defaultdict(set)
     for file in files:
         place = slice_place(file.open) if file.reader == "pictures.dicom" else None
-        key = (file.name.rpartition("/")[0], place.stack) if place else file.name
+        key: Hashable = (file.name.rpartition("/")[0], place.stack) if place else file.name
         stacks[key].append(file)
         positions[key].add(place.depth if place else 0)
     joined = []

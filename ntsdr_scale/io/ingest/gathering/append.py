@@ -27,7 +27,7 @@ class EarlierStore:
 
         self.path, self._stamp = path, _stamp(path)
         group = zarr.open_group(path, mode="r", use_consolidated=False)
-        self.attributes: dict[str, Any] = group.attrs.asdict()
+        self.attributes = dict[str, Any](group.attrs.asdict())
         check_mark(self.attributes[MARK], "samples", SAMPLES_VERSION, str(path))
         arrays = dict(group.arrays())
         if others := sorted(set(group) - {"X", "y", "groups", "ids"}):

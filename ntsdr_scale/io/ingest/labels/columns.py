@@ -129,7 +129,7 @@ def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summ
     ]
     columns.require("label", response.missing, lost, options.skip_bad and not options.optional, summary)
     columns.arrays["y"], summary.label_source = response.y, labels.source
-    columns.response_names = labels.names if len(labels.names) == response.y[0].size else ()
+    columns.response_names = labels.names if len(labels.names) == response.y[:1].size else ()
     summary.response_reason = "the earlier labels are of that kind" if inherited else response.reason
     if response.doubt:
         summary.note(response.doubt)

@@ -76,8 +76,8 @@ def _numbers(labels: RawLabels, decimal: str | None) -> tuple[Array, Array]:
     if labels.values.dtype.kind in "UT":
         remedy = " To take the labels as they are: --response classes."
         columns = [parse_numbers(each.tolist(), decimal, labels.delimiter, labels.place, remedy) for each in columns]
-    y = np.column_stack(columns).astype(np.float64)
-    return y.reshape(labels.values.shape), ~np.isfinite(y).all(axis=1)
+    y: Array = np.column_stack(columns).astype(np.float64)
+    return y.reshape(labels.values.shape), np.asarray(~np.isfinite(y).all(axis=1))
 
 
 def _classes(labels: RawLabels) -> tuple[Array, Array]:

@@ -8,13 +8,13 @@ from functools import partial
 from typing import Any
 
 from ntsdr_scale.io.ingest.readers.part import ReadOptions
-from ntsdr_scale.io.ingest.summary import some
+from ntsdr_scale.io.ingest.summary import PREPROCESSING, some
 
 Settings = dict[str, Any]  # JSON, by the names of the arguments; those that were not given are absent
 
 FOR_RECORDINGS = (
     *("tmin", "tmax", "events", "epoch_length", "channels", "drop_channels"),
-    *("bandpass", "notch", "resample", "reference", "baseline", "reject"),
+    *PREPROCESSING,
 )
 FOREIGN = {
     "pictures": (*FOR_RECORDINGS, "variable", "sample_shape"),

@@ -72,7 +72,7 @@ def value_text(value: object) -> str:
 
 def _cell_text(cell: "ReadOnlyCell") -> str:
     value = None if cell.data_type == "e" else cell.value
-    if type(value) in (int, float) and value == int(value):
+    if isinstance(value, int | float) and not isinstance(value, bool) and value == int(value):
         padded = re.fullmatch("0+", cell.number_format or "")
         return str(int(value)).zfill(len(padded[0]) if padded else 0)
     return value_text(value)

@@ -3,7 +3,7 @@
 import gzip
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -33,13 +33,13 @@ def read(path: str, options: ReadOptions) -> Part:
     def opened() -> Iterator["nibabel.arrayproxy.ArrayProxy"]:
         """Read through one stream, or each slab of a .gz would unpack all before it."""
         with gzip.open(path) if packed else open(path, "rb") as stream:
-            yield type(image).from_stream(stream).dataobj.reshape(shape)
+            yield cast(nibabel.arrayproxy.ArrayProxy, type(image).from_stream(stream).dataobj).reshape(shape)
             while packed and stream.read(READ_BYTES):  # the checksum is at the very end
                 pass
 
     def whole() -> Array:
         with opened() as data:
-            return np.array(data)
+            return np.array(np.asarray(data))  # not a map of the file
 
     def along(axis: int) -> Iterator[Array]:
         if packed and axis != len(shape) - 1:  # only the last axis follows the stream
