@@ -223,7 +223,7 @@ def test_append_refuses_a_damaged_or_newer_store(first_batch):
 def test_a_killed_append_leaves_the_earlier_store(first_batch):
     code = (
         "import os; from ntsdr_scale.io import output; from ntsdr_scale.io.ingest import ingest, writer;"
-        "writer.CHUNK_BYTES = 400; output._put_in_place = lambda *paths: os.kill(os.getpid(), 9);"
+        "writer.CHUNK_BYTES = 400; output.put_in_place = lambda *paths: os.kill(os.getpid(), 9);"
         "ingest('b.npz', 'out.zarr', append=True)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL

@@ -29,7 +29,11 @@ from ntsdr_scale.io.ingest.summary import some
 LEAST_LIMIT_BYTES, LIMIT_TIMES_ARCHIVE, LIMITS_IN_ALL = 256_000_000, 100, 16
 COPY_BYTES = 1 << 20
 
-_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
 _ZIP_UTF8, _ZIP_ENCRYPTED = 0x800, 0x1
 

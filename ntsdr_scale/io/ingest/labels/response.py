@@ -97,7 +97,7 @@ def _classes(labels: RawLabels) -> tuple[Array, Array]:
 
 
 def _one_hot_classes(labels: RawLabels) -> Response:
-    cells = labels.values.astype(str).tolist()
+    cells = labels.values.astype(TEXT).tolist()
     missing = np.array([not any(row) for row in cells])
     marks = np.array([[ONE_HOT_CELLS.get(cell.casefold(), 2) for cell in row] for row in cells])
     if odd := [row for row in np.flatnonzero(~missing).tolist() if not is_one_hot(marks[row, None])]:
