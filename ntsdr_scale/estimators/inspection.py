@@ -44,9 +44,10 @@ class InspectionMixin:
         if solution.ridge_path is not None:
             eta = float(solution.ridge_path[solution.ridge_path[:, 1].argmin(), 0])
         found: dict[str, Any] = {"decomposition": model.decomposition, **dict.fromkeys(optional_parameters())}
-        found |= model.map_settings.params() | model.response_settings | model.recipe.summation.params()
+        found |= model.map_settings.params() | model.response_settings
         found |= {"dtype": model.recipe.feature_map.dtype, "n_components": solution.n_components, "eta": eta}
-        return found | {"epsilon": settings.epsilon, "max_iter": settings.max_iter, "tol": settings.tol}
+        found |= {"epsilon": settings.epsilon, "max_iter": settings.max_iter, "tol": settings.tol}
+        return found | model.recipe.summation.params()
 
     @property
     def candidates_(self) -> "pd.DataFrame":

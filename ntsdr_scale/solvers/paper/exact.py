@@ -6,6 +6,7 @@ matrix, so every product with them is a row-wise product and no array is larger 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from math import prod
 
 import numpy as np
@@ -22,6 +23,7 @@ from ntsdr_scale.solvers.paper.forms import (
     Sizes,
     check_sizes,
     fit_form,
+    inverse_roots,
     warn_unless_converged,
 )
 
@@ -113,14 +115,13 @@ class ExactProblem:
     """The centred Gram matrices G_j and G_Y, diagonalised so that G(η)⁻¹ and G(ε)⁻¹ are cheap for any η and ε."""
 
     def __init__(
-        self, grams: Iterable[Array], response_gram: Array, rank: int, centred: Sequence[bool] | None = None
+        self, grams: Iterable[Array], response_gram: Array, rank: int, centred: Iterable[bool] | None = None
     ) -> None:
         self.count, self.rank = len(response_gram), rank
         self.eigenvalues: list[Array] = []
         self.eigenvectors: list[Array] = []
         self.slot_means: list[Array] = []
-        for mode, gram in enumerate(grams):
-            is_centred = centred is None or centred[mode]
+        for gram, is_centred in zip(grams, repeat(True) if centred is None else centred, strict=False):
             values, vectors = centred_eigh(gram, rank if is_centred else None, 1e-14)
             self.eigenvalues.append(values)
             self.eigenvectors.append(vectors)
@@ -177,10 +178,41 @@ class ExactProblem:
 
     def _whiteners(self, epsilon: Ridges) -> list[Array]:
         """Return the eigenvalues of G(ε)^(-1/2); at ε = inf, coordinates have their plain norm."""
-        return [
-            np.ones_like(w) if np.isinf(ridge) else (w + ridge * w.max()) ** -0.5
-            for w, ridge in zip(self.eigenvalues, epsilon, strict=True)
-        ]
+        return inverse_roots(self.eigenvalues, epsilon)
+
+
+class WholeExactProblem(ExactProblem):
+    """``WholeLandmarkProblem`` on Gram matrices. With K = V diag(w) Vᵀ, the training vectors have φ = V diag(√w).
+
+    The ``grams`` carry the ``gains`` (rn,) on both sides. They belong in the signal, but not in the spectrum w.
+    """
+
+    def __init__(self, grams: Iterable[Array], response_gram: Array, rank: int, gains: Array) -> None:
+        self.gains, self.divisors = gains[:, None], np.where(gains > 0, gains, np.inf)[:, None]
+        super().__init__((gram / self.divisors / self.divisors.T for gram in grams), response_gram, rank, repeat(False))
+
+    def directions(self, fit: Fit, form: Form, eta: Ridges, epsilon: Ridges) -> Directions:
+        found = super().directions(fit, form, eta, epsilon)
+        columns = self.gains.T if form == "stretched" else 1.0  # there each function is that of one training vector
+        return replace(found, factors=tuple(factor / self.divisors * columns for factor in found.factors))
+
+    def _with_gains(self, gains: Sequence[Array]) -> GramSignal:
+        return replace(super()._with_gains(gains), eigenvectors=[self.gains * each for each in self.eigenvectors])
+
+    def _projections(self, eta: Ridges) -> list[Array]:
+        return self.eigenvalues
+
+    def _whiteners(self, epsilon: Ridges) -> list[Array]:
+        return [d / np.sqrt(w) for d, w in zip(inverse_roots(self.eigenvalues, epsilon), self.eigenvalues, strict=True)]
+
+
+def exact_problem(
+    grams: Iterable[Array], response_gram: Array, rank: int, centred: Sequence[bool] | None, whole_gains: Array | None
+) -> ExactProblem:
+    """With ``whole_gains`` (rn,), those that the ``grams`` carry, F is centred as a whole."""
+    if whole_gains is None:
+        return ExactProblem(grams, response_gram, rank, centred)
+    return WholeExactProblem(grams, response_gram, rank, whole_gains)
 
 
 def solve_exact(
@@ -195,6 +227,7 @@ def solve_exact(
     max_iter: int = 500,
     tol: float = 1e-10,
     centred: Sequence[bool] | None = None,
+    whole_gains: Array | None = None,
 ) -> tuple[Directions, list[Array]]:
     """Return the paper's directions and the slot means, (r, rn) a mode, from uncentred kernel matrices.
 
@@ -202,7 +235,7 @@ def solve_exact(
     training vectors, minus the mean of its slot.
     """
     check_sizes(form, n_components, [len(gram) for gram in grams], len(response_gram))
-    problem = ExactProblem(grams, response_gram, rank, centred)
+    problem = exact_problem(grams, response_gram, rank, centred, whole_gains)
     fit = fit_form(problem.signal(eta, epsilon), form, n_components, max_iter=max_iter, tol=tol)
     warn_unless_converged(fit, max_iter, tol)
     return problem.directions(fit, form, eta, epsilon), problem.slot_means

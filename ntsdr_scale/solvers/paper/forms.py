@@ -67,6 +67,14 @@ class Fit:
         return Directions(factors, paired=form == "cp", mixing=None, spectrum=self.spectrum(signal))
 
 
+def inverse_roots(eigenvalues: Sequence[Array], epsilon: Ridges) -> list[Array]:
+    """Return d = (w + ε w_max)^(-1/2) for each mode's eigenvalues w; at ε = inf only its shape is left, 1."""
+    return [
+        np.ones_like(w) if np.isinf(ridge) else (w + ridge * w.max()) ** -0.5
+        for w, ridge in zip(eigenvalues, epsilon, strict=True)
+    ]
+
+
 def check_sizes(form: Form, sizes: Sizes | None, widths: Sequence[int], n_responses: int) -> None:
     """Refuse sizes that modes of ``widths`` features and a response of ``n_responses`` features cannot give."""
     if sizes is None:

@@ -16,6 +16,7 @@ from ntsdr_scale.solvers.paper.forms import (
     Sizes,
     check_sizes,
     fit_form,
+    inverse_roots,
     warn_unless_converged,
 )
 from ntsdr_scale.solvers.paper.sums import SlotSums
@@ -109,6 +110,16 @@ class LandmarkProblem:
         ]
 
 
+class WholeLandmarkProblem(LandmarkProblem):
+    """For sums in which no mode is centred: S_k = diag(d_U) T_k diag(d_V) and f = (diag(d_U) A)ᵀ φ. There is no η."""
+
+    def _inverses(self, eta: Ridges) -> list[Array]:
+        return [np.ones_like(w) for w in self.eigenvalues]
+
+    def _shrinkages(self, epsilon: Ridges) -> list[Array]:
+        return inverse_roots(self.eigenvalues, epsilon)
+
+
 def solve_paper(
     sums: SlotSums,
     form: Form,
@@ -118,6 +129,7 @@ def solve_paper(
     epsilon: Ridges,
     max_iter: int = 500,
     tol: float = 1e-10,
+    whole: bool = False,
 ) -> Directions:
     """Return the paper's directions, whose factors act on the features minus ``sums.slot_means()``.
 
@@ -125,7 +137,7 @@ def solve_paper(
     ``epsilon=inf``. Directions beyond the numerical rank of the signal are zero.
     """
     check_sizes(form, n_components, [len(squares) for squares in sums.squares], len(sums.response_sum))
-    problem = LandmarkProblem(sums)
+    problem = (WholeLandmarkProblem if whole else LandmarkProblem)(sums)
     fit = fit_form(problem.signal(eta, epsilon), form, n_components, max_iter=max_iter, tol=tol)
     warn_unless_converged(fit, max_iter, tol)
     return problem.directions(fit, form, eta, epsilon)

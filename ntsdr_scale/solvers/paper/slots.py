@@ -28,3 +28,9 @@ def sign_flips(feature_map: SvdMap) -> list[tuple[int, ...]]:
     """Return the signs, one a mode, that the sign rule leaves open: those that keep the component itself."""
     choices = (1, -1) if feature_map.sign == "symmetric" else (1,)
     return [signs for signs in product(choices, repeat=len(feature_map.bases)) if np.prod(signs) == 1]
+
+
+def slot_gains(feature_map: SvdMap, components: Components) -> Array:
+    """Return the gain (n, rank) that each of ``slot_features`` carries, with the samples repeated as they are there."""
+    gains = components.mode_vectors("symmetric", feature_map.scaling)[1]
+    return np.tile(np.ones(components.strengths.shape) if gains is None else gains, (len(sign_flips(feature_map)), 1))

@@ -35,8 +35,12 @@ class SlotSums:
         weights: Array | None = None,
         *,
         centred: Sequence[bool] | None = None,
+        gains: Array | None = None,
     ) -> "SlotSums":
-        """Sum a batch: ``features`` (n, r, m_j) a mode, ``response`` (n, c), and ``weights`` (n,) that count rows."""
+        """Sum a batch: ``features`` (n, r, m_j) a mode, ``response`` (n, c), and ``weights`` (n,) that count rows.
+
+        The ``gains`` (n, r) that the features carry are taken out of their squares.
+        """
         dtype = np.result_type(np.float32, *features)
         features = [np.asarray(block, dtype=dtype) for block in features]
         response = np.asarray(response, dtype=np.float64)
@@ -46,6 +50,8 @@ class SlotSums:
         totals = np.append(counts.sum(), counts @ response)
         squares = []
         for block in features:
+            if gains is not None:
+                block = block / np.where(gains > 0, gains, 1).astype(dtype)[..., None]
             if weights is not None:
                 block = block * np.sqrt(counts).astype(dtype)[:, None, None]
             rows = block.reshape(-1, block.shape[2])

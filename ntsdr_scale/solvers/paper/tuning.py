@@ -15,13 +15,13 @@ from ntsdr_scale.solvers.directions import Directions, Form
 from ntsdr_scale.solvers.multilinear import project
 from ntsdr_scale.solvers.paper import criteria
 from ntsdr_scale.solvers.paper.criteria import Problem
-from ntsdr_scale.solvers.paper.exact import ExactProblem, centred_eigh
+from ntsdr_scale.solvers.paper.exact import ExactProblem, centred_eigh, exact_problem
 from ntsdr_scale.solvers.paper.forms import Fit, Ridges, Sizes, check_sizes, fit_form
-from ntsdr_scale.solvers.paper.landmark import LandmarkProblem
+from ntsdr_scale.solvers.paper.landmark import LandmarkProblem, WholeLandmarkProblem
 from ntsdr_scale.solvers.paper.sums import SlotSums
 
 GRID = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
-DEFAULT_RIDGE = 0.1
+DEFAULT_RIDGE, WHOLE_RIDGE = 0.1, 0.05
 # Ranking candidates needs few digits: cross-validation stops early and drops the response's faintest directions.
 _CV_TOL, _CV_MAX_ITER, _CV_RESPONSE_CUT = 1e-2, 20, 1e-3
 
@@ -46,21 +46,33 @@ class _Fold:
     predict: Callable[[Iterable[Directions]], Iterable[Array]]  # each candidate's predictors of all n samples
 
 
+def default_epsilon(form: Form, whole: bool) -> float:
+    """The printed CP steps have no ε."""
+    return WHOLE_RIDGE if whole else np.inf if form == "cp" else DEFAULT_RIDGE
+
+
 class _Search:
     """The ridges so far, and the record of how they were reached."""
 
     def __init__(
-        self, order: int, form: Form, sizes: Sizes | None, method: str, eta: Ridges | None, epsilon: Ridges | None
+        self,
+        order: int,
+        form: Form,
+        sizes: Sizes | None,
+        method: str,
+        eta: Ridges | None,
+        epsilon: Ridges | None,
+        whole: bool,
     ) -> None:
         if method not in ("cv", "gcv"):
             raise ValueError(f"The tuning method must be 'cv' or 'gcv', not {method!r}.")
         self.order, self.form, self.sizes = order, form, sizes
         self.stages = ["eta"] if eta is None else []
-        if epsilon is None and (form == "tucker" or (form, method) == ("cp", "gcv")):
+        if epsilon is None and (whole or form == "tucker" or (form, method) == ("cp", "gcv")):
             self.stages.append("epsilon")
         self.ridges = {
             "eta": eta or (DEFAULT_RIDGE,) * order,
-            "epsilon": epsilon or (np.inf if (form, method) == ("cp", "cv") else DEFAULT_RIDGE,) * order,
+            "epsilon": epsilon or (default_epsilon(form, whole) if method == "cv" else DEFAULT_RIDGE,) * order,
         }
         self.candidates: list[dict[str, Any]] = []
 
@@ -162,15 +174,17 @@ def tune_paper(
     tol: float = 1e-10,
     centred: Sequence[bool] | None = None,
     sums: SlotSums | None = None,
+    whole_gains: Array | None = None,
 ) -> PaperTuning:
     """Choose the ridges that are None, on a pilot given as for ``SlotSums.of`` with each row's fold in ``folds``.
 
     "cv" minimises the held-out squared error of χ regressed on the predictors, over η and Tucker's ε; with fewer than
     two folds it keeps the plain values. "gcv" minimises the paper's criteria, those for ε on ``sums`` where given. The
-    paper has no criterion for the stretched form's ε, which keeps its plain value.
+    paper has no criterion for the stretched form's ε, which keeps its default. With ``whole_gains``
+    (n, r), those that the features carry, F is centred as a whole, and ε is cross-validated for every form.
     """
     check_sizes(form, n_components, [block.shape[2] for block in features], response.shape[1])
-    search = _Search(len(features), form, n_components, method, eta, epsilon)
+    search = _Search(len(features), form, n_components, method, eta, epsilon, whole_gains is not None)
     if not search.stages:
         return search.result()
     counts = np.ones(len(response)) if weights is None else np.asarray(weights, dtype=np.float64)
@@ -180,13 +194,13 @@ def tune_paper(
         error = partial(criteria.landmark_regression_error, pilot, features, response, counts)
         return search.minimise_gcv(pilot, error, pilot if sums is None else LandmarkProblem(sums), max_iter, tol)
     masks = _fold_masks(folds, counts)
-    parts = [
-        SlotSums.of([block[rows] for block in features], response[rows], counts[rows], centred=centred)
-        for rows in masks
-    ]
-    splits = []
+    parts = []
+    for rows in masks:
+        blocks, gains = [block[rows] for block in features], None if whole_gains is None else whole_gains[rows]
+        parts.append(SlotSums.of(blocks, response[rows], counts[rows], centred=centred, gains=gains))
+    splits, kind = [], LandmarkProblem if whole_gains is None else WholeLandmarkProblem
     for index, held_out in enumerate(masks):
-        problem = LandmarkProblem(reduce(SlotSums.merge, parts[:index] + parts[index + 1 :]), _CV_RESPONSE_CUT)
+        problem = kind(reduce(SlotSums.merge, parts[:index] + parts[index + 1 :]), _CV_RESPONSE_CUT)
         splits.append(_Fold(problem, held_out, partial(_landmark_predictors, features, problem)))
     return search.cross_validate(splits, response, counts, max_iter)
 
@@ -205,10 +219,11 @@ def tune_exact(
     max_iter: int = 500,
     tol: float = 1e-10,
     centred: Sequence[bool] | None = None,
+    whole_gains: Array | None = None,
 ) -> PaperTuning:
     """Do what ``tune_paper`` does, on the dense kernel matrices of ``solve_exact``."""
     check_sizes(form, n_components, [len(gram) for gram in grams], len(response_gram))
-    search = _Search(len(grams), form, n_components, method, eta, epsilon)
+    search = _Search(len(grams), form, n_components, method, eta, epsilon, whole_gains is not None)
     if not search.stages:
         return search.result()
     if method == "gcv":
@@ -218,7 +233,8 @@ def tune_exact(
     for held_out in _fold_masks(folds, counts):
         rows = np.repeat(~held_out, rank)
         training = (gram[np.ix_(rows, rows)] for gram in grams)
-        problem = ExactProblem(training, response_gram[np.ix_(~held_out, ~held_out)], rank, centred)
+        gains = None if whole_gains is None else whole_gains[rows]
+        problem = exact_problem(training, response_gram[np.ix_(~held_out, ~held_out)], rank, centred, gains)
         splits.append(_Fold(problem, held_out, partial(_exact_predictors, grams, rows, problem)))
     values, vectors = centred_eigh(response_gram, 1, 1e-14)
     return search.cross_validate(splits, vectors * np.sqrt(values), counts, max_iter)
