@@ -1,6 +1,6 @@
 """One replication of the paper's simulation study: draw, fit every method on the training samples, and score."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,13 @@ from ntsdr_scale.arrays import Array, row_products
 
 SETTINGS, DESIGNS = ("I", "II", "III", "IV"), ("A", "B", "C")
 N_TEST = 100
+SOLVERS: dict[str, dict[str, Any]] = {
+    "refined": {},
+    "paper": {"solver": "paper"},
+    "whole": {"solver": "paper", "centering": "whole"},
+}
+BASELINES = {"GSIR": GSIR, "KSIR": KSIR}
+METHODS = (*SOLVERS, *BASELINES)
 BANDWIDTHS, RIDGES = (0.02, 0.1, 0.5), np.logspace(-2, 3, 11)
 
 
@@ -28,14 +35,14 @@ class Cell(NamedTuple):
         return "-".join(map(str, self))
 
 
-def replicate(cell: Cell, replication: int, variant: str) -> dict[str, float]:
+def replicate(cell: Cell, replication: int, variant: str, methods: Sequence[str] = METHODS) -> dict[str, float]:
     """Return the distance correlations on the test samples, under keys like "response refined CP"."""
     rng = np.random.default_rng([SETTINGS.index(cell.setting), DESIGNS.index(cell.design), *cell[2:], replication])
     truth = simulate(cell.setting, cell.design, cell.n + N_TEST, (cell.side,) * 2, variant=variant, random_state=rng)
     train, test = slice(cell.n), slice(cell.n, None)
     true_terms = truth.terms[cell.n * cell.side :]
     scores = {"response true signal": distance_correlation(truth.signal[test], truth.y[test])}
-    for names, model in fitted_methods(truth, train, replication):
+    for names, model in fitted_methods(truth, train, replication, methods):
         predictors = model.transform(truth.X)
         fitted = kernel_regression(predictors[train], truth.y[train], predictors[test])
         found = {
@@ -48,20 +55,25 @@ def replicate(cell: Cell, replication: int, variant: str) -> dict[str, float]:
     return scores
 
 
-def fitted_methods(truth: Simulation, train: slice, seed: int) -> Iterator[tuple[list[str], Any]]:
+def fitted_methods(
+    truth: Simulation, train: slice, seed: int, methods: Sequence[str]
+) -> Iterator[tuple[list[str], Any]]:
     """Yield each model with the names that it stands for. Of the truth, the models are told only the sizes."""
     X, y, size = truth.X[train], truth.y[train], truth.sizes[0]
-    for solver in ("refined", "paper"):
-        tucker = TuckerNTSDR(truth.sizes, solver=solver, random_state=seed).fit(X, y)
+    for solver in (name for name in SOLVERS if name in methods):
+        tucker = TuckerNTSDR(truth.sizes, **SOLVERS[solver], random_state=seed).fit(X, y)
         if size == 1:  # the two forms are then one model
             yield [f"{solver} Tucker", f"{solver} CP"], tucker
             continue
         yield [f"{solver} Tucker"], tucker
         # The refined search does not depend on the form, so it need not be run again.
         searched = tucker.params_ | {"tuning": None} if solver == "refined" else {}
-        yield [f"{solver} CP"], CPNTSDR(**searched | {"n_components": size}, solver=solver, random_state=seed).fit(X, y)
-    for baseline in (GSIR, KSIR):
-        yield [baseline.__name__], baseline(truth.predictors.shape[1], exact=True, random_state=seed).fit(X, y)
+        yield (
+            [f"{solver} CP"],
+            CPNTSDR(**searched | {"n_components": size}, **SOLVERS[solver], random_state=seed).fit(X, y),
+        )
+    for name in (name for name in BASELINES if name in methods):
+        yield [name], BASELINES[name](truth.predictors.shape[1], exact=True, random_state=seed).fit(X, y)
 
 
 def kernel_regression(predictors: Array, y: Array, new_predictors: Array) -> Array:

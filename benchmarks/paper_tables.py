@@ -6,21 +6,24 @@ command goes on after a kill, and ``--replications 200`` adds to the first 20. D
 
 import argparse
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from benchmarks.paper_replication import Cell, replicate
+from benchmarks.common import print_table
+from benchmarks.paper_replication import BASELINES, METHODS, SOLVERS, Cell, replicate
 from ntsdr_scale.io.output import staged
 from ntsdr_scale.progress import progress_bar
 
 HERE = Path(__file__).parent
 PRINTED = pd.read_csv(HERE / "paper_figures.csv", comment="#", index_col=list(Cell._fields))
-FORMS, SOLVERS, BASELINES = ("Tucker", "CP"), ("refined", "paper"), ("GSIR", "KSIR")
+FORMS = "Tucker", "CP"
 NTSDR = [f"{source} {form}" for form in FORMS for source in ("printed", *SOLVERS)]
 TABLES = {
     "response": (
@@ -34,30 +37,30 @@ TABLES = {
     ),
 }
 ALLOWED_SHORTFALL = 0.03  # and two standard errors
+REPRODUCED_WITHIN = 0.05
 
 Results = dict[Cell, pd.DataFrame]  # a row a replication
 
 
-def run_cell(cell: Cell, replications: int, variant: str, folder: Path) -> tuple[Cell, pd.DataFrame]:
+def run_cell(
+    cell: Cell, replications: int, variant: str, folder: Path, methods: Sequence[str] = METHODS
+) -> tuple[Cell, pd.DataFrame]:
     """Return the cell's first replications, running those that its file lacks."""
     path = folder / f"{cell.name}.json"
     rows = json.loads(path.read_text()) if path.exists() else []
     with threadpool_limits(1):
         for replication in range(len(rows), replications):
-            rows.append(replicate(cell, replication, variant))
+            rows.append(replicate(cell, replication, variant, methods))
             with staged(path, kind=None, overwrite=True) as draft:
                 draft.write_text(json.dumps(rows))
     return cell, pd.DataFrame(rows[:replications])
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |")
-
-
 def print_scores(results: Results, measure: str) -> None:
     title, methods = TABLES[measure]
+    methods = [
+        each for each in methods if each.startswith("printed") or f"{measure} {each}" in next(iter(results.values()))
+    ]
     columns = []
     for method in methods:
         key = f"{measure} {method.removeprefix('printed ')}"
@@ -69,7 +72,8 @@ def print_scores(results: Results, measure: str) -> None:
         entries = [f"{mean:.3f} ({error:.3f})" for mean, error in zip(means, errors, strict=True)]
         columns.append([*entries, f"{means.mean():.3f}"])
     labels = [*(cell.name for cell in results), "mean"]
-    print_table(title, ["cell", *methods], zip(labels, *columns, strict=True))
+    print(f"\n### {title}")
+    print_table(["cell", *methods], zip(labels, *columns, strict=True))
 
 
 def judge(results: Results) -> pd.DataFrame:
@@ -88,8 +92,8 @@ def print_verdict(results: Results) -> None:
     verdict["entry"] = [
         f"{row.lead:+.3f} ({row.least:+.3f}) {'met' if row.met else 'MISSED'}" for row in verdict.itertuples()
     ]
+    print(f"\n### The refined solver minus the printed Table 1 (and the least allowed: −{ALLOWED_SHORTFALL} − 2 s.e.)")
     print_table(
-        f"The refined solver minus the printed Table 1 (and the least allowed: −{ALLOWED_SHORTFALL} − 2 s.e.)",
         ["cell", *FORMS],
         ([str(cell), *rows.entry] for cell, rows in verdict.groupby("cell", sort=False)),
     )
@@ -99,12 +103,25 @@ def print_verdict(results: Results) -> None:
     print(f"({verdict.met.sum()} of {len(verdict)} entries hold, in {len(results)} of the {len(PRINTED)} cells).")
 
 
+def print_reproduction(results: Results) -> None:
+    rows = []
+    for setting, form in product(dict.fromkeys(cell.setting for cell in results), FORMS):
+        cells = [cell for cell in results if cell.setting == setting]
+        ours = np.mean([results[cell][f"response whole {form}"].mean() for cell in cells])
+        printed = PRINTED.loc[cells, f"response {form}"].mean()
+        verdict = "met" if abs(ours - printed) <= REPRODUCED_WITHIN else "MISSED"
+        rows.append([setting, form, f"{printed:.3f}", f"{ours:.3f}", f"{ours - printed:+.3f} {verdict}"])
+    print(f"\n### centering='whole' against the printed Table 1: within {REPRODUCED_WITHIN} over a setting's cells")
+    print_table(["setting", "form", "printed", "whole", "difference"], rows)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=20, help="20 by default; the paper has 200")
     parser.add_argument("--jobs", type=int, default=1, help="processes, each with one BLAS thread")
     parser.add_argument("--variant", choices=("tables", "text"), default="tables", help="see simulate")
     parser.add_argument("--cells", nargs="+", default=["*"], help="patterns like III-A-200-5 or 'IV-*-10'")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--results", type=Path, default=HERE / "results" / "paper_tables")
     options = parser.parse_args(arguments)
     cells = [Cell(*key) for key in PRINTED.index]
@@ -115,8 +132,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error("--replications must be at least 2, to give a standard error.")
 
     results: Results = {}
-    folder = options.results.resolve() / options.variant
-    tasks = (delayed(run_cell)(cell, options.replications, options.variant, folder) for cell in cells)
+    chosen = "" if set(options.methods) == set(METHODS) else "-" + "-".join(sorted(options.methods))
+    folder = options.results.resolve() / f"{options.variant}{chosen}"
+    tasks = (delayed(run_cell)(cell, options.replications, options.variant, folder, options.methods) for cell in cells)
     with progress_bar("Simulating", len(cells), shown=True, unit="cells") as advance:
         for cell, scores in Parallel(options.jobs, return_as="generator", batch_size=1)(tasks):
             results[cell] = scores
@@ -128,7 +146,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     for measure in TABLES:
         print_scores(results, measure)
-    print_verdict(results)
+    if "refined" in options.methods:
+        print_verdict(results)
+    if "whole" in options.methods:
+        print_reproduction(results)
 
 
 if __name__ == "__main__":

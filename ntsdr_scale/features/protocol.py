@@ -221,6 +221,7 @@ class Decomposition(Protocol[S]):
     name: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]]  # the estimator's parameters that it reads
     stored: ClassVar[tuple[Stored, ...]]  # its settings, its feature map, and what those hold
+    favoured_in_doubt: ClassVar[bool] = False  # "auto" takes it where the pilot shows no signal to speak of
 
     def __init__(self, request: Request) -> None:
         """Read its parameters. Raise ValueError where they, or the samples' shape, do not suit it."""
@@ -228,6 +229,10 @@ class Decomposition(Protocol[S]):
     @classmethod
     def suits(cls, request: Request) -> bool:
         """Say whether "auto" should try it on these samples."""
+
+    def entry_errors(self) -> float:
+        """Return the gain, in standard errors, for which "auto" prefers it to one that is earlier in the table."""
+        return 2.0
 
     def given(self) -> dict[str, object]:
         """Return its parameters as they were read, with None for "auto"."""

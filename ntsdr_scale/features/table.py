@@ -1,4 +1,4 @@
-"""The decompositions that there are. The first is the reducers' default."""
+"""The decompositions that there are. The first is the reducers' default, and "auto" tries them in this order."""
 
 from typing import Any
 

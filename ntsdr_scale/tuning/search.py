@@ -14,6 +14,7 @@ from ntsdr_scale.tuning.options import Options
 
 LEAST_WORK, MOST_WORK = 6e10, 1.5e12
 SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 5
+NO_SIGNAL, TOLERATED_LOSS = 0.9, 0.05  # as shares of the response's variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ def search(samples: Array, judge: Judge, options: Options, seed: int) -> SearchR
     leader: _SettingsSearch | None = None
     for decomposition in options.decompositions:  # one at a time, so that a loser's memory is freed
         entrant = _SettingsSearch(decomposition, samples, judge, options, seed)
-        if leader is None or entrant.steps[-1].score < leader.steps[-1].score:
+        if leader is None or _displaces(decomposition, entrant.winner(), leader.winner(), judge):
             leader = entrant
         del entrant
     assert leader is not None
@@ -57,6 +58,14 @@ def search(samples: Array, judge: Judge, options: Options, seed: int) -> SearchR
     ratios = winner.held_out.ratios if judge.folds is not None or len(samples) == options.n else (1.0, 1.0)
     rows, floor = leader.rows(winner), winner.held_out.least_eta * len(samples)
     return SearchResult(winner.decomposition, leader.builder, winner.settings, rows, ratios, floor)
+
+
+def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial, judge: Judge) -> bool:
+    """Settings are not searched first: with few samples, a searched decomposition looks better than it is."""
+    gain = judge.gain(leader, entrant)
+    if decomposition.favoured_in_doubt and leader.score > NO_SIGNAL and gain.size > -TOLERATED_LOSS:
+        return True
+    return gain.beyond(judge.widened(decomposition.entry_errors()))
 
 
 class _SettingsSearch:
@@ -99,7 +108,7 @@ class _SettingsSearch:
         for trial in trials:
             gain = self.judge.gain(first, trial)
             if trial.decomposition != self.name:
-                reason = "another decomposition did better"
+                reason = "another decomposition was chosen"
             elif trial is first:
                 reason = "plain settings" + (": nothing beat them beyond its noise" if trial is winner else "")
             elif self._clearly_beats(trial, first):
