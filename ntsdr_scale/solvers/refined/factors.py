@@ -6,18 +6,22 @@ even and odd rows, and K stacks the product of the even parts on that of the odd
 """
 
 import math
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from itertools import combinations_with_replacement, product
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product
 from ntsdr_scale.solvers.multilinear import khatri_rao, unfold, zero_padded
+from ntsdr_scale.solvers.refined.ridge import shifted_cholesky
 
 ALIGNING_ROUNDS = 5
 DAMPING = 1e-9  # pulls an update towards the last one, so that directions the data leave free stay where they are
+WIDE_MODE = 512  # features; a matrix that is square in so many, times the functions, is not formed
+GRADIENT_STEPS, GRADIENT_TOL = 20, 1e-7  # of one update of a wide mode; the next round goes on from there
 
 
 class FactorProblem:
@@ -29,6 +33,7 @@ class FactorProblem:
         edges = np.cumsum([0, *map(math.prod, shapes)])
         self._rows = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
         self._filled = [block for block, shape in enumerate(shapes) if all(shape)]
+        self._choleskys: dict[int, tuple[Array, bool]] = {}
 
     def design(self, factors: Sequence[Array]) -> Array:
         """Return K, (D, n_terms)."""
@@ -50,7 +55,7 @@ class FactorProblem:
             spreads = [np.sqrt(np.diag(self._metric(rows, shape, mode))) for mode in range(self.order)]
             for mode, spread in enumerate(spreads):
                 tensor = tensor * np.expand_dims(spread, tuple(range(1, tensor.ndim - mode)))
-            bases = [_mode_axes(tensor, mode) for mode in range(self.order)]
+            bases = [_mode_axes(tensor, mode, size) for mode, size in enumerate(sizes)]
             for mode, basis in enumerate(bases):
                 tensor = mode_product(tensor, basis, mode)
             axes.append([basis / spread[:, None] for basis, spread in zip(bases, spreads, strict=True)])
@@ -59,7 +64,7 @@ class FactorProblem:
         for block in self._filled:
             if self.paired:
                 strongest = np.argsort(-np.sum(cores[block] ** 2, axis=-1), axis=None, kind="stable")[: sizes[0]]
-                columns = list(np.unravel_index(strongest, self.shapes[block]))
+                columns = list(np.unravel_index(strongest, cores[block].shape[:-1]))
             else:
                 columns = [np.arange(min(pair)) for pair in zip(self.shapes[block], sizes, strict=True)]
             for factor, basis, chosen in zip(factors[block], axes[block], columns, strict=True):
@@ -72,12 +77,12 @@ class FactorProblem:
     def improve(self, factors: Sequence[Array], max_iter: int, tol: float) -> tuple[list[Array], int]:
         """Update each factor in turn until a round adds less than the share ``tol``. Return them and the rounds run."""
         factors, explained, rounds = list(factors), 0.0, 0
-        regrouped = [self._regroup(mode) for mode in range(self.order)]
+        updates = [self._updater(mode) for mode in range(self.order)]
         while rounds < max_iter:
             before = explained
             for mode in range(self.order):
                 coefficients, explained = self.coefficients(factors)
-                factors[mode] = _unit_columns(self._update(factors, coefficients, mode, regrouped[mode]))
+                factors[mode] = _unit_columns(updates[mode](factors, coefficients))
             rounds += 1
             if explained - before <= tol * explained:
                 break
@@ -91,7 +96,7 @@ class FactorProblem:
         else:
             factors = [self._orthonormal(factor, mode) for mode, factor in enumerate(factors)]
             core = self._decorrelated(self.design(factors)).reshape(*(factor.shape[1] for factor in factors), -1)
-            factors = [_unit_columns(factor @ _mode_axes(core, mode)) for mode, factor in enumerate(factors)]
+            factors = [_unit_columns(each @ _mode_axes(core, mode, each.shape[1])) for mode, each in enumerate(factors)]
         return [factor * leading_signs(factor) for factor in factors]
 
     def explained_by_each(self, design: Array) -> Array:
@@ -105,7 +110,12 @@ class FactorProblem:
         kept = values > 1e-10 * values[0]
         return vectors[:, kept] / np.sqrt(values[kept]) @ (vectors[:, kept].T @ (design.T @ self.cross))
 
-    def _update(self, factors: Sequence[Array], coefficients: Array, mode: int, regrouped: dict) -> Array:
+    def _updater(self, mode: int) -> Callable[[Sequence[Array], Array], Array]:
+        if len(self.shapes) == 1 and self.shapes[0][mode] > WIDE_MODE:
+            return partial(self._update_wide, mode)
+        return partial(self._update, mode, self._regroup(mode))
+
+    def _update(self, mode: int, regrouped: dict, factors: Sequence[Array], coefficients: Array) -> Array:
         """Solve for one factor. With ``K H = sum_s A[i, s] W[s, J, k]`` and J the other modes' index, the system is
 
         ``N[(i, s), (i', s')] = sum_JJ' Sigma[(i, J), (i', J')] sum_k W[s, J, k] W[s', J', k]``.
@@ -119,11 +129,41 @@ class FactorProblem:
             cross = unfold(self.cross[self._rows[block]].reshape(*self.shapes[block], -1), mode)
             right[places[block]] = (cross @ partner.reshape(size, -1).T).ravel()
         for (one, two), sigma in regrouped.items():
-            pairs = np.tensordot(partners[one], partners[two], (2, 2))
-            piece = np.tensordot(sigma, pairs, ((2, 3), (1, 3))).transpose(0, 2, 1, 3)
-            piece = piece.reshape(len(piece) * size, -1)
+            piece = _between_partners(sigma, partners[one], partners[two]).reshape(len(sigma) * size, -1)
             normal[places[one], places[two]], normal[places[two], places[one]] = piece, piece.T
         return _damped_solve(normal, right[:, None], factors[mode].reshape(-1, 1)).reshape(-1, size)
+
+    def _update_wide(self, mode: int, factors: Sequence[Array], coefficients: Array) -> Array:
+        """Approach ``_update`` of a single block by conjugate gradients from the last factor, without forming N.
+
+        The preconditioner is the mode's metric times ``W W^T``, which is N where Sigma is the same for every J.
+        """
+        (shape,), last = self.shapes, factors[mode]
+        partner = self._partner(factors, coefficients, 0, mode).reshape(last.shape[1], -1)
+        if mode not in self._choleskys:
+            metric = self._metric(self._rows[0], shape, mode)
+            self._choleskys[mode] = shifted_cholesky(metric, DAMPING * metric.diagonal().max()), True
+        inverse = scipy.linalg.pinvh(partner @ partner.T, rtol=DAMPING)
+
+        def gathered(columns: Array) -> Array:
+            return (unfold(columns.reshape(*shape, -1), mode) @ partner.T).ravel()
+
+        def normal(factor: Array) -> Array:
+            fit = (factor.reshape(last.shape) @ partner).reshape(len(last), *shape[:mode], *shape[mode + 1 :], -1)
+            return gathered(self.sigma @ np.moveaxis(fit, 0, mode).reshape(self.cross.shape))
+
+        def preconditioned(residual: Array) -> Array:
+            right = residual.reshape(last.shape) @ inverse
+            return scipy.linalg.cho_solve(self._choleskys[mode], right, check_finite=False).ravel()
+
+        if not partner.any():
+            return last
+        system, preconditioner = (
+            LinearOperator((last.size,) * 2, each, dtype=float) for each in (normal, preconditioned)
+        )
+        right = gathered(self.cross)
+        solution, _ = cg(system, right, last.ravel(), rtol=GRADIENT_TOL, maxiter=GRADIENT_STEPS, M=preconditioner)
+        return solution.reshape(last.shape)
 
     def _partner(self, factors: Sequence[Array], coefficients: Array, block: int, mode: int) -> Array:
         """Return W, (n_functions, n_other_features, c)."""
@@ -166,14 +206,29 @@ class FactorProblem:
         return khatri_rao(parts) if self.paired else reduce(np.kron, parts)
 
 
-def _mode_axes(tensor: Array, mode: int) -> Array:
-    """Return the left singular vectors of an unfolding. Where they are not determined, earlier axes come first."""
+def _between_partners(sigma: Array, first: Array, second: Array) -> Array:
+    """Return ``sum_JJ'k sigma[i, i', J, J'] first[s, J, k] second[s', J', k]``, indexed [i, s, i', s']."""
+    if first.shape[1] <= WIDE_MODE:
+        return np.tensordot(sigma, np.tensordot(first, second, (2, 2)), ((2, 3), (1, 3))).transpose(0, 2, 1, 3)
+    return np.tensordot(np.tensordot(sigma, second, (3, 1)), first, ((2, 4), (1, 2))).transpose(0, 3, 1, 2)
+
+
+def _mode_axes(tensor: Array, mode: int, count: int) -> Array:
+    """Return the left singular vectors of an unfolding, ``count`` at least.
+
+    Where they are not determined, earlier axes come first.
+    """
     length = tensor.shape[mode]
     if not tensor.size:
         return np.eye(length)
     unfolded = unfold(tensor, mode)
-    gram = unfolded @ unfolded.T
-    return descending_eigh(gram + np.diag(np.linspace(1e-6, 0, length)) * (np.trace(gram) or 1))[1]
+    faint = np.linspace(1e-6, 0, length) * (np.vdot(unfolded, unfolded) or 1)
+    if length <= max(WIDE_MODE, 2 * (unfolded.shape[1] + count)):
+        return descending_eigh(unfolded @ unfolded.T + np.diag(faint))[1]
+    # The leading ones lie among its few columns and the first axes.
+    left, values, _ = np.linalg.svd(np.hstack([unfolded, np.eye(length, count) * np.sqrt(faint[:count])]), False)
+    left = left[:, : np.count_nonzero(values > 1e-6 * values[0])]
+    return left * leading_signs(left)
 
 
 def _aligning_rotations(even: Array, odd: Array) -> list[Array]:

@@ -1,15 +1,16 @@
 """The regression operator ``R = (Sigma_FF + eta lambda_max I)^-1 Sigma_FY``, and the choice of eta."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_solve, get_lapack_funcs, lapack
+from scipy.linalg import cho_solve, get_lapack_funcs, lapack, qr
 
 from ntsdr_scale.arrays import Array
 
 ETA_GRID = np.logspace(1, -10, 45)
 MOST_DEGREES_OF_FREEDOM = 0.9  # as a share of n; nearer to interpolation the criterion is noise
 SAFE_DEGREES_OF_FREEDOM = 0.05  # with so few, unequal leverages hardly matter
+FEW_SAMPLES = 0.45  # as a share of the features: up to here it pays to solve within the samples' span
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ def fit_ridge(
     dual: bool = False,
     least_eta: float = 0.0,
     rough_path: bool = False,
+    summed_in: str | None = None,
 ) -> Ridge:
     """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, take the best by GCV.
 
@@ -40,7 +42,12 @@ def fit_ridge(
 
     One reduction ``gram = Q T Q^T`` to tridiagonal form serves the whole path, at a third of the cost of ``eigh``.
     On a large matrix that waits for memory. ``rough_path`` then reduces it in float32, and solves for x in float64.
+    Given the dtype that Sigma_FF was ``summed_in``, few samples are solved for within their own span.
     """
+    if summed_in and n <= FEW_SAMPLES * len(gram) and (span := _span(gram, n, summed_in)):
+        basis, reduced = span
+        ridge = fit_ridge(reduced, basis.T @ right, variance, n, eta, least_eta=least_eta)
+        return replace(ridge, coefficients=basis @ ridge.coefficients)
     reduction = _Tridiagonal(gram.astype(np.float32) if rough_path else gram)
     values = reduction.eigenvalues()
     largest = float(values[-1]) if values[-1] > 0 else 1.0
@@ -86,6 +93,20 @@ def shifted_cholesky(gram: Array, penalty: float) -> Array:
         if not failed or not np.isfinite(penalty):
             return lower
         penalty *= 10
+
+
+def _span(gram: Array, n: float, dtype: str) -> tuple[Array, Array] | None:
+    """Return an orthonormal Q, (D, r), and ``Q^T gram Q``, where the r columns span the n centred samples.
+
+    A pivoted Cholesky factor ends where only rounding is left. If that is before the rank n - 1, faint directions may
+    be hidden in the rounding, and the result is None.
+    """
+    round_off = 100 * float(np.finfo(dtype).eps) * gram.diagonal().max()
+    factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=round_off, lower=1)
+    if not max(1, n - 1.5) <= rank <= FEW_SAMPLES * len(gram):
+        return None
+    basis, triangle = qr(np.tril(factor[:, :rank])[np.argsort(pivots)], mode="economic", check_finite=False)
+    return basis, triangle @ triangle.T
 
 
 class _Tridiagonal:
