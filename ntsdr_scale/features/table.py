@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ntsdr_scale.features.bands import BandDecomposition
 from ntsdr_scale.features.patches import PatchDecomposition, WindowDecomposition
 from ntsdr_scale.features.protocol import Decomposition
 from ntsdr_scale.features.svd import SvdDecomposition
@@ -10,4 +11,5 @@ DECOMPOSITIONS: list[type[Decomposition[Any]]] = [
     SvdDecomposition,
     PatchDecomposition,
     WindowDecomposition,
+    BandDecomposition,
 ]

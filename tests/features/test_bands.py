@@ -175,7 +175,7 @@ def test_every_candidate_is_rebuilt_from_its_params(times, rate):
     X = rhythms(40, 3, times, frequencies=(10, 12))[0]
     builder = builder_of(X, sampling_rate=rate)
     lines = [line for stage in builder.stages() for best in builder.openings() for line in stage(best)]
-    for settings in {settings for line in lines for settings in line}:
+    for settings in {settings for line in [builder.openings(), *lines] for settings in line}:
         again = builder_of(X, **settings.params())
         assert again.openings() == [settings] and not again.stages()
         np.testing.assert_array_equal(again.build(again.defaults)[1].values, builder.build(settings)[1].values)
@@ -199,7 +199,7 @@ def test_the_default_is_one_band_for_filtered_data_or_few_samples():
 def test_every_candidate_has_the_bands_that_tucker_needs():
     builder = builder_of(rhythms(20)[0], tucker_sizes=(2, 3))
     lines = [line for stage in builder.stages() for line in stage(builder.defaults)]
-    assert min(settings.n_bands for line in lines for settings in line) >= 3
+    assert min(settings.n_bands for line in [builder.openings(), *lines] for settings in line) >= 3
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ class BandBuilder(Builder[BandSettings]):
         return list(dict.fromkeys([self.defaults, self._plain, *sets, *filter(self._keeps_channels, self._narrow)]))
 
     def stages(self) -> Sequence[Stage[BandSettings]]:
-        return [] if self._fixed else [self._other_sets, self._narrower, self._each_alone]
+        return [] if self._fixed else [lambda best: [self._narrow], self._narrower, self._each_alone]
 
     def shared_work(self, settings: BandSettings) -> dict[Hashable, float]:
         means = len(self._surveyed) * settings.covariance_work(self._shape)
@@ -70,10 +70,6 @@ class BandBuilder(Builder[BandSettings]):
     def build(self, settings: BandSettings) -> tuple[BandMap, Cores]:
         feature_map = self._map(settings)
         return feature_map, feature_map.terms(self._samples)
-
-    def _other_sets(self, best: BandSettings) -> Iterator[list[BandSettings]]:
-        for settings in (*self.openings(), *self._narrow):
-            yield [settings]
 
     def _narrower(self, best: BandSettings) -> Iterator[list[BandSettings]]:
         if bins := best.bins(self._shape[1]):

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -35,11 +35,11 @@ BANDS = Domain("'all', or a list of (low, high) in Hz with 0 <= low < high, such
 
 
 class BandDecomposition(Decomposition[BandSettings]):
-    name: ClassVar[str] = "bands"
-    parameters: ClassVar[tuple[str, ...]] = ("bands", "sampling_rate")
-    stored: ClassVar[tuple[Stored, ...]] = (
+    name = "bands"
+    parameters = ("bands", "sampling_rate")
+    stored = (
         Stored("band_settings", BandSettings, "bands sampling_rate"),
-        Stored("band_map", BandMap, "n_times dtype=precision units bins axes whiteners powers"),
+        Stored("band_map", BandMap, "n_times dtype units bins axes whiteners powers"),
     )
 
     def __init__(self, request: Request) -> None:

@@ -26,7 +26,7 @@ class BandMap(FeatureMap[Cores]):
     evidence_axes: ClassVar[tuple[str, ...]] = ("channel", "band")
 
     n_times: int
-    precision: str
+    dtype: str
     units: Array  # (channels,): each channel is divided by its own
     bins: Bins | None  # None for one band of everything
     axes: Array  # (channels, k), orthonormal: the identity unless the channels are projected
@@ -36,10 +36,6 @@ class BandMap(FeatureMap[Cores]):
     @property
     def sample_shape(self) -> Shape:
         return len(self.units), self.n_times
-
-    @property
-    def dtype(self) -> str:
-        return self.precision
 
     @property
     def scale(self) -> float:

@@ -62,9 +62,8 @@ class CoreSummation(Summation):
         found, form = sums.covariances(), settings.form
         rough = feature_map.dtype == "float32" and feature_map.core_size > ROUGH_PATH_CORE
         eta, least_eta = settings.eta[0] if settings.eta else None, settings.least_penalty / found.n
-        ridge = fit_ridge(
-            found.ff, found.fy, float(np.trace(found.yy)), found.n, eta, least_eta=least_eta, rough_path=rough
-        )
+        problem = found.ff, found.fy, float(np.trace(found.yy)), found.n, eta
+        ridge = fit_ridge(*problem, least_eta=least_eta, rough_path=rough, summed_in=feature_map.dtype)
         shapes, sizes = feature_map.block_shapes, settings.n_components
         fit = solve_form(found, ridge, shapes, form, sizes, max_iter=settings.max_iter, tol=settings.tol)
         directions, design = fit.directions, fit.design

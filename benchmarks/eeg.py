@@ -1,0 +1,155 @@
+"""``NTSDRClassifier()`` with no settings on EEG, beside the tangent space and CSP.
+
+Run ``python -m benchmarks.eeg DATA [PART ...]``. Each figure is the mean AUC over the splits, with the mean fit time.
+The tangent space is pyRiemann's, with logistic regression, and on the P300 it has xDAWN covariances. CSP is MNE's, with
+LDA. The steady-state collection is synthetic.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.metrics import roc_auc_score
+from sklearn.pipeline import make_pipeline
+
+from benchmarks.accuracy import tangent_space
+from benchmarks.common import parser, print_table, timed
+from ntsdr_scale import NTSDRClassifier, StretchedNTSDR
+from ntsdr_scale.arrays import Array
+
+Split = tuple[Array, Array]  # the masks of the training and the test rows
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    target: str
+    X: Array
+    y: Array
+    splits: list[Split]
+    groups: Array | None = None
+    covariances: str = "covariances"
+
+
+def folds(numbers: Array, count: int) -> list[Split]:
+    return [(numbers % count != fold, numbers % count == fold) for fold in range(count)]
+
+
+def motor_within(folder: Path) -> Task:
+    data = dict(np.load(folder / "eeg_motor.npz"))
+    subjects = [data["groups"] == subject for subject in np.unique(data["groups"])]
+    splits = [(train & own, test & own) for own in subjects for train, test in folds((data["run"] - 3) // 4, 3)]
+    return Task("motor imagery, within a subject", "0.73", data["X"], data["y"], splits)
+
+
+def motor_unseen(folder: Path) -> Task:
+    data = dict(np.load(folder / "eeg_motor.npz"))
+    splits = folds(data["groups"], 4)
+    return Task("motor imagery, unseen subjects", "the tangent space's", data["X"], data["y"], splits, data["groups"])
+
+
+def steady_state(folder: Path, n: int = 400, rate: int = 256) -> Task:
+    """One second of four mixed channels of pink noise, and a weak sine of 12 or 13 Hz at a random phase."""
+    random, y = np.random.default_rng(0), np.arange(n) % 2
+    spectra = np.fft.rfft(random.normal(size=(n, 4, 4 * rate))) / np.sqrt(1 + np.arange(2 * rate + 1))
+    noise = (np.eye(4) + 0.3 * random.normal(size=(4, 4))) @ np.fft.irfft(spectra)[..., :rate]
+    sines = np.sin(2 * np.pi * ((12 + y)[:, None] * np.arange(rate) / rate + random.random((n, 1))))
+    X = noise / noise.std() + 0.3 * np.array([1, 0.7, 0.4, 0.1])[:, None] * sines[:, None]
+    return Task("steady state, synthetic", "0.95", X, y, folds(np.arange(n) // 2, 4))
+
+
+def alcoholism(folder: Path) -> Task:
+    data = dict(np.load(folder / "eeg_alcohol.npz"))
+    return Task("alcoholism", "0.77", data["X"], data["y"], folds(data["groups"], 5), data["groups"])
+
+
+def condition(folder: Path) -> Task:
+    data = dict(np.load(folder / "eeg_alcohol.npz"))
+    y = data["condition"] == "S1 obj"
+    return Task("condition", "0.872", data["X"], y, folds(data["groups"], 5), data["groups"])
+
+
+def p300(folder: Path) -> Task:
+    data = dict(np.load(folder / "eeg_p300.npz"))
+    return Task("P300", "0.598", data["X"], data["y"], folds(data["run"], 5), covariances="xdawn")
+
+
+TASKS = {each.__name__: each for each in (motor_within, motor_unseen, steady_state, alcoholism, condition, p300)}
+
+
+def csp() -> Any:
+    import mne
+
+    mne.set_log_level("ERROR")
+    return make_pipeline(mne.decoding.CSP(6, reg="oas"), LinearDiscriminantAnalysis())
+
+
+def scored(task: Task, X: Array, make: Callable[[], Any], grouped: bool = False) -> tuple[str, float, list[Any]]:
+    """Return the table's cell, the mean seconds of a fit, and the models' decompositions where they have one."""
+    scores, times, chosen = [], [], []
+    for train, test in task.splits:
+        extra = {"groups": task.groups[train]} if grouped and task.groups is not None else {}
+        seconds, model = timed(partial(make().fit, X[train], task.y[train], **extra))
+        scores.append(roc_auc_score(task.y[test], model.decision_function(X[test])))
+        times.append(seconds)
+        chosen.append(getattr(model, "params_", {}).get("decomposition"))
+    return f"{np.mean(scores):.3f} ({np.mean(times):.2f} s)", float(np.mean(times)), chosen
+
+
+def task_row(task: Task, seed: int, peers: bool) -> list[str]:
+    ours, seconds, chosen = scored(task, task.X, partial(NTSDRClassifier, random_state=seed), grouped=True)
+    row = [task.name, task.target, ours, ", ".join(f"{name} {count}" for name, count in Counter(chosen).most_common())]
+    if not peers:
+        return [*row, "", "", ""]
+    floats = task.X.astype(float)
+    tangent, tangent_seconds, _ = scored(task, floats, partial(tangent_space, task.covariances))
+    return [*row, tangent, scored(task, floats, csp)[0], f"{seconds / tangent_seconds:.2f}"]
+
+
+def speed_rows(folder: Path, epochs: int, seed: int) -> Iterator[list[str]]:
+    data = np.load(folder / "eeg_motor.npz")
+    rows = np.arange(epochs) % len(data["y"])
+    X, y = data["X"][rows], data["y"][rows]
+    model = NTSDRClassifier(StretchedNTSDR(decomposition="bands", tuning=None), random_state=seed)
+    ours, _ = timed(partial(model.fit, X, y))
+    theirs, _ = timed(partial(tangent_space("covariances").fit, X.astype(float), y))
+    yield [f"motor imagery repeated to {epochs:,}", f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.3f}", "0.3"]
+
+
+def warm_up(seed: int) -> None:
+    """Leave imports and compiling out of the times."""
+    X, y = np.random.default_rng(0).normal(0, 50, (40, 4, 64)), np.arange(40) % 2
+    for dtype in ("float32", "float64"):
+        for samples in (X, X.astype(np.int16)):
+            NTSDRClassifier(StretchedNTSDR(decomposition="auto", dtype=dtype), random_state=seed).fit(samples, y)
+    for peer in (tangent_space("covariances"), csp()):
+        peer.fit(X, y)
+
+
+def main() -> None:
+    command = parser(__doc__)
+    command.add_argument("data", type=Path, help="the folder with eeg_motor.npz, eeg_alcohol.npz and eeg_p300.npz")
+    command.add_argument("parts", nargs="*", help=f"any of {', '.join(TASKS)} and speed; by default all")
+    command.add_argument("--epochs", type=int, default=20_000, help="of the part speed")
+    command.add_argument("--no-peers", action="store_true", help="leave the tangent space and CSP out of the scores")
+    command.add_argument("--seed", type=int, default=0)
+    arguments = command.parse_args()
+    parts = arguments.parts or [*TASKS, "speed"]
+    if unknown := set(parts) - {*TASKS, "speed"}:
+        command.error(f"there is no part {unknown.pop()!r}")
+    warm_up(arguments.seed)
+    if names := [part for part in parts if part in TASKS]:
+        rows = (task_row(TASKS[name](arguments.data), arguments.seed, not arguments.no_peers) for name in names)
+        print_table(["data", "target", "ntsdr_scale", "it chose", "tangent space", "CSP", "time over tangent's"], rows)
+    if "speed" in parts:
+        header = ["fit with tuning=None", "bands", "tangent space", "ratio", "target"]
+        print_table(header, speed_rows(arguments.data, arguments.epochs, arguments.seed))
+
+
+if __name__ == "__main__":
+    main()
