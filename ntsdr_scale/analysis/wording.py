@@ -1,12 +1,22 @@
-"""Labels and settings as text, and results as plain JSON values."""
+"""Labels, settings and scores as text, and results as plain JSON values."""
 
 import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+SCORE_NAMES = {
+    "accuracy": "accuracy",
+    "balanced_accuracy": "balanced accuracy",
+    "auc": "AUC",
+    "r2": "R squared",
+    "rmse": "root mean squared error",
+    "mae": "mean absolute error",
+}
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     """Write a label or an id. 3, 3.0 and "3" read alike, so they match between a model and a store."""
     if isinstance(label, bytes):
         return label.decode(errors="replace")
@@ -15,11 +25,11 @@ def label_text(label: Any) -> str:
     return str(label)
 
 
-def label_texts(labels: Any) -> list[str]:
+def label_texts(labels: ArrayLike) -> list[str]:
     return [label_text(label) for label in np.ravel(labels).tolist()]
 
 
-def setting_text(value: Any) -> str:
+def setting_text(value: object) -> str:
     """Write a setting as its flag takes it: 8x8, 0.5,2 or yes."""
     if isinstance(value, list | tuple):
         return ("x" if all(type(each) is int for each in value) else ",").join(map(setting_text, value))
@@ -28,11 +38,25 @@ def setting_text(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def score_text(name: str, value: float) -> str:
+    return f"{value:.4g}" if name in ("rmse", "mae") else f"{value:.3f}"
+
+
+def estimate_text(name: str, summary: dict[str, Any]) -> str:
+    """Write one score of a summary, such as a model's ``held_out_``, with its interval, chance level and p-value."""
+    bounds, details = summary["intervals"][name], [f"chance {score_text(name, summary['chance'][name])}"]
+    if all(isinstance(bound, float) for bound in bounds):
+        details.insert(0, "95% interval " + " to ".join(score_text(name, bound) for bound in bounds))
+    if (p_value := summary.get("p_values", {}).get(name)) is not None:
+        details.append(f"p = {p_value:.2g}")
+    return f"{score_text(name, summary['scores'][name])} ({'; '.join(details)})"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 
 
-def json_values(value: Any) -> Any:
+def json_values(value: object) -> Any:
     """Return ``value`` in the types of strict JSON, where NaN is null and infinity is the text "inf"."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
