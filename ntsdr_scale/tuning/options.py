@@ -19,11 +19,9 @@ UNSET = {"kernel": "rbf", "centering": "factors"}  # the defaults that are not "
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    n: int
-    sample_shape: Shape  # of order 2 or more
+    request: Request
     decompositions: tuple[Decomposition[Any], ...]  # one, or those that "auto" chooses among
     solver: Solver
-    exact: bool
     n_landmarks_y: int | None
     rho_y: float | None
     response: str | None
@@ -31,6 +29,18 @@ class Options:
     tuning: str | None  # here None means no search
     memory_limit: int | None
     verbose: bool
+
+    @property
+    def n(self) -> int:
+        return self.request.n
+
+    @property
+    def sample_shape(self) -> Shape:
+        return self.request.sample_shape
+
+    @property
+    def exact(self) -> bool:
+        return self.request.exact
 
     @property
     def dtype(self) -> str:
@@ -41,6 +51,12 @@ class Options:
     def scores_settings(self) -> bool:
         """Whether the pilot is scored, to choose a decomposition or its settings."""
         return self.solver.forms_core and (self.tuning is not None or len(self.decompositions) > 1)
+
+    def for_samples(self, n: int) -> "Options":
+        """Return the options for a collection in which only so many samples count."""
+        request = replace(self.request, n=n)
+        decompositions = tuple(type(each)(request) for each in self.decompositions)
+        return replace(self, given_dtype=self.dtype, request=request, decompositions=decompositions)
 
     def given(self) -> dict[str, object]:
         """Return every parameter that bears on the result, as it was read."""
@@ -74,11 +90,9 @@ def parse_options(
         defaults=solver.map_defaults(sample_shape),
     )
     return Options(
-        n=shape[0],
-        sample_shape=sample_shape,
+        request=request,
         decompositions=tuple(each(request) for each in _decompositions(request, solver)),
         solver=solver,
-        exact=exact,
         n_landmarks_y=read.one("n_landmarks_y", COUNT),
         rho_y=read.one("rho_y", POSITIVE),
         response=read.choice("response", ("classes", "continuous")),
