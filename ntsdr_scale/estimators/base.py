@@ -27,6 +27,7 @@ from ntsdr_scale.planning.plan import Plan
 from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.sources.axes import samples_first
 from ntsdr_scale.sources.collection import Collection, as_collection
+from ntsdr_scale.sources.files import holds_files, open_files
 from ntsdr_scale.sources.scan import has_fractions
 from ntsdr_scale.sources.values import as_objects_if_mixed, class_labels, real_numbers
 from ntsdr_scale.tuning.options import Options, parse_components, parse_memory, parse_options
@@ -39,7 +40,10 @@ Column = Any  # likewise, with one label or number a sample
 
 
 class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, TransformerMixin, BaseEstimator):
-    """X has samples on its first axis: numpy, a memory map, zarr, dask, h5py, xarray, or a store's path or URL."""
+    """X has samples on its first axis: numpy, a memory map, zarr, dask, h5py, xarray, or a store's path or URL.
+
+    A fitted estimator also takes a file, a folder or an archive, and reads it as its training files were read.
+    """
 
     _has_head = False
     _model: Model
@@ -244,7 +248,8 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
 
     def _as_trained(self, X: Samples) -> Samples:
         """Read a user's files as the training files were read, and put a DataArray's samples on its first axis."""
-        return samples_first(X, self._fitted.origin.axes)
+        axes = self._fitted.origin.axes
+        return open_files(X, self, self._running()[1]) if _is_path(X) and holds_files(X) else samples_first(X, axes)
 
     def _checked(self, X: Samples, data: Collection) -> Collection:
         """Refuse samples of another shape, or with other column or channel names, than the training samples."""

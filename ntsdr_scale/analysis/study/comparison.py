@@ -5,7 +5,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,6 +17,7 @@ from sklearn.model_selection import GroupShuffleSplit
 
 from ntsdr_scale.analysis.study.metrics import canonical_correlations, distance_correlation
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.estimators.base import Column, Samples
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
 from ntsdr_scale.planning.memory import TooLargeError
@@ -27,30 +28,32 @@ from ntsdr_scale.tuning.options import Options, parse_options
 from ntsdr_scale.tuning.pilot import Pilot, pilot_size, read_pilot
 
 EXACT_WORK = 2 * 4000**3  # as much as diagonalising two matrices of this side
+LARGEST_REFERENCE_CORE = 6000
 FEWEST_SAMPLES = 8
 RETIME_BELOW = 3.0  # seconds; tracing memory slows a short fit, and a long one hardly at all
 
 
 def compare(
     estimator: Reducer | Predictor,
-    X: Any,
-    y: Any = None,
+    X: Samples,
+    y: Column = None,
     n_landmarks: Iterable[Any] | int = (32, 64, 128, 256),
     *,
-    groups: Any = None,
-    sample_weight: Any = None,
+    groups: Column = None,
+    sample_weight: Column = None,
     n_seeds: int = 3,
     test_size: float = 0.25,
     max_samples: int | str = "auto",
     verbose: bool = False,
-    random_state: Any = 0,
+    random_state: int | np.random.Generator | None = 0,
 ) -> pd.DataFrame:
     """Tune once, then fit exact mode and each landmark count with those settings, and compare on held-out samples.
 
     Parameters
     ----------
     estimator : a reducer, NTSDRClassifier or NTSDRRegressor
-        It is left as it is. A reducer is given the head that suits y, so that it has a score.
+        It is left as it is. "auto" stands for the decomposition that it was fitted with, or else for the SVD.
+        A reducer is given the head that suits y, so that it has a score.
     X, y, groups, sample_weight
         As for ``fit``. Groups are held out whole. The samples in use are read into memory and fitted in this process.
     n_landmarks : list
@@ -73,7 +76,8 @@ def compare(
         ``distance_correlation`` with exact mode's predictors; ``score`` (accuracy or R squared); and the ``seconds``
         and ``memory`` (peak bytes of Python objects and arrays) of a fit with its head. Columns ending in ``_std`` hold
         the standard deviations. ``attrs`` has "exact" (its score, seconds and memory), "params" (the settings held),
-        "n_train", "n_test", and "note", which says in words what was compared.
+        "n_train", "n_test", and "note", which says in words what was compared. Where every patch as a landmark would
+        not fit, the reference has many landmarks instead: "is_exact" is then False, and the note says how many.
     """
     if not isinstance(estimator, Reducer | Predictor):
         raise TypeError(f"compare takes an NTSDR reducer, classifier or regressor, not {estimator!r}.")
@@ -91,6 +95,7 @@ def compare(
     model = _with(
         model, exact=False, verbose=False, **{} if isinstance(reducer.landmarks, str) else {"landmarks": "auto"}
     )
+    model = _with(model, decomposition=_with_landmarks(estimator, data))
     for count in counts:
         _options(_with(model, n_landmarks=count), data.shape)
     split = _Split.of(data, classes, test_size, max_samples, random)
@@ -112,7 +117,8 @@ def compare(
                     _Trial.of(_with(model, n_landmarks=count).set_params(random_state=each), train, split.test)
                 )
                 advance(1)
-        exact = _Trial.of(_with(model, exact=True), train, split.test)
+        reference, instead = _reference(model, train, counts)
+        exact = _Trial.of(reference, train, split.test)
         advance(1)
 
     rows = pd.DataFrame([_agreement(trial.predictors, exact.predictors) | trial.figures for trial in trials])
@@ -122,7 +128,7 @@ def compare(
     )
     sizes = {"n_train": len(train), "n_test": len(split.test)}
     note = _note(len(data), len(train), len(split.test), split.by_group, exact.predictors.shape[1])
-    table.attrs = {"exact": exact.figures, "note": note, "params": held, **sizes}
+    table.attrs = {"exact": exact.figures, "note": note + instead, "is_exact": not instead, "params": held, **sizes}
     return table
 
 
@@ -150,13 +156,16 @@ class _Split:
             pool = Pilot(pool.rows, pool.samples, strata, pool.weights, pool.groups)
         by_group = pool.groups is not None and bool(pool.groups.any())
         if by_group:
+            assert pool.groups is not None
             train, test = _split_groups(pool.groups, strata, n_test / n, random)
         else:
             train, test = np.split(_fair_order(strata, random), [n - n_test])
-        return _Split(pool, train[_fair_order(strata[train], random)], _part(pool, test), by_group)
+        return _Split(
+            pool, train[_fair_order(strata[train], random)], replace(_part(pool, test), modes=data.modes), by_group
+        )
 
     def training(self, size: int) -> Collection:
-        return _part(self.pool, self.queue[:size])
+        return replace(_part(self.pool, self.queue[:size]), modes=self.test.modes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +174,7 @@ class _Trial:
     figures: dict[str, float]
 
     @staticmethod
-    def of(model: Any, train: Collection, test: Collection) -> "_Trial":
+    def of(model: Predictor, train: Collection, test: Collection) -> "_Trial":
         already_tracing = tracemalloc.is_tracing()
         tracemalloc.start()
         try:
@@ -192,11 +201,11 @@ def _check_arguments(counts: list[Any], n_seeds: Any, test_size: Any, max_sample
         raise ValueError(f"max_samples={max_samples!r} must be 'auto' or a whole number of at least {FEWEST_SAMPLES}.")
 
 
-def _is_count(value: Any, least: int) -> bool:
+def _is_count(value: object, least: int) -> bool:
     return isinstance(value, Integral) and int(value) >= least
 
 
-def _with(model: Any, **settings: Any) -> Any:
+def _with(model: Predictor, **settings: object) -> Predictor:
     """Return an unfitted copy whose reducer has these settings."""
     return clone(model).set_params(**{f"reducer__{name}": value for name, value in settings.items()})
 
@@ -213,7 +222,7 @@ def _fair_order(strata: Array, random: np.random.Generator) -> Array:
     return order[np.argsort((peers.cumcount() / peers.transform("size")).to_numpy(), kind="stable")]
 
 
-def _split_groups(groups: Any, strata: Array, share: float, random: np.random.Generator) -> tuple[Array, Array]:
+def _split_groups(groups: Array, strata: Array, share: float, random: np.random.Generator) -> tuple[Array, Array]:
     """Of some random splits, take one with the most strata on each side, and then with the share nearest ``share``."""
     count = int(groups.max()) + 1
     held_out = int(np.clip(round(share * count), 1, count - 1))
@@ -227,12 +236,15 @@ def _split_groups(groups: Any, strata: Array, share: float, random: np.random.Ge
     )
 
 
-def _exact_size(model: Any, split: _Split, max_samples: Any) -> int:
+def _exact_size(model: Predictor, split: _Split, max_samples: Any) -> int:
     """Return how many samples to fit on. No clock is read, so a seed gives one table on every machine."""
     if max_samples != "auto":
         return max_samples
     exact = _with(model, exact=True, tuning=None)
-    size = min(len(split.queue), max(FEWEST_SAMPLES, _affordable(_options(exact, (2**20, *split.test.shape[1:])))))
+    options = _options(exact, (2**20, *split.test.shape[1:]))
+    if "rank" not in options.decompositions[0].parameters:  # a sample has so many terms that no subsample would do
+        return len(split.queue)
+    size = min(len(split.queue), max(FEWEST_SAMPLES, _affordable(options)))
     while size > FEWEST_SAMPLES:
         try:
             exact.plan(split.training(size))
@@ -240,6 +252,33 @@ def _exact_size(model: Any, split: _Split, max_samples: Any) -> int:
         except TooLargeError:
             size = size * 4 // 5
     return size
+
+
+def _with_landmarks(estimator: Reducer | Predictor, data: Collection) -> str:
+    """Return the decomposition to compare."""
+    possible = _options(estimator, data.shape).decompositions
+    names = [each.name for each in possible if "n_landmarks" in each.parameters]
+    if not names:
+        raise ValueError(
+            f"decomposition={possible[0].name!r} has no landmarks, so it is exact already. There is nothing to compare."
+        )
+    fitted = getattr(estimator, "params_", {}).get("decomposition")
+    return str(fitted) if fitted in names else names[0]
+
+
+def _reference(model: Predictor, train: Collection, counts: list[Any]) -> tuple[Predictor, str]:
+    """Return exact mode; or where its core would be too large, a model with many landmarks and words that say so."""
+
+    def core_size(**settings: object) -> int:
+        options = _options(_with(model, **settings), train.shape)
+        return options.decompositions[0].defaults().cost(options.sample_shape).core_size
+
+    most = int(max(map(np.max, counts)))
+    if model.reducer_params()["rank"] or core_size(exact=True) <= LARGEST_REFERENCE_CORE:
+        return _with(model, exact=True), ""
+    count = next((each for each in (4 * most, 2 * most) if core_size(n_landmarks=each) <= LARGEST_REFERENCE_CORE), most)
+    instead = f" Every patch as a landmark would not fit, so the reference is another fit with {count:,} landmarks."
+    return _with(model, n_landmarks=count), instead
 
 
 def _options(model: Reducer | Predictor, shape: tuple[int, ...]) -> Options:
@@ -256,7 +295,7 @@ def _affordable(options: Options) -> int:
     return int((EXACT_WORK / (2 * blocks * order)) ** (1 / 3) / rank)
 
 
-def _seconds_to_fit(model: Any, train: Collection) -> float:
+def _seconds_to_fit(model: Predictor, train: Collection) -> float:
     started = time.perf_counter()
     model.fit(train)
     return time.perf_counter() - started
