@@ -31,7 +31,7 @@ def explained() -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split()).rstrip(".") or type(error).__name__
-        raise ValueError(f"it is damaged, cut short or of another format (MNE: {cause})") from error
+        raise ValueError(f"it is damaged, cut short or of another format ({cause})") from error
 
 
 @dataclass(frozen=True)
