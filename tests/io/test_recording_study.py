@@ -46,7 +46,10 @@ def test_each_class_is_told_what_it_lost_even_where_a_file_loses_all():
     make_raw(SIGNAL * 10).save("in/2_raw.fif")
     summary, store = run(reject=1e-4, events={"a": "left", "b": "right"})
     assert store["y"].tolist() == ["right", "left", "right"]
-    assert summary.lost == {"left": {"in a bad span": 1, "over --reject": 2}, "right": {"past an end": 1, "over --reject": 2}}
+    assert summary.lost == {
+        "left": {"in a bad span": 1, "over --reject": 2},
+        "right": {"past an end": 1, "over --reject": 2},
+    }
 
 
 def test_only_names_that_fit_in_no_file_are_pointed_out():
