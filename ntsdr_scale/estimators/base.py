@@ -268,11 +268,13 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
                     f"X has {shape[0]} features, but {name} is expecting {self._input_shape[0]} features as input."
                 )
             one = " For a single sample, pass X[None]." if data.shape == self._input_shape else ""
+            if data.reading:
+                one = " Pass the files themselves, or ingest them with like=MODEL (--like MODEL)."
             raise ValueError(
                 f"The samples of {data.X.name} have shape {shape}, but this {name} was fitted on shape "
                 f"{self._input_shape}. Give samples of that shape.{one}"
             )
-        return data
+        return data.read_like(model.origin.reading)
 
     def _application(self, X: Samples, finish: Callable[[Array], Array] = np.asarray) -> Application:
         """Apply the model, and then ``finish``, a function of the predictors."""

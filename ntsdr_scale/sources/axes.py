@@ -56,7 +56,8 @@ def in_order(X: Source, found: AxisNames, wanted: AxisNames) -> Source:
     picks = [None if each == list(range(X.shape[1 + at])) else each for at, each in zip(order, picks, strict=True)]
     if order == sorted(order) and not any(picks):
         return X
-    return RearrangedSource(X, Rearrangement(tuple(order), tuple(picks)))
+    rearrange = Rearrangement(tuple(order), tuple(picks))
+    return Source(rearrange(X.array), X.name) if X.in_memory else RearrangedSource(X, rearrange)
 
 
 def _entries(found: Axis, wanted: Axis, length: int, source: str) -> list[int] | None:

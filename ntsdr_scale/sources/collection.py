@@ -1,6 +1,7 @@
 """Samples with their responses, groups and weights, paired by position."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,8 @@ from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.sources.arrays import Source, as_source
 from ntsdr_scale.sources.axes import in_order, with_axis_names
 from ntsdr_scale.sources.values import as_objects_if_mixed
+
+FILTERS = "bandpass", "notch", "reference", "baseline"  # of ingest: they change values, and leave the axes as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,19 @@ class Collection:
             return self
         X = in_order(self.X, self.modes, modes)
         return self if X is self.X else replace(self, X=X, modes=modes)
+
+    def read_like(self, reading: dict[str, Any] | None) -> "Collection":
+        """Warn, once, if both this store and the training one say how they were filtered, and they differ."""
+        if not reading or not self.reading:
+            return self
+        for name in (name for name in FILTERS if reading.get(name) != self.reading.get(name)):
+            warnings.warn(
+                f"{self.X.name} was ingested with {name}={self.reading.get(name)}, but the training samples with "
+                f"{name}={reading.get(name)}, so the results may be wrong. Ingest it with like=MODEL (--like MODEL).",
+                stacklevel=2,
+            )
+            break
+        return replace(self, reading=reading)
 
     def scan(self, source: Source, rows: int = 2**17) -> Iterator[tuple[range, Any]]:
         """Yield a column such as y in blocks, each with its row numbers."""

@@ -8,6 +8,7 @@ import mne
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_html_repr
@@ -104,6 +105,19 @@ def test_a_store_of_volumes_is_turned_to_the_training_orientation(tmp_path):
         tmp_path / "b", X[:, ::-1].transpose(0, 2, 1), modes=[axes[1], {"name": "x", "towards": "L"}]
     )
     np.testing.assert_array_equal(fitted.predict_proba(turned), fitted.predict_proba(X))
+
+
+def test_samples_in_memory_stay_in_memory_when_they_are_rearranged():
+    assert isinstance(small().fit(labelled(), y).transform(labelled().transpose("trial", "depth", "site")), np.ndarray)
+
+
+def test_a_store_that_was_filtered_otherwise_is_pointed_out(tmp_path):
+    stores = [write_samples(tmp_path / name, X, y) for name in "ab"]
+    for store, band in zip(stores, ([8, 30], [1, 40]), strict=True):
+        zarr.open_group(store, mode="r+").attrs["reading"] = {"family": "recordings", "bandpass": band}
+    with pytest.warns(UserWarning, match=r"bandpass=\[1, 40\].*bandpass=\[8, 30\].*like=") as said:
+        small().fit(stores[0]).score(stores[1])
+    assert len(said) == 1
 
 
 def test_the_training_collection_is_recognised(model, tmp_path):
