@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 import numba
 
-from ntsdr_scale.internals.numba import keep_on_disk, without_entries
+from ntsdr_scale.internals.numba import keep_on_disk, quick_options
 
 if TYPE_CHECKING:
     from ntsdr_scale.internals.numba import Dispatcher
@@ -30,7 +30,7 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
     """
     if compiler_is_off():
         return function
-    dispatcher = _njit(function, nogil=True, **without_entries("cfunc"))
+    dispatcher = _njit(function, nogil=True, **quick_options(inner=False))
     if (file := Path(function.__code__.co_filename)).is_file():
         keep_on_disk(dispatcher, _source_stamp(file), _announce)
     return cast(Callable[Parameters, Result], dispatcher)
@@ -38,7 +38,7 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
 
 def compiled_inner(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Compile a function that only compiled code calls. It is cached with its caller and needs no Python entry."""
-    return cast(Callable[Parameters, Result], _njit(function, **without_entries("cpython", "cfunc")))
+    return cast(Callable[Parameters, Result], _njit(function, **quick_options(inner=True)))
 
 
 def compiler_is_off() -> bool:
@@ -46,7 +46,7 @@ def compiler_is_off() -> bool:
     return bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
-def _njit(function: Callable[..., object], **options: bool) -> "Dispatcher":
+def _njit(function: Callable[..., object], **options: object) -> "Dispatcher":
     return numba.njit(error_model="numpy", fastmath={"contract"}, **options)(function)  # type: ignore[call-overload]
 
 

@@ -1,10 +1,11 @@
-"""numba's cache of machine code, which has no public way to learn what a function depends on or to notice damage."""
+"""What numba has no public way to do: compile only once, and notice that cached machine code is stale or damaged."""
 
 import hashlib
 import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 from uuid import uuid4
@@ -20,13 +21,44 @@ if TYPE_CHECKING:
 Signature = tuple[numba.types.Type, ...]
 
 
-def without_entries(*entries: str) -> dict[str, bool]:
-    """Return the options of ``njit`` that leave out the ways in from "cpython" or from a "cfunc", to save time."""
+def quick_options(*, inner: bool) -> dict[str, object]:
+    """Return options of ``njit`` that only shorten the compiling. Those that numba has lost are left out.
+
+    numba optimises every function twice, and an ``inner`` one, which only compiled code calls, again in each caller.
+    It also makes machine code for it, and ways in from Python and C, which nothing uses.
+    """
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
         return {}
-    return {option: True for entry in entries if hasattr(CPUTargetOptions, option := f"no_{entry}_wrapper")}
+    names = "no_rewrites", "no_cfunc_wrapper", *["no_cpython_wrapper"] * inner
+    options: dict[str, object] = {name: True for name in names if hasattr(CPUTargetOptions, name)}
+    with suppress(ImportError):
+        options["pipeline_class"] = _quick_compiler(inner)
+    return options
+
+
+@cache
+def _quick_compiler(inner: bool) -> type:
+    from numba.core.compiler import Compiler
+
+    class QuickCompiler(Compiler):
+        def compile_extra(self, function: Callable[..., object]) -> "CompileResult":
+            context = self.state.targetctx  # this function's own copy
+            library = self.state.library = context.codegen().create_library(function.__qualname__)
+            library.enable_object_caching()
+            library._optimize_functions = lambda module: setattr(module, "data_layout", str(context.target_data))
+            if inner:
+                library._optimize_final_module = lambda: None
+                library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+                context.get_executable = lambda *_: library.finalize() or object().__dir__
+            return super().compile_extra(function)
+
+    return QuickCompiler
+
+
+def _refuse_call(function: Callable[..., object], *_: object) -> None:
+    raise TypeError(f"Only compiled code can call {function.__qualname__}.")
 
 
 def keep_on_disk(dispatcher: "Dispatcher", stamp: bytes, on_miss: Callable[[], None]) -> None:

@@ -1,4 +1,4 @@
-"""Leading eigenvectors of many small Gram matrices, one matrix a lane.
+"""Leading eigenvectors of the Gram matrices of many small matrices, one a lane.
 
 The steps are LAPACK's: Householder reduction to a tridiagonal T, bisection, inverse iteration, and the reflections
 undone. No step branches on the data, so lanes cannot affect each other and every loop ends. A matrix is held as its
@@ -25,45 +25,62 @@ from ntsdr_scale.features.decomposition.lanes import (
 )
 
 INVERSE_STEPS = 2
+BLOCK_COLUMNS = 32  # of the matrices, in the lanes at once
+# For the Gram matrix of a larger one, BLAS's blocking is worth more than its packing costs.
+LARGEST_BYTES = 2**18
 
 
-def leading_eigenvectors(grams: Array, vectors: Array) -> Array:
-    r"""Fill ``vectors`` (n_samples, rank, size) with leading eigenvectors of ``grams`` (n_samples, size, size).
+def leading_left_vectors(matrices: Array, vectors: Array) -> Array:
+    r"""Fill ``vectors`` (n_samples, rank, p) with leading eigenvectors of :math:`G = X X^\top`, X in (n_samples, p, q).
 
     Returns :math:`\|G u - \lambda u\| / \|G\|` (n_samples, rank), for the caller to check: it is large or NaN where
-    the iteration failed. The matrices are positive semi-definite and only their lower triangles are read. Both
-    arrays are C-contiguous.
+    the iteration failed. ``vectors`` is C-contiguous.
     """
-    count, rank, size = vectors.shape
-    residuals = np.empty((count, rank), grams.dtype)
-    length = size * (size + 1) // 2 + rank * (size + 2) + 4 * (size + 2)
-    scratch = aligned_zeros((length, lane_count(grams.dtype)), grams.dtype)
-    precision = np.finfo(grams.dtype)
-    starts = start_vectors(rank, size, grams.dtype)
-    _solve_groups(grams, starts, float(precision.eps), precision.nmant + 2, scratch, vectors, residuals)
+    (count, rank, size), dtype = vectors.shape, matrices.dtype
+    squared = matrices[0].nbytes > LARGEST_BYTES
+    matrices = matrices @ matrices.mT if squared else matrices
+    turned = matrices.mT.flags.c_contiguous
+    entries = np.ascontiguousarray(matrices.mT if turned else matrices).reshape(count, -1)
+    entries.flags.writeable = False  # numba would compile once for each state of this flag
+    steps = (1, size) if turned else (matrices.shape[2], 1)
+    length = (size + 1) * (size + 2) // 2 + (rank + 4 + BLOCK_COLUMNS) * (size + 2)
+    scratch, residuals = aligned_zeros((length, lane_count(dtype)), dtype), np.empty((count, rank), dtype)
+    starts, eps, bits = start_vectors(rank, size, dtype), float(np.finfo(dtype).eps), np.finfo(dtype).nmant + 2
+    _solve_groups(entries, *steps, squared, starts, eps, bits, scratch, vectors, residuals)
     return residuals
 
 
 @compiled
 def _solve_groups(
-    grams: Array, starts: Array, eps: float, bits: int, scratch: Array, vectors: Array, residuals: Array
+    entries: Array,
+    row_step: int,
+    column_step: int,
+    squared: bool,
+    starts: Array,
+    eps: float,
+    bits: int,
+    scratch: Array,
+    vectors: Array,
+    residuals: Array,
 ) -> None:
+    """A row of ``entries`` is a matrix X, or if ``squared`` its Gram matrix, with these steps along its two axes."""
     count, rank, size = vectors.shape
-    width = scratch.shape[1]
+    width, length = scratch.shape[1], entries.shape[1]
     matrix = lanes_of(scratch)
-    found = matrix + size * (size + 1) // 2
+    found = matrix + (size + 1) * (size + 2) // 2  # with a spare row
     values = found + rank * size
     errors = values + rank
     diagonal = errors + rank
     coupling = diagonal + (size + 2)
     work = coupling + (size + 2)
     for first in range(0, count, width):
-        for row in range(size):
-            target = numbers_of(matrix + row * (row + 1) // 2)
-            for lane in range(width):
-                sample = first + lane if first + lane < count else first
-                for column in range(row + 1):
-                    target[column * width + lane] = grams[sample, row, column]
+        # Lanes past the last sample keep what they had, and are not read.
+        source, lanes = numbers_of(entries) + first * length, width if first + width < count else count - first
+        if squared:
+            for row in range(size):
+                _to_lanes(source + row * row_step, length, column_step, row + 1, lanes, width, matrix + row * (row + 1) // 2)
+        else:
+            _form_grams(source, size, length // size, row_step, column_step, lanes, width, matrix, work)
         _tridiagonalise(matrix, size, eps, diagonal, coupling, work)
         _bisect(diagonal, coupling, size, rank, eps, bits, values, work)
         for component in range(rank):
@@ -75,12 +92,57 @@ def _solve_groups(
                 _orthonormalise(found, component, size)
             errors[component] = _residual(diagonal, coupling, size, values[component], vector)
         _reflect_back(matrix, size, found, rank)
-        for component in range(rank):
-            source = numbers_of(found + component * size)
-            for lane in range(width if first + width <= count else count - first):
-                residuals[first + lane, component] = numbers_of(errors)[component * width + lane]
-                for entry in range(size):
-                    vectors[first + lane, component, entry] = source[entry * width + lane]
+        _from_lanes(found, rank * size, lanes, width, numbers_of(vectors) + first * rank * size)
+        _from_lanes(errors, rank, lanes, width, numbers_of(residuals) + first * rank)
+
+
+@compiled_inner
+def _to_lanes(source: Pointer, apart: int, step: int, count: int, lanes: int, width: int, target: Pointer) -> None:
+    """Copy ``count`` numbers, ``step`` from one to the next, of each of several samples that start so far ``apart``."""
+    for entry in range(count):
+        for lane in range(lanes):
+            numbers_of(target)[entry * width + lane] = source[lane * apart + entry * step]
+
+
+@compiled_inner
+def _from_lanes(source: Pointer, count: int, lanes: int, width: int, target: Pointer) -> None:
+    for lane in range(lanes):
+        for entry in range(count):
+            target[lane * count + entry] = numbers_of(source)[entry * width + lane]
+
+
+@compiled_inner
+def _form_grams(
+    source: Pointer,
+    rows: int,
+    columns: int,
+    row_step: int,
+    column_step: int,
+    lanes: int,
+    width: int,
+    matrix: Pointer,
+    block: Pointer,
+) -> None:
+    """Set ``matrix`` to X Xᵀ, from a block of columns at a time and in tiles of 2 x 2, which may reach a spare row."""
+    zero = filled(matrix, 0.0)
+    for start in range(0, columns, BLOCK_COLUMNS):
+        count = BLOCK_COLUMNS if start + BLOCK_COLUMNS < columns else columns - start
+        for row in range(rows):
+            numbers = source + (row * row_step + start * column_step)
+            _to_lanes(numbers, rows * columns, column_step, count, lanes, width, block + row * count)
+        for top in range(0, rows, 2):
+            upper, sums = block + top * count, matrix + top * (top + 1) // 2
+            below = sums + (top + 1)
+            for left in range(0, top + 1, 2):
+                lower, a, b, c, d = block + left * count, zero, zero, zero, zero
+                if start:
+                    a, b, c, d = sums[left], sums[left + 1], below[left], below[left + 1]
+                for entry in range(count):
+                    one, two, three, four = upper[entry], upper[count + entry], lower[entry], lower[count + entry]
+                    a, b, c, d = a + one * three, b + one * four, c + two * three, d + two * four
+                sums[left], below[left], below[left + 1] = a, c, d
+                if left < top:
+                    sums[left + 1] = b
 
 
 @compiled_inner

@@ -1,48 +1,7 @@
-"""Gram matrices of small samples, for which a BLAS call spends most of its time on packing."""
+"""The Gram matrix of one small matrix with the lanes along its rows. BLAS would spend most of its time on packing."""
 
-import numpy as np
-
-from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.compiled import compiled, compiled_inner
-from ntsdr_scale.features.decomposition.lanes import (
-    Pointer,
-    Value,
-    aligned_zeros,
-    filled,
-    lane_count,
-    lanes_of,
-    numbers_of,
-    totals,
-)
-
-# Larger samples leave the cache, and need the blocking that BLAS has.
-LARGEST_BYTES = 2**18
-
-
-def lower_grams(samples: Array) -> Array:
-    r"""Return (n_samples, p, p) whose lower triangles are those of :math:`X X^\top`, for X in (n_samples, p, q)."""
-    count, rows, columns = samples.shape
-    if rows * columns * samples.itemsize > LARGEST_BYTES:
-        return samples @ samples.mT
-    width = lane_count(samples.dtype)
-    padded = aligned_zeros((rows, -(-columns // width), width), samples.dtype)
-    grams = np.empty((count, rows, rows), samples.dtype)
-    source = np.ascontiguousarray(samples).view()
-    source.flags.writeable = False  # numba would compile once for each state of this flag
-    _fill_grams(source, padded, grams)
-    return grams
-
-
-@compiled
-def _fill_grams(samples: Array, padded: Array, grams: Array) -> None:
-    count, rows, columns = samples.shape
-    matrix, length = lanes_of(padded), padded.shape[1]
-    for sample in range(count):
-        for row in range(rows):
-            target = numbers_of(matrix + row * length)
-            for column in range(columns):
-                target[column] = samples[sample, row, column]
-        lower_gram(matrix, rows, length, numbers_of(grams[sample]), rows)
+from ntsdr_scale.features.compiled import compiled_inner
+from ntsdr_scale.features.decomposition.lanes import Pointer, Value, filled, totals
 
 
 @compiled_inner

@@ -77,10 +77,6 @@ def _operands(
     return vectors
 
 
-def _is_pointer(kind: types.Type) -> bool:
-    return isinstance(kind, types.CPointer) and isinstance(kind.dtype, Lanes)
-
-
 def _define_arithmetic(operation: Callable[..., object], instruction: str) -> None:
     def result_type(left: types.Type, right: types.Type) -> Lanes | None:
         for lanes, other in ((left, right), (right, left)):
@@ -103,7 +99,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 @type_callable(operator.add)
 def _type_moved_pointer(context: Context) -> Callable[[types.Type, types.Type], types.Type | None]:
-    return lambda pointer, step: pointer if _is_pointer(pointer) and isinstance(step, types.Integer) else None
+    return lambda at, step: at if isinstance(at, types.CPointer) and isinstance(step, types.Integer) else None
 
 
 @lower_builtin(operator.add, types.CPointer, types.Integer)

@@ -16,8 +16,7 @@ from ntsdr_scale.features.decomposition.conventions import (
     empty_result,
     require_finite,
 )
-from ntsdr_scale.features.decomposition.eigen import leading_eigenvectors
-from ntsdr_scale.features.decomposition.gram import lower_grams
+from ntsdr_scale.features.decomposition.eigen import leading_left_vectors
 from ntsdr_scale.features.decomposition.reference import decompose_reference
 
 # A Gram matrix in the samples' own dtype resolves strengths down to this share of the first.
@@ -47,7 +46,7 @@ def _decompose(samples: Array, rank: int, wanted: np.dtype) -> tuple[Array, list
     step = batch_size(samples)
     for first in range(0, len(samples), step):
         rows = slice(first, first + step)
-        converged[rows] = _eigenvectors(lower_grams(wide[rows]), short[rows])
+        converged[rows] = _left_vectors(wide[rows], short[rows])
         images = np.matmul(short[rows], wide[rows], out=long[rows])
         strengths[rows] = lengths = np.sqrt(np.einsum("nrq,nrq->nr", images, images))
         images *= (1 / lengths)[:, :, None]
@@ -76,13 +75,13 @@ def _resolved(strengths: Array, wanted: np.dtype) -> Array:
     return in_range & ((strengths >= RESOLVED * first) | (strengths <= 0.01 * NEGLIGIBLE[wanted] * first))
 
 
-def _eigenvectors(grams: Array, vectors: Array) -> Array:
-    """Fill ``vectors`` (n_samples, rank, size) with leading eigenvectors; return which (n_samples, rank) converged."""
-    if grams.shape[1] <= LONGEST_LANE_SIDE:
-        return leading_eigenvectors(grams, vectors) <= RESIDUAL_LIMIT * np.finfo(grams.dtype).eps
+def _left_vectors(wide: Array, vectors: Array) -> Array:
+    """Fill ``vectors`` (n_samples, rank, p) for ``wide`` (n_samples, p, q); return which of them converged."""
+    if wide.shape[1] <= LONGEST_LANE_SIDE:
+        return leading_left_vectors(wide, vectors) <= RESIDUAL_LIMIT * np.finfo(wide.dtype).eps
     converged = np.zeros(vectors.shape[:2], bool)
-    for index, gram in enumerate(grams):
-        if np.isfinite(np.tril(gram)).all():
+    for index, gram in enumerate(wide @ wide.mT):
+        if np.isfinite(gram).all():
             with suppress(np.linalg.LinAlgError):
                 vectors[index] = np.linalg.eigh(gram)[1].T[::-1][: vectors.shape[1]]
                 converged[index] = True
