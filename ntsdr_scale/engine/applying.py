@@ -6,27 +6,29 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-import dask.array as da
 import numpy as np
 import zarr
-from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.cluster import active_client
 from ntsdr_scale.engine.allocator import reuse_freed_memory
-from ntsdr_scale.engine.scheduling import Scheduler, Wave
+from ntsdr_scale.engine.scheduling import Outputs, Scheduler, Wave
 from ntsdr_scale.engine.stopping import stop_if_abandoned
 from ntsdr_scale.engine.watching import RangeWatch
 from ntsdr_scale.features.protocol import Cost, FeatureMap
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
 from ntsdr_scale.planning.layout import BATCH_ROWS, Layout, Workload
 from ntsdr_scale.planning.memory import choose_layout
-from ntsdr_scale.progress import progress_bar
-from ntsdr_scale.sources.arrays import Graph, Source
+from ntsdr_scale.progress import Advance, progress_bar
+from ntsdr_scale.sources.base import Graph, Source
 from ntsdr_scale.sources.values import check_in_range, real_numbers
 from ntsdr_scale.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 DIRECT_VALUES = 2**19  # fewer values than this, in memory, are not worth a graph
 PREDICTORS_VERSION = 1
@@ -84,19 +86,10 @@ class Application:
 
     def stream(self) -> Iterator[tuple[slice, Array]]:
         """Yield the rows in order, with their results, in bounded memory."""
-        scheduler, n = Scheduler(), len(self.X)
-        layout = self._layout(scheduler)
-
-        def waves() -> Iterator[Wave]:
-            edges = [0]
-            while edges[-1] < n:
-                edges = layout.now(scheduler).edges(edges[-1], n)
-                yield self._wave(edges, layout, sent=scheduler.client is not None)
-
         start = 0
         with (
-            progress_bar("Applying", n, shown=self.verbose) as advance,
-            closing(scheduler.run(waves(), advance)) as outputs,
+            progress_bar("Applying", len(self.X), shown=self.verbose) as advance,
+            closing(self._blocks_by_wave(advance)) as outputs,
         ):
             for blocks in outputs:
                 while blocks:
@@ -104,12 +97,14 @@ class Application:
                     yield slice(start, start + len(block)), block
                     start += len(block)
 
-    def lazy(self) -> da.Array:
+    def lazy(self) -> "da.Array":
+        import dask.array as da
+
         n, template, layout = len(self.X), self.mapper.template, self._layout(Scheduler())
         edges = [*range(0, n, self._even_rows(layout)), n]
         wave = self._wave(edges, layout, (0,) * (template.ndim - 1))
         chunks = tuple(wave.rows.values()), *((side,) for side in template.shape[1:])
-        return da.Array(wave.graph, wave.outputs[0][0], chunks, meta=template)
+        return da.Array(wave.graph, next(iter(wave.rows))[0], chunks, meta=template)
 
     def write(self, path: StrPath, *, overwrite: bool, inputs: list[str]) -> None:
         """Write a zarr array with one chunk a task. It appears at ``path`` only when it is whole."""
@@ -135,6 +130,7 @@ class Application:
                 chunks=(min(rows, n), *template.shape[1:]),
                 dtype=template.dtype,
                 fill_value=np.nan,
+                dimension_names=("sample", "predictor"),
                 compressors=None,
                 attributes={MARK: {"kind": "predictors", "version": PREDICTORS_VERSION}, ALL_CHUNKS_WRITTEN: True},
             )
@@ -150,9 +146,30 @@ class Application:
                 for leftover in chunk.parent.glob("*.partial"):  # of a worker that was killed while it wrote
                     leftover.unlink(missing_ok=True)
 
+    def _blocks_by_wave(self, advance: Advance) -> Outputs:
+        n = len(self.X)
+        if n <= self._job.batch_rows and self.memory_limit is None and active_client() is None:
+            blocks = [self.mapper.in_task(0, self.X.read(0, n))]  # one task is not worth importing dask
+            advance(n)
+            yield blocks
+            return
+        scheduler = Scheduler()
+        layout = self._layout(scheduler)
+
+        def waves() -> Iterator[Wave]:
+            edges = [0]
+            while edges[-1] < n:
+                edges = layout.now(scheduler).edges(edges[-1], n)
+                yield self._wave(edges, layout, sent=scheduler.client is not None)
+
+        yield from scheduler.run(waves(), advance)
+
+    @property
+    def _job(self) -> Workload:
+        return Workload(self.X, self.cost, self.mapper.feature_map.dtype, output_bytes=self.mapper.output_bytes)
+
     def _layout(self, scheduler: Scheduler) -> Layout:
-        job = Workload(self.X, self.cost, self.mapper.feature_map.dtype, output_bytes=self.mapper.output_bytes)
-        layout = choose_layout(job, scheduler, self.memory_limit)
+        layout = choose_layout(self._job, scheduler, self.memory_limit)
         scheduler.limit_threads(layout.threads)
         return layout
 
@@ -168,13 +185,15 @@ class Application:
         store: str | None = None,
         sent: bool = False,
     ) -> Wave:
+        from dask.task_spec import DataNode, Task, TaskRef
+
         token = uuid4().hex
         model = f"model-{token}"
         reading, blocks = self.X.blocks(edges, layout.wave_rows, sent)
         graph: Graph = {model: DataNode(model, self.mapper), **reading}
-        rows = {}
+        rows: dict[tuple, int] = {}
         for index, ((start, stop), block) in enumerate(zip(pairwise(edges), blocks, strict=True)):
-            key = f"ntsdr-{token}", index, *more_axes
+            key: tuple = f"ntsdr-{token}", index, *more_axes
             rows[key] = stop - start
             if store is None:
                 graph[key] = Task(key, Mapper.in_task, TaskRef(model), start, block)

@@ -14,6 +14,7 @@ from ntsdr_scale.io.output import StrPath, check_target, store_kind
 from ntsdr_scale.model.snapshots import FitState
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ResponseScan
+from ntsdr_scale.sources.values import responses, sample_weights
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import Pilot
 
@@ -49,15 +50,21 @@ class Checkpoint:
         """Compare the shape, all of y and the weights, the pilot's samples, and what is cheap to learn of the rest."""
         if self.path is None:
             return
-        digest = hashlib.sha256(f"{data.shape} {scan.digest} {data.X.content_mark()}".encode())
-        for rows in row_slices(len(pilot.samples), pilot.samples[0].size):
-            digest.update(np.ascontiguousarray(pilot.samples[rows], np.float64).data)
-        if pilot.groups is not None:
-            digest.update(pilot.groups.astype(np.int64).data)
+        mark = data.X.content_mark()
+
+        def digest_with(columns: object) -> str:
+            digest = hashlib.sha256(f"{data.shape} {columns} {mark}".encode())
+            for rows in row_slices(len(pilot.samples), pilot.samples[0].size):
+                digest.update(np.ascontiguousarray(pilot.samples[rows], np.float64).data)
+            if pilot.groups is not None:
+                digest.update(pilot.groups.astype(np.int64).data)
+            return digest.hexdigest()
+
+        found = digest_with(scan.digest)
         if not self.state.data:
-            self.state.data = digest.hexdigest()
+            self.state.data = found
             self.save()  # a path that cannot be written fails before the long work
-        elif self.state.data != digest.hexdigest():
+        elif self.state.data != found and self.state.data != digest_with(_serial_digest(data, scan)):
             self._refuse("other data")
 
     def save(self) -> None:
@@ -69,6 +76,19 @@ class Checkpoint:
             f"The checkpoint {self.path} comes from a fit with {cause}. Run that fit to go on with it, "
             "or delete it or choose another checkpoint path to start anew."
         )
+
+
+def _serial_digest(data: Collection, scan: ResponseScan) -> str:
+    """The digest of y and the weights in a checkpoint of release 0.1.0."""
+    from pandas.util import hash_array
+
+    assert data.y is not None
+    digest = hashlib.sha256()
+    for rows, block in data.scan(data.y):
+        digest.update(hash_array(responses(block, rows, data.y.name, scan.classes is not None).ravel()).data)
+    for rows, block in () if data.weights is None else data.scan(data.weights):
+        digest.update(sample_weights(block, rows, "sample_weight").tobytes())
+    return digest.hexdigest()
 
 
 def _tidy(path: Path) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import release_freed_memory
 from ntsdr_scale.engine.checkpoint import Checkpoint
+from ntsdr_scale.engine.scanning import fold_on_workers
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.engine.summing import Summariser, sum_collection
 from ntsdr_scale.engine.watching import RangeWatch
@@ -51,7 +52,7 @@ def fit_collection(
     """Return the model of ``data``, not yet solved. An unseeded fit that resumes takes the checkpoint's seed."""
     _check_enough(data, options, more_to_come)
     checkpoint = Checkpoint(checkpoint_path, data, options, seed, seeded=seeded, head=head)
-    scan = scan_response(data, has_classes(data, options.response))
+    scan = scan_response(data, has_classes(data, options.response), fold_on_workers)
     if scan.classes is not None and not more_to_come:
         check_two_classes(scan.classes)
         form, size = options.solver.settings.form, options.solver.settings.n_components
@@ -109,7 +110,7 @@ def extend_model(model: Model, data: Collection, memory_limit: int | None, verbo
             f"Each response has shape {data.y.shape[1:]} here, but {model.origin.response_shape} in the earlier "
             "batches. Give every batch the same columns."
         )
-    found, seen = scan_response(data, classes).classes, model.statistics
+    found, seen = scan_response(data, classes, fold_on_workers).classes, model.statistics
     if seen is not None and seen.classes is not None and found is not None:
         found = join_classes(seen.classes, found)
     rows_before, usual = 0 if seen is None else seen.n_rows, model.origin.value_range
@@ -132,7 +133,9 @@ def _sum(
     job = Workload(data.X, model.cost, dtype, recipe.summation.cost(sizes), columns=data.summed_columns)
     layout = choose_layout(job, scheduler, memory_limit)
     scheduler.limit_threads(layout.threads)
-    summariser = Summariser(recipe, classes, layout.batch_rows, rows_before, RangeWatch(usual, data.X.name))
+    summariser = Summariser(
+        recipe, classes, layout.batch_rows, layout.read_rows, rows_before, RangeWatch(usual, data.X.name)
+    )
     return sum_collection(data, summariser, layout, scheduler, verbose=verbose, total=total, save=save)
 
 

@@ -11,14 +11,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-import dask
-import dask.multiprocessing
-import dask.threaded
-from dask.base import get_scheduler
-from dask.callbacks import Callback
-from dask.highlevelgraph import HighLevelGraph
-from dask.system import CPU_COUNT
-
 from ntsdr_scale.cluster import active_client, wait_for, workers_of
 from ntsdr_scale.engine.stopping import StoppablePool
 from ntsdr_scale.progress import Advance
@@ -45,6 +37,9 @@ class Scheduler:
     """Whatever dask would use for ``compute`` here and now."""
 
     def __init__(self) -> None:
+        import dask.threaded  # only here, since a job of one batch needs no dask
+        from dask.base import get_scheduler
+
         # Asking dask would import distributed, which is slow, and without it there is no client.
         may_be_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
         self._get: Callable[..., Any] = (may_be_chosen and get_scheduler()) or dask.threaded.get
@@ -80,6 +75,8 @@ class Scheduler:
         return _run_on_cluster(self.client, waves, advance)
 
     def _run_here(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
+        from dask.callbacks import Callback
+
         unreported: dict[Key, int] = {}
         progress = None, None, None, lambda key, *_: advance(unreported.pop(key, 0)), None
         with self._local_options() as options:
@@ -97,6 +94,9 @@ class Scheduler:
     @contextmanager
     def _local_options(self) -> Iterator[dict[str, object]]:
         """Give dask a pool for this run alone: its own would outlive an interrupt, and hang after a fork."""
+        import dask.multiprocessing
+        import dask.threaded
+
         if dask.config.get("pool", None) is not None:
             yield {}
         elif self._get is dask.threaded.get:
@@ -112,6 +112,8 @@ class Scheduler:
 
 def _run_on_cluster(client: "Client", waves: Iterable[Wave], advance: Advance) -> Outputs:
     """Keep a second wave queued, so that no worker waits for the stragglers of the first."""
+    from dask.highlevelgraph import HighLevelGraph
+
     queued: deque[tuple[list[Future], int]] = deque()
 
     def collect() -> list[Any]:
@@ -140,5 +142,7 @@ def _run_on_cluster(client: "Client", waves: Iterable[Wave], advance: Advance) -
 
 def _allowed_cores() -> int:
     """joblib hands each of its worker processes a share of the cores through this variable."""
+    from dask.system import CPU_COUNT
+
     share = os.environ.get("NUMBA_NUM_THREADS", "")
     return min(CPU_COUNT, int(share)) if share.isdigit() and int(share) else CPU_COUNT

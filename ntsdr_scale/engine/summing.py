@@ -5,10 +5,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import reduce
 from uuid import uuid4
 
 import numpy as np
-from dask.task_spec import DataNode, Task, TaskRef
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.allocator import reuse_freed_memory
@@ -19,11 +19,13 @@ from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.model.statistics import Statistics
 from ntsdr_scale.planning.layout import Layout
 from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.sources.base import Graph, Span
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import check_in_range, real_numbers, responses, sample_weights
 from ntsdr_scale.threads import one_blas_thread
 
 CHECKPOINT_SECONDS = 3.0  # of work under way, which a kill would lose
+MERGED_ON_A_CLUSTER = 4  # statistics in one task: more would spare the scheduler little, and fill a worker's memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,30 +35,33 @@ class Summariser:
     recipe: Recipe
     classes: Array | None
     batch_rows: int
+    read_rows: int  # a multiple of batch_rows
     rows_before: int  # seen by earlier calls of partial_fit
     watch: RangeWatch
 
-    def __call__(self, start: int, X: Array, y: Array, weights: Array | None = None) -> Statistics:
-        total = None
+    def __call__(self, start: int, X: Array | Span, y: Array, weights: Array | None = None) -> Statistics:
         with one_blas_thread():
-            for first in range(0, len(X), self.batch_rows):
-                stop_if_abandoned()
-                reuse_freed_memory()
-                batch = slice(first, first + self.batch_rows)
-                rows = range(start, start + len(X))[batch]
-                samples = real_numbers(X[batch], rows, self.watch.name)
-                check_in_range(samples, rows, self.watch.name, self.recipe.feature_map)
-                self.watch.check(samples, rows)
-                part = self.recipe.summarise(
-                    samples,
-                    responses(y[batch], rows, "y", self.classes is not None),
-                    None if weights is None else sample_weights(weights[batch], rows, "sample_weight"),
-                    self.rows_before + np.arange(rows.start, rows.stop),
-                    self.classes,
-                )
-                total = part if total is None else total.merge(part)
-        assert total is not None
-        return total
+            return reduce(Statistics.merge, self._batches(start, X, y, weights))
+
+    def _batches(self, start: int, X: Array | Span, y: Array, weights: Array | None) -> Iterator[Statistics]:
+        for first in range(0, len(y), self.batch_rows):
+            stop_if_abandoned()
+            reuse_freed_memory()
+            if not (offset := first % self.read_rows):
+                piece = samples = np.empty(0)  # frees the last piece before the next is read
+                piece = X[first : first + self.read_rows]
+            batch = slice(first, first + self.batch_rows)
+            rows = range(start, start + len(y))[batch]
+            samples = real_numbers(piece[offset : offset + self.batch_rows], rows, self.watch.name)
+            check_in_range(samples, rows, self.watch.name, self.recipe.feature_map)
+            self.watch.check(samples, rows)
+            yield self.recipe.summarise(
+                samples,
+                responses(y[batch], rows, "y", self.classes is not None),
+                None if weights is None else sample_weights(weights[batch], rows, "sample_weight"),
+                self.rows_before + np.arange(rows.start, rows.stop),
+                self.classes,
+            )
 
 
 def sum_collection(
@@ -112,24 +117,28 @@ class _Pace:
 
 
 def _wave(data: Collection, summariser: Summariser, edges: list[int], sent: bool) -> Wave:
-    token = uuid4().hex
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    token, counts = uuid4().hex, np.diff(edges).tolist()
     model = f"model-{token}"
-    graph: dict = {model: DataNode(model, summariser)}
+    graph: Graph = {model: DataNode(model, summariser)}
     columns = []
-    for source in (data.X, data.y, data.weights):
-        if source is not None:
-            reading, blocks = source.blocks(edges, edges[-1] - edges[0], sent)
-            graph.update(reading)
-            columns.append(blocks)
-    rows = {(f"summarise-{token}", index): count for index, count in enumerate(np.diff(edges).tolist())}
+    for source in (data.X, *data.summed_columns):
+        long = source is data.X and max(counts) > summariser.read_rows
+        reading, blocks = source.spans(edges) if long else source.blocks(edges, edges[-1] - edges[0], sent)
+        graph.update(reading)
+        columns.append(blocks)
+    rows = {(f"summarise-{token}", index): count for index, count in enumerate(counts)}
     for key, start, *blocks in zip(rows, edges, *columns, strict=False):
         graph[key] = Task(key, Summariser.__call__, TaskRef(model), start, *blocks)
-    keys: list = list(rows)
+    keys, width = list(rows), MERGED_ON_A_CLUSTER if sent else 2
     while len(keys) > 1:
-        pairs, keys = list(zip(keys[::2], keys[1::2], strict=False)), keys[len(keys) // 2 * 2 :]
-        merged = [(f"merge-{token}", len(graph) + index) for index in range(len(pairs))]
-        graph.update(
-            {key: Task(key, Statistics.merge, *map(TaskRef, pair)) for key, pair in zip(merged, pairs, strict=True)}
-        )
-        keys = merged + keys
+        groups, keys = [keys[at : at + width] for at in range(0, len(keys), width)], []
+        for group in groups:
+            keys.append(key := group[0] if len(group) == 1 else (f"merge-{token}", len(graph)))
+            graph.setdefault(key, Task(key, _merged, *map(TaskRef, group)))
     return Wave(graph, keys, rows)
+
+
+def _merged(*parts: Statistics) -> Statistics:
+    return reduce(Statistics.merge, parts)

@@ -5,12 +5,15 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING
 from uuid import uuid4
 
 import numba
+
+from ntsdr_scale.garbage import collection_paused
 
 if TYPE_CHECKING:
     from numba.core.codegen import Codegen
@@ -22,25 +25,27 @@ Signature = tuple[numba.types.Type, ...]
 
 
 def quick_options(*, inner: bool) -> dict[str, object]:
-    """Return options of ``njit`` that only shorten the compiling. Those that numba has lost are left out.
+    """Return options of ``njit`` that only shorten the compiling, or none if numba has changed.
 
     numba optimises every function twice, and an ``inner`` one, which only compiled code calls, again in each caller.
-    It also makes machine code for it, and ways in from Python and C, which nothing uses.
+    It also makes machine code for that one, and ways in from Python and C, which nothing uses.
     """
     try:
-        from numba.core.cpu import CPUTargetOptions
-    except ImportError:
+        compiler = _quick_compiler(inner)
+    except (ImportError, AttributeError):
         return {}
-    names = "no_rewrites", "no_cfunc_wrapper", *["no_cpython_wrapper"] * inner
-    options: dict[str, object] = {name: True for name in names if hasattr(CPUTargetOptions, name)}
-    with suppress(ImportError):
-        options["pipeline_class"] = _quick_compiler(inner)
-    return options
+    return {"pipeline_class": compiler, "no_cfunc_wrapper": True, "no_cpython_wrapper": inner}
 
 
 @cache
 def _quick_compiler(inner: bool) -> type:
+    from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler
+    from numba.core.cpu import CPUContext, CPUTargetOptions
+
+    attrgetter("no_cfunc_wrapper", "no_cpython_wrapper")(CPUTargetOptions)  # each raises if a name has gone
+    attrgetter("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "_finalized")(JITCodeLibrary)
+    attrgetter("get_executable", "target_data")(CPUContext)
 
     class QuickCompiler(Compiler):
         def compile_extra(self, function: Callable[..., object]) -> "CompileResult":
@@ -51,14 +56,11 @@ def _quick_compiler(inner: bool) -> type:
             if inner:
                 library._optimize_final_module = lambda: None
                 library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-                context.get_executable = lambda *_: library.finalize() or object().__dir__
-            return super().compile_extra(function)
+                context.get_executable = lambda *_: object().__dir__  # numba wants a distinct built-in as its key
+            with collection_paused():
+                return super().compile_extra(function)
 
     return QuickCompiler
-
-
-def _refuse_call(function: Callable[..., object], *_: object) -> None:
-    raise TypeError(f"Only compiled code can call {function.__qualname__}.")
 
 
 def keep_on_disk(dispatcher: "Dispatcher", stamp: bytes, on_miss: Callable[[], None]) -> None:

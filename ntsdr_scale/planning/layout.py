@@ -12,9 +12,9 @@ from ntsdr_scale.solvers.protocol import SumCost
 from ntsdr_scale.sources.arrays import Source
 
 BATCH_ROWS, BATCH_VALUES = 2048, 2**22
-TASK_WORK, TASK_BYTES = 3e10, 2**25  # a task takes some tenths of a second
+TASK_WORK, TASK_BYTES = 3e10, 2**25  # a task takes some tenths of a second, and holds so many bytes of samples
 TASKS_PER_THREAD, MOST_TASKS_PER_THREAD = 8, 64  # in one wave
-THREADS_AT_SHORTEST_TASKS = 32  # with more, tasks grow so that the scheduler keeps up
+THREADS_AT_SHORTEST_TASKS = 24  # with more, tasks grow so that the scheduler keeps up
 SENT_BYTES = 2**27  # of one wave, where the client sends the samples
 WORK_PER_STATISTICS_BYTE = 150  # of merging and moving a task's result
 WORK_PER_WAVE = 3e9
@@ -42,6 +42,11 @@ class Layout:
     task_rows: int  # at most; a multiple of batch_rows
     threads: int
     tasks_per_thread: int
+    pieces: int = 1  # in which a task reads its samples
+
+    @property
+    def read_rows(self) -> int:
+        return self.task_rows // self.pieces
 
     @property
     def wave_rows(self) -> int:
@@ -119,12 +124,8 @@ def layouts(job: Workload, workers: Workers) -> Iterator[Layout]:
     X, batch, local = job.X, job.batch_rows, not workers.is_cluster
     # A task has to outweigh the merging and the moving of its statistics.
     work = max(TASK_WORK * max(1, workers.threads / THREADS_AT_SHORTEST_TASKS), 3e3 * job.statistics_bytes)
-    batches = max(
-        1,
-        round(
-            min(work / (job.computing_work + job.reading_work), TASK_BYTES / max(X.row_bytes, job.output_bytes)) / batch
-        ),
-    )
+    wanted = work / (job.computing_work + job.reading_work) / batch
+    batches = max(1, round(min(wanted, TASK_BYTES / max(X.row_bytes, job.output_bytes) / batch)))
     round_rows = batches * batch * workers.threads
     # A wave that spans a long chunk saves decoding it again.
     tasks = min(max(TASKS_PER_THREAD, math.ceil(X.chunk_rows / round_rows)), MOST_TASKS_PER_THREAD)
@@ -133,7 +134,10 @@ def layouts(job: Workload, workers: Workers) -> Iterator[Layout]:
     for threads in _halves(workers.threads) if local else [workers.threads]:
         for task_batches in _halves(batches):
             for tasks_per_thread in _halves(tasks):
-                yield Layout(batch, task_batches * batch, threads, tasks_per_thread)
+                rows = task_batches * batch
+                long = job.sums and X.read_in_pieces and X.chunk_rows <= rows and threads > THREADS_AT_SHORTEST_TASKS
+                pieces = max(1, round(wanted / task_batches)) if long else 1
+                yield Layout(batch, pieces * rows, threads, tasks_per_thread, pieces)
 
 
 def _halves(count: int) -> list[int]:

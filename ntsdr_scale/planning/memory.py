@@ -1,7 +1,7 @@
 """The memory that a pass needs, the layout that fits, and the refusal of a job that cannot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,7 +68,8 @@ def pass_needs(job: Workload, layout: Layout, workers: Workers) -> Needs:
     batches, batch = math.ceil(n / layout.batch_rows), min(n, layout.batch_rows)
     threads = min(batches, layout.threads if not workers.is_cluster else workers.threads_per_process)
     tasks = min(threads * layout.tasks_per_thread, max(threads, math.ceil(n / layout.task_rows)))
-    reading = sum(_reading_bytes(each, layout, threads, job.sums is not None) for each in (X, *job.columns))
+    reading = _reading_bytes(X, replace(layout, task_rows=layout.read_rows), threads, job.sums is not None)
+    reading += sum(_reading_bytes(each, layout, threads, job.sums is not None) for each in job.columns)
     if workers.is_cluster and not X.on_workers:  # two waves are under way, and one is being packed
         reading += min(2 * n, 3 * layout.wave_rows) * X.row_bytes
     values = batch * math.prod(X.shape[1:])

@@ -1,19 +1,37 @@
 """One read of all of y and the weights, before any long work starts."""
 
-import hashlib
 import math
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Protocol, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.model.statistics import join_classes
+from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import HEAVIEST_WEIGHT, holds_floats, real_numbers, responses, sample_weights
 
 ROWS_OF_EACH_CLASS = 4
 MOST_CLASSES = 4096
+BLOCK_ROWS = 2**17
+
+Finding = TypeVar("Finding")
+
+
+class Fold(Protocol):
+    """Examines each block of a column, with its row numbers, and merges the findings in the order of the rows."""
+
+    def __call__(
+        self,
+        column: Source,
+        examine: Callable[[range, Array], Finding],
+        merge: Callable[[Finding, Finding], Finding],
+        /,
+    ) -> Finding: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +39,21 @@ class ResponseScan:
     """What one read of y and the weights finds."""
 
     classes: Array | None  # None for a continuous response
-    first_rows: dict  # a few rows of each class; or for each target, the first rows that differ from row 0
-    digest: str
+    first_rows: dict[Hashable, list[int]]  # a few rows of each class; or for each target, rows that differ from row 0
+    digest: int  # a sum over the rows, so it is the same however they are cut
+
+
+def fold_here(
+    column: Source,
+    examine: Callable[[range, Array], Finding],
+    merge: Callable[[Finding, Finding], Finding],
+    first_row: int = 0,
+) -> Finding:
+    """The ``Fold`` that reads in this thread."""
+    step, rows = max(1, BLOCK_ROWS // column.chunk_rows) * column.chunk_rows, range(first_row, first_row + len(column))
+    return reduce(
+        merge, (examine(rows[at : at + step], column.read(at, at + step)) for at in range(0, len(rows), step))
+    )
 
 
 def has_classes(data: Collection, response: str | None) -> bool:
@@ -39,49 +70,79 @@ def has_classes(data: Collection, response: str | None) -> bool:
     return classes
 
 
-def has_fractions(data: Collection) -> bool:
+def has_fractions(data: Collection, fold: Fold = fold_here) -> bool:
     """Say whether y holds numbers that are not whole, and so are hardly meant as labels."""
     if data.y is None or data.y.dtype.kind not in "fO":
         return False
-    return any(
-        holds_floats(block) and (real_numbers(block, rows, data.y.name) % 1).any() for rows, block in data.scan(data.y)
-    )
+    examine, rows = partial(_holds_fractions, data.y.name), range(min(len(data), 1024))
+    return examine(rows, data.y.read(0, len(rows))) or fold(data.y, examine, operator.or_)
 
 
-def scan_response(data: Collection, classes: bool) -> ResponseScan:
+def scan_response(data: Collection, classes: bool, fold: Fold = fold_here) -> ResponseScan:
     """Check all of y and the weights, in blocks, before any long work starts."""
     assert data.y is not None
-    found, first, digest = None, None, hashlib.sha256()
-    first_rows: dict = {}
+    name = data.y.name
+    first = None if classes else responses(data.y.read(0, 1), range(1), name, False)[0]
+    scan = fold(data.y, partial(_scan_block, name, first), partial(_merge_scans, name))
+    if data.weights is None:
+        return scan
+    heaviest, digest = fold(data.weights, partial(_scan_weights, data.weights.name), _merge_weights)
+    if 0 < heaviest < 1 / HEAVIEST_WEIGHT:
+        raise ValueError(f"The largest sample_weight is only {heaviest:.3g}. Divide the weights by their mean.")
+    return replace(scan, digest=scan.digest << 64 | digest)
 
-    def note(key: object, rows: range, matches: Array) -> None:
-        chosen = first_rows.setdefault(key, [])
-        chosen += (rows.start + np.flatnonzero(matches)[: ROWS_OF_EACH_CLASS - len(chosen)]).tolist()
 
-    for rows, block in data.scan(data.y):
-        values = responses(block, rows, data.y.name, classes)
-        digest.update(pd.util.hash_array(values.ravel()).data)
-        if not classes:
-            first = values[0] if first is None else first
-            for target, differs in enumerate((values != first).T):
-                note(target, rows, differs)
-            continue
-        present = np.unique(pd.unique(values) if values.dtype.kind == "O" else values)
-        found = present if found is None else join_classes(found, present)
-        if len(found) > MOST_CLASSES:
-            raise ValueError(
-                f"{data.y.name} has more than {MOST_CLASSES} different labels. If they are scores and not classes, "
-                "use response='continuous' or NTSDRRegressor."
-            )
-        for label, key in zip(present, present.tolist(), strict=True):
-            if len(first_rows.get(key, ())) < ROWS_OF_EACH_CLASS:
-                note(key, rows, values == label)
-    if data.weights is not None:
-        heaviest = 0.0
-        for rows, block in data.scan(data.weights):
-            weights = sample_weights(block, rows, data.weights.name)
-            heaviest = max(heaviest, weights.max())
-            digest.update(weights.tobytes())
-        if 0 < heaviest < 1 / HEAVIEST_WEIGHT:
-            raise ValueError(f"The largest sample_weight is only {heaviest:.3g}. Divide the weights by their mean.")
-    return ResponseScan(found, first_rows, digest.hexdigest())
+def _holds_fractions(name: str, rows: range, block: Array) -> bool:
+    return holds_floats(block) and bool((real_numbers(block, rows, name) % 1).any())
+
+
+def _scan_block(name: str, first: Array | None, rows: range, block: Array) -> ResponseScan:
+    """``first`` is row 0 of a continuous response."""
+    import pandas as pd
+
+    values = responses(block, rows, name, first is None)
+    if first is not None:
+        differing = [rows.start + np.flatnonzero(each)[:ROWS_OF_EACH_CLASS] for each in (values != first).T]
+        return ResponseScan(None, dict(enumerate(each.tolist() for each in differing)), _digest(values, rows))
+    counts = np.bincount(codes := pd.factorize(values)[0])
+    _check_count(len(counts), name)
+    by_class = np.split(np.argsort(codes.astype(np.int16), kind="stable"), np.cumsum(counts)[:-1])
+    labels = values[[each[0] for each in by_class]]
+    firsts = ((rows.start + each[:ROWS_OF_EACH_CLASS]).tolist() for each in by_class)
+    return ResponseScan(np.unique(labels), dict(zip(labels.tolist(), firsts, strict=True)), _digest(values, rows))
+
+
+def _merge_scans(name: str, earlier: ResponseScan, later: ResponseScan) -> ResponseScan:
+    classes = None
+    if earlier.classes is not None and later.classes is not None:
+        classes = join_classes(earlier.classes, later.classes)
+        _check_count(len(classes), name)
+    more = {
+        key: (earlier.first_rows.get(key, []) + rows)[:ROWS_OF_EACH_CLASS] for key, rows in later.first_rows.items()
+    }
+    return ResponseScan(classes, earlier.first_rows | more, (earlier.digest + later.digest) % 2**64)
+
+
+def _scan_weights(name: str, rows: range, block: Array) -> tuple[float, int]:
+    weights = sample_weights(block, rows, name)
+    return float(weights.max()), _digest(weights, rows)
+
+
+def _merge_weights(earlier: tuple[float, int], later: tuple[float, int]) -> tuple[float, int]:
+    return max(earlier[0], later[0]), (earlier[1] + later[1]) % 2**64
+
+
+def _check_count(n_classes: int, name: str) -> None:
+    if n_classes > MOST_CLASSES:
+        raise ValueError(
+            f"{name} has more than {MOST_CLASSES} different labels. If they are scores and not classes, "
+            "use response='continuous' or NTSDRRegressor."
+        )
+
+
+def _digest(values: Array, rows: range) -> int:
+    """Hash each value together with its place, and add the hashes up."""
+    from pandas.util import hash_array
+
+    places = np.arange(values.size, dtype=np.uint64) + rows.start * (values.size // len(rows))
+    return int(hash_array(hash_array(values.ravel()) + places).sum())

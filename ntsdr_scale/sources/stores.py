@@ -21,7 +21,7 @@ class ZarrSource(Source):
         array = checked(array)
         self._packing = Packing.of_zarr(array, describe(array)) if unpack else None
         super().__init__(array, describe(array))
-        self.on_workers = is_shared(array)
+        self.on_workers = self.read_in_pieces = is_shared(array)
 
     @property
     def dtype(self) -> np.dtype:

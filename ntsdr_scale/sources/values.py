@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import FeatureMap
@@ -26,6 +25,8 @@ def real_numbers(block: Array, rows: Rows, name: str) -> Array:
     if block.dtype.kind in "mMV":
         raise ValueError(f"{name} holds {block.dtype} values, not real numbers. Convert them to numbers.")
     if block.dtype.kind not in "biuf":
+        import pandas as pd
+
         try:
             block = np.where(pd.isna(block), np.nan, block.astype(object)).astype(np.float64)
         except (ValueError, TypeError, OverflowError) as error:
@@ -66,6 +67,8 @@ def warn_of_outlier(samples: Array, rows: Rows, name: str) -> None:
 
 def class_labels(block: Array, rows: Rows, name: str) -> Array:
     """Return ``block`` as (n,) labels that sort, none of them missing."""
+    import pandas as pd
+
     if block.dtype.kind == "V":
         raise ValueError(f"{name} holds records ({block.dtype}), not labels. Pass one of their fields.")
     missing = np.ma.getmaskarray(block).reshape(len(block))
@@ -100,7 +103,7 @@ def sample_weights(block: Array, rows: Rows, name: str) -> Array:
     return weights
 
 
-def as_objects_if_mixed(items: list | tuple) -> Any:
+def as_objects_if_mixed(items: list | tuple) -> Array | list | tuple:
     """Keep numpy from turning a number or NaN among text into text, or integers of over 63 bits into floats."""
     kinds = set(map(type, items))
     mixed_text = len(kinds) > 1 and any(issubclass(kind, str | bytes) for kind in kinds)
@@ -110,13 +113,17 @@ def as_objects_if_mixed(items: list | tuple) -> Any:
 def holds_floats(block: Array) -> bool:
     """Say whether these responses count as continuous when the user has not said."""
     if block.dtype.kind == "O":
-        return pd.api.types.infer_dtype(np.ravel(block)) in ("floating", "mixed-integer-float", "decimal")
+        from pandas.api.types import infer_dtype
+
+        return infer_dtype(np.ravel(block)) in ("floating", "mixed-integer-float", "decimal")
     return block.dtype.kind == "f"
 
 
 def _plain_labels(labels: Array, name: str) -> Array:
     """Give Python numbers a numeric dtype, and refuse objects that do not sort."""
-    kind = pd.api.types.infer_dtype(labels)
+    from pandas.api.types import infer_dtype
+
+    kind = infer_dtype(labels)
     if kind in ("integer", "boolean", "floating", "mixed-integer-float"):
         return np.asarray(as_objects_if_mixed(labels.tolist()))
     if kind not in ("string", "bytes"):
@@ -130,6 +137,6 @@ def _plain_labels(labels: Array, name: str) -> Array:
     return labels
 
 
-def _refuse(bad: Any, rows: Rows, name: str, cause: str, remedy: str) -> None:
+def _refuse(bad: Array, rows: Rows, name: str, cause: str, remedy: str) -> None:
     first = int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
     raise ValueError(f"Sample {rows[first]} of {name} {cause}. {remedy}, then try again.")

@@ -22,11 +22,13 @@ from distributed import Client, wait
 
 from ntsdr_scale import NTSDRClassifier
 from ntsdr_scale import cluster as waiting
-from ntsdr_scale.engine import summing
+from ntsdr_scale.engine import scanning, summing
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.model.recipe import Recipe
 from ntsdr_scale.planning import layout
 from ntsdr_scale.planning.memory import TooLargeError
+from ntsdr_scale.sources.collection import as_collection
+from ntsdr_scale.sources.scan import fold_here, scan_response
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, small, wait_until, watched, y
 from tests.engine.server import serving
@@ -195,6 +197,29 @@ def test_waves_grow_with_workers_that_arrive_late(client, fitted, store, monkeyp
     monkeypatch.setattr(summing, "_wave", lambda *given: counts.append(len(given[2]) - 1) or make_wave(*given))
     fitted.blank().partial_fit(store)
     assert counts[0] == 2 * layout.TASKS_PER_THREAD
+
+
+@pytest.mark.parametrize("response", ["labels", "numbers"])
+def test_the_workers_scan_y_and_find_what_the_client_would(client, tmp_path, monkeypatch, response):
+    monkeypatch.setattr(scanning, "FEWEST_TASK_ROWS", 100)
+    monkeypatch.setattr(scanning, "TASK_BYTES", 4000)
+    values = np.where(np.isin(np.arange(N), [1499, 2900]), 7, 0 if response == "numbers" else y)
+    stored = zarr.create_array(tmp_path, name="X", data=values, chunks=(100,))
+    reader = watched(tmp_path, partial(rigs.log_reader, tmp_path / "log"))
+    scans = [
+        scan_response(as_collection(X, column, weights=stored), response == "labels", fold)
+        for column, fold in ((values, fold_here), (reader, scanning.fold_on_workers))
+    ]
+    assert scans[1].first_rows[7 if response == "labels" else 0] == [1499, 2900]
+    np.testing.assert_equal(*map(vars, scans))
+    assert (tmp_path / "log").read_text().count(f"{os.getpid()} ") <= 1
+
+
+def test_long_tasks_of_a_wide_cluster_read_in_pieces(client, store, expected, monkeypatch):
+    monkeypatch.setattr(layout, "THREADS_AT_SHORTEST_TASKS", 1)
+    model = small()
+    assert model.plan(store).task_rows > 10 * rigs.BATCH
+    assert_same(model.fit(store).transform(X), expected)
 
 
 def fit_and_transform(path):

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 from ntsdr_scale.internals.dask import is_plain_from_zarr, map_constants
-from ntsdr_scale.internals.numba import keep_on_disk, without_entries
+from ntsdr_scale.internals.numba import keep_on_disk, quick_options
 from ntsdr_scale.internals.xarray import is_loaded, map_stored_array
 from ntsdr_scale.internals.zarr import run_on_zarr_loop
 
@@ -47,12 +47,14 @@ def test_xarray_has_in_memory_and_nests_its_lazy_arrays(tmp_path):
     assert (map_stored_array(lazy, lambda _: zarr.zeros(4)).values.sum(), lazy.values.sum()) == (0, 4)
 
 
-def test_numba_can_leave_out_its_wrappers():
-    assert without_entries("cpython", "cfunc") == {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
-
 def double(value):
     return 2 * value
+
+
+def test_numbas_compiler_can_leave_an_inner_function_to_its_caller():
+    inner = numba.njit(**quick_options(inner=True))(double)
+    assert numba.njit(**quick_options(inner=False))(lambda value: inner(value) + 1)(20) == 41
+    assert "alloca" in inner.inspect_llvm(inner.signatures[0])  # never optimised on its own
 
 
 @pytest.mark.parametrize("gone", [False, True])

@@ -78,7 +78,9 @@ def _solve_groups(
         source, lanes = numbers_of(entries) + first * length, width if first + width < count else count - first
         if squared:
             for row in range(size):
-                _to_lanes(source + row * row_step, length, column_step, row + 1, lanes, width, matrix + row * (row + 1) // 2)
+                _to_lanes(
+                    source + row * row_step, length, column_step, row + 1, lanes, width, matrix + row * (row + 1) // 2
+                )
         else:
             _form_grams(source, size, length // size, row_step, column_step, lanes, width, matrix, work)
         _tridiagonalise(matrix, size, eps, diagonal, coupling, work)
