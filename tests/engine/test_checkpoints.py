@@ -11,7 +11,7 @@ import zarr
 
 from ntsdr_scale import NTSDRRegressor, TuckerNTSDR, load
 from ntsdr_scale.engine import checkpoint, summing
-from ntsdr_scale.io import output
+from ntsdr_scale.io import drafts, output
 from ntsdr_scale.tuning import judging
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, in_child, small, watched, y
@@ -26,13 +26,13 @@ def fit_until_killed(model, store, labels, path, victim, calls):
     owner, name = {
         "pass": (summing, "real_numbers"),
         "search": (judging, "held_out_losses"),
-        "save": (output, "_put_in_place"),
+        "save": (output, "put_in_place"),
         "swap": (output.Path, "rename"),
     }[victim]
     plain, counter = getattr(owner, name), count()
     setattr(owner, name, lambda *given, **more: rigs.die() if next(counter) == calls else plain(*given, **more))
     if victim == "swap":  # as on a file system that cannot exchange two folders
-        output._exchange = lambda *_: False
+        drafts._exchange = lambda *_: False
     with dask.config.set(num_workers=2):
         model.fit(watched(store), labels, checkpoint=path)
 

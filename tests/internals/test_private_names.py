@@ -54,7 +54,7 @@ def double(value):
 def test_numbas_compiler_can_leave_an_inner_function_to_its_caller():
     inner = numba.njit(**quick_options(inner=True))(double)
     assert numba.njit(**quick_options(inner=False))(lambda value: inner(value) + 1)(20) == 41
-    assert "alloca" in inner.inspect_llvm(inner.signatures[0])  # never optimised on its own
+    assert "br label" in inner.inspect_llvm(inner.signatures[0])  # a needless jump: it was never optimised alone
 
 
 @pytest.mark.parametrize("gone", [False, True])

@@ -42,11 +42,11 @@ def leading_left_vectors(matrices: Array, vectors: Array) -> Array:
     turned = matrices.mT.flags.c_contiguous
     entries = np.ascontiguousarray(matrices.mT if turned else matrices).reshape(count, -1)
     entries.flags.writeable = False  # numba would compile once for each state of this flag
-    steps = (1, size) if turned else (matrices.shape[2], 1)
+    row_step, column_step = (1, size) if turned else (matrices.shape[2], 1)
     length = (size + 1) * (size + 2) // 2 + (rank + 4 + BLOCK_COLUMNS) * (size + 2)
     scratch, residuals = aligned_zeros((length, lane_count(dtype)), dtype), np.empty((count, rank), dtype)
     starts, eps, bits = start_vectors(rank, size, dtype), float(np.finfo(dtype).eps), np.finfo(dtype).nmant + 2
-    _solve_groups(entries, *steps, squared, starts, eps, bits, scratch, vectors, residuals)
+    _solve_groups(entries, row_step, column_step, squared, starts, eps, bits, scratch, vectors, residuals)
     return residuals
 
 
