@@ -12,6 +12,7 @@ import nibabel
 import numpy as np
 import pytest
 import scipy.io
+import xarray
 import zarr
 from numpy.testing import assert_array_equal
 
@@ -234,3 +235,32 @@ def test_an_existing_store_is_not_replaced_unasked(first_batch):
     with pytest.raises(FileExistsError, match="--overwrite"):
         ingest("b.npz", "out.zarr")
     np.testing.assert_equal(stored(), first_batch)
+
+
+@pytest.mark.parametrize("open_array", [lambda path: zarr.open_array(path, mode="r"), da.from_zarr])
+@pytest.mark.parametrize("lost", ["X/c/1/0/0", "y/c/0"])
+def test_a_lost_chunk_is_not_copied_as_zeros(first_batch, open_array, lost):
+    os.remove(f"out.zarr/{lost}")
+    with pytest.raises(OSError, match=lost[2:]):
+        write_samples("copy.zarr", open_array("out.zarr/X"), open_array("out.zarr/y"))
+    assert not os.path.exists("copy.zarr")
+
+
+@pytest.mark.parametrize("wrap", [lambda masked: masked, list, da.from_array])
+@pytest.mark.parametrize("name", ["X", "y"])
+def test_a_masked_entry_is_not_copied_as_data(wrap, name):
+    arrays = {"X": np.ma.array(X), "y": np.ma.array(Y)}
+    arrays[name][(9, 1, 1)[: arrays[name].ndim]] = np.ma.masked
+    with pytest.raises(ValueError, match=f" 9 of {name}"):
+        write_samples("out.zarr", wrap(arrays["X"]), wrap(arrays["y"]))
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_xarray_opens_a_store_that_grew_after_it_was_consolidated():
+    write_samples("out.zarr", X, Y, modes=["y", "y"])
+    zarr.consolidate_metadata("out.zarr")
+    np.savez("b.npz", X=X, y=Y)
+    ingest("b.npz", "out.zarr", append=True)
+    found = xarray.open_zarr("out.zarr", consolidated=False)
+    assert (found["X"].dims, found["y"].dims) == (("sample", "y_axis", "y_axis_axis"), ("sample",))
+    assert_array_equal(stored()["X"], [*X, *X])

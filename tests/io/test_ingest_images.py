@@ -233,3 +233,16 @@ def test_the_png_shortcut_equals_pillow_or_declines(folder):
 def test_importing_loads_no_file_library():
     code = "import sys, ntsdr_scale.io.ingest; print(*{'PIL', 'mne', 'h5py', 'zarr', 'openpyxl'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
+
+
+def test_the_commonest_size_is_kept_wherever_the_others_lie(folder):
+    for number in range(40):
+        save(folder / f"{number}.png", noise(*((6, 4) if number % 2 or number > 35 else (3, 3, 3))))
+    summary, store = run(folder, skip_bad=True)
+    assert store["X"].shape == (22, 6, 4) and len(summary.skipped) == 18
+
+
+def test_a_doubtful_class_level_shows_both(folder):
+    for name in ("ann/fist/1.png", "ann/palm/1.png", "bob/point/1.png"):
+        save(folder / name, noise(3, 3))
+    assert "depth 1 (ann, bob) gave the labels, and not those at depth 2 (fist, palm, point)" in str(run(folder)[0])

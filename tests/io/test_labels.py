@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import zarr
 from PIL import Image
@@ -201,3 +202,52 @@ def test_a_workbook_gives_numbers_and_dates_as_they_show():
     assert labels(book, ["007.png", "12.png"]) == ["2024-02-01", "TRUE"]
     with pytest.raises(ValueError, match="--sheet one of: Sheet, Data"):
         run(book, [], sheet="Other")
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        ("file label\nimg10.png c\n  img1.png a \nimg2.png b\n", ["a", "b", "c"]),
+        ('"img10" "c d"\n"img1" "a"\n"img2" "b"', ["a", "b", "c d"]),
+        ("file    kind\nimg10   c d\nimg1    a\nimg2    b", ["a", "b", "c d"]),
+        ("file age\nimg10 3,5\nimg1 1,5\nimg2 2,5", [1.5, 2.5, 3.5]),
+        ("file,a,b,c\nimg10,0,0,1.0\nimg1,1.0,0,0\nimg2,FALSE,TRUE,FALSE", ["a", "b", "c"]),
+    ],
+)
+def test_columns_may_be_set_apart_by_spaces_or_be_one_hot(table, expected):
+    assert labels(table) == expected
+
+
+@pytest.mark.parametrize("header", ["", "label\n"])
+def test_labels_of_two_words_are_one_column(header):
+    np.save("x.npy", np.zeros((3, 5, 6)))
+    assert labels(header + "left hand\nright hand\nleft hand", [], "x.npy") == ["left hand", "right hand", "left hand"]
+
+
+def test_parquet_gives_the_labels_of_its_csv():
+    table = pd.DataFrame({"label": ["café", "NA", "007"]}, index=["img10.png", "img1.png", "img2.png"])
+    assert labels(table.to_parquet()) == EXPECTED
+
+
+def test_an_id_finds_its_file_without_leading_zeros_if_only_one_fits():
+    assert labels("n,id,label\n7,12.0,b\n12,7,a", ["007.png", "012.png"]) == ["a", "b"]
+    with pytest.raises(ValueError, match="fits several samples"):
+        run("id,label\n12,b\n7,a", ["07.png"])
+
+
+def test_a_row_may_name_a_folder_but_a_counter_does_not():
+    names = ["0/a.png", "0/b.png", "1/c.png"]
+    assert labels("patient,label\n1,y\n0,x", names) == ["x", "x", "y"]
+    with pytest.raises(ValueError, match="No name"):
+        run("id,label\n0,x\n1,y\n2,z", names)
+
+
+@pytest.mark.parametrize("response", ["auto", "classes"])
+def test_a_gap_among_numbered_classes_is_missing(response):
+    assert column(["1", "2", "n/a", "1", "2"], skip_bad=True, response=response).tolist() == [1, 2, 1, 2]
+
+
+@pytest.mark.parametrize(("values", "other"), [([19, 23, 41] * 2, "continuous"), (["0.0", "1.0"] * 2, "classes")])
+def test_a_doubtful_kind_of_response_gets_a_note(values, other):
+    np.save("x.npy", np.zeros((len(values), 2, 2)))
+    assert f"--response {other}" in run("\n".join(map(str, ["score", *values])), [], "x.npy")[0].notes[-1]

@@ -98,11 +98,11 @@ def read_table(
         (_, header), *body = parquet_rows(data, path)
         return Table(path, header, body, "", 1)
     if data.startswith(b"PK\x03\x04"):
-        return find_header(workbook_rows(data, path, sheet, notes), "", path, asked)
-    return find_header(*text_rows(data, path, encoding, notes), path, asked)
+        return _below_titles(workbook_rows(data, path, sheet, notes), "", path, asked)
+    return _below_titles(*text_rows(data, path, encoding, notes), path, asked)
 
 
-def find_header(rows: list[Row], delimiter: str, path: Path, asked: list[str]) -> Table:
+def _below_titles(rows: list[Row], delimiter: str, path: Path, asked: list[str]) -> Table:
     """Make a table of rows, without the titles above it. The ``delimiter`` of a workbook is ""."""
     if not rows:
         raise ValueError(f"{path} is empty. It needs a header, and a row for each sample.")

@@ -1,6 +1,8 @@
 """netCDF files, classic and version 4, through netCDF4."""
 
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,10 +45,10 @@ def _members(group: netCDF4.Dataset, prefix: str) -> Iterator[tuple[str, netCDF4
 
 def _check_length(path: str) -> None:
     """netCDF4 gives zeros for the end that a classic file has lost. scipy maps every variable, and so notices."""
-    try:
+    with warnings.catch_warnings(action="ignore"), suppress(ValueError, IndexError):  # it warns as it gives up
         scipy.io.netcdf_file(path, mmap=True).close()
-    except (ValueError, IndexError) as error:
-        raise ValueError("it is cut short: its header promises more values than it holds") from error
+        return
+    raise ValueError("it is cut short: its header promises more values than it holds")
 
 
 def _described(path: str, name: str, variable: netCDF4.Variable, places: set[str]) -> Variable:

@@ -18,9 +18,9 @@ from ntsdr_scale.io.ingest.readers.containers import FLAGS
 from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
 from ntsdr_scale.io.ingest.readers.pixels import adjust_part
 from ntsdr_scale.io.ingest.summary import size_text, some
-from ntsdr_scale.io.ingest.tables.cells import find_encoding, split_lines, tidy
+from ntsdr_scale.io.ingest.tables.cells import Row, find_encoding, split_lines, tidy
 from ntsdr_scale.io.ingest.tables.numbers import is_number, parse_numbers
-from ntsdr_scale.io.ingest.tables.table import ID_NAME, LABEL_NAMES, Table, find_header, fold, is_usual
+from ntsdr_scale.io.ingest.tables.table import ID_NAME, LABEL_NAMES, Table, fold, is_usual
 from ntsdr_scale.io.ingest.tables.typed import PARQUET_MARK, arrow_rows, value_text
 
 HEAD_BYTES, HEAD_ROWS, BLOCK_CELLS = 1 << 20, 100, 1 << 18
@@ -58,18 +58,7 @@ class _Text:
             self.encoding = find_encoding(file.read(HEAD_BYTES), self.path, options.encoding, notes, whole=False)
         with self._rows() as (rows, delimiter):
             first = [(line, tuple(map(tidy, cells))) for line, cells in islice(rows, HEAD_ROWS)]
-        if len(first) == 1:
-            table = Table(self.path, first[0][1], [], delimiter, first[0][0])
-        else:
-            table = find_header(
-                first, delimiter, self.path, [name for each in options.columns.values() for name in each]
-            )
-        numbers = [word for name in table.header for word in name.split() if is_number(word)]
-        counts_up = len(numbers) > 2 and any(numbers == [str(n + at) for n in range(len(numbers))] for at in (0, 1))
-        is_data = table.header_line and len(numbers) > len(table.header) / 2 and not counts_up
-        self.head = table.without_header() if is_data and fold(table.header[0]) not in LABEL_NAMES else table
-        if not self.head.rows:
-            raise ValueError("it has a header and no rows")
+        self.head = _head_table(self.path, first, delimiter, options)
 
     def texts(self, columns: list[int]) -> tuple[int, dict[int, list[str]]]:
         rows = [[tidy(cells[at]) for at in columns] for _, cells in self._body()]
@@ -95,7 +84,7 @@ class _Text:
 
     def _body(self) -> Iterator[tuple[int, list[str]]]:
         header, start = self.head.header, self.head.rows[0][0]
-        width = max(at for at, name in enumerate(header, 1) if name and any(self.head.column(at - 1)))
+        width = max(at + 1 for at in range(len(header)) if any(self.head.column(at)))
         with self._rows() as (rows, _):
             for line, cells in rows:
                 if line < start or all(tidy(cell) == name for cell, name in zip(cells, header, strict=False)):
@@ -127,6 +116,25 @@ class _Parquet:
                 cells = [_words(value_text(each)) for each in batch.column(columns[0]).to_pylist()]
                 yield _parsed(cells, list(range(done + 2, done + 2 + len(cells))), size, ".", "")
             done += len(batch)
+
+
+def _head_table(path: Path, rows: list[Row], delimiter: str, options: ReadOptions) -> Table:
+    """Skip any titles. The first wide row is the header, unless it holds numbers that do not count the columns."""
+    filled = [sum(map(bool, cells)) for _, cells in rows]
+    if (start := next((at for at, count in enumerate(filled) if count > 0.6 * max(filled)), None)) is None:
+        raise ValueError("it is empty")
+    width = max(len(cells) for _, cells in rows[start:])
+    (line, header), *body = [(line, cells + ("",) * (width - len(cells))) for line, cells in rows[start:]]
+    table = Table(path, header, body, delimiter, line)
+    asked = {fold(name) for names in options.columns.values() for name in names if not name.isdecimal()}
+    numbers = [word for name in header for word in _words(name) if is_number(word)]
+    counts_up = len(numbers) > 2 and any(numbers == [str(n + at) for n in range(len(numbers))] for at in (0, 1))
+    named = any(is_usual(name) or fold(name) in asked for name in header if name != "y")
+    if len(numbers) > filled[start] / 2 and not (counts_up or named):
+        return table.without_header()
+    if not body:
+        raise ValueError("it has a header and no rows")
+    return table
 
 
 def _words(cell: str) -> list[str]:
