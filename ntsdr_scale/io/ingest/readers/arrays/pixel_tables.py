@@ -20,7 +20,7 @@ from ntsdr_scale.io.ingest.readers.pixels import adjust_part
 from ntsdr_scale.io.ingest.summary import size_text, some
 from ntsdr_scale.io.ingest.tables.cells import Row, find_encoding, split_lines, tidy
 from ntsdr_scale.io.ingest.tables.numbers import is_number, parse_numbers
-from ntsdr_scale.io.ingest.tables.table import ID_NAME, LABEL_NAMES, Table, fold, is_usual
+from ntsdr_scale.io.ingest.tables.table import ID_NAME, Table, fold, is_usual
 from ntsdr_scale.io.ingest.tables.typed import PARQUET_MARK, arrow_rows, value_text
 
 HEAD_BYTES, HEAD_ROWS, BLOCK_CELLS = 1 << 20, 100, 1 << 18
