@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 
 from ntsdr_scale.io.ingest.names import is_chosen
 
-PREPROCESSING = ("notch", "bandpass", "resample", "reference", "baseline", "reject")
+PREPROCESSING = ("bandpass", "notch", "resample", "reference", "baseline", "reject")
 
 
 @dataclass

@@ -147,6 +147,8 @@ class Collector:
             reasons[reason] = reasons.get(reason, 0) + count
         for note in part.notes:
             self.summary.note(note)
+        for doubt in part.doubts:
+            self.summary.doubt(doubt)
 
     def _checked(self, block: Array, names: list[str]) -> Array:
         finite = np.isfinite(block)
