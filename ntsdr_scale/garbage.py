@@ -1,6 +1,7 @@
 """Pausing Python's garbage collector."""
 
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,3 +16,13 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """For a command's heavy imports: what they make is never searched, not even when the process ends."""
+    n_modules = len(sys.modules)
+    with collection_paused():
+        yield
+        if len(sys.modules) > n_modules:
+            gc.freeze()
