@@ -228,6 +228,7 @@ def test_the_sampling_rate_is_given_or_read_from_the_times(axes, given, rate):
             ((4, 64), {"bands": bad}, "bands cannot be")
             for bad in ([], "alpha", 3, [(13, 8)], [(1, 2, 3)], [(1, 2), 3])
         ),
+        ((4, 64), {"bands": "all", "tucker_sizes": (2, 2)}, "give more bands"),
         ((4, 8, 8), {}, r"\(channels, times\)"),
         ((64, 1), {}, r"sample_shape=\(1, 64\)"),
         ((64, 4), {"axes": time_axes(range(64))[::-1]}, "times first"),
@@ -239,16 +240,18 @@ def test_mistakes_are_named(shape, given, message):
 
 
 @pytest.mark.parametrize(
-    ("shape", "axes", "suits"),
+    ("shape", "given", "suits"),
     [
-        ((4, 232), None, True),
-        ((256, 100), None, True),
-        ((64, 64), time_axes(range(64)), True),
-        ((64, 64), None, False),
-        ((48, 64), [{"name": "row"}, {"name": "column"}], False),
-        ((5, 8), None, False),
-        ((3, 32, 48), None, False),
+        ((4, 232), {}, True),
+        ((256, 100), {}, True),
+        ((64, 64), {"axes": time_axes(range(64))}, True),
+        ((64, 64), {"sampling_rate": 128}, True),
+        ((64, 64), {}, False),
+        ((48, 64), {"axes": [{"name": "row"}, {"name": "column"}]}, False),
+        ((1, 100), {"tucker_sizes": (2, 2)}, False),
+        ((5, 8), {}, False),
+        ((3, 32, 48), {}, False),
     ],
 )
-def test_auto_tries_it_on_what_may_be_series(shape, axes, suits):
-    assert BandDecomposition.suits(request(shape, axes=axes)) == suits
+def test_auto_tries_it_on_what_may_be_series(shape, given, suits):
+    assert BandDecomposition.suits(request(shape, **given)) == suits

@@ -12,7 +12,7 @@ from ntsdr_scale.features.bands.candidates import equal_bands
 from ntsdr_scale.features.bands.feature_map import BandMap
 from ntsdr_scale.features.bands.settings import LARGEST_CORE, Bands, BandSettings
 from ntsdr_scale.features.protocol import Decomposition, PilotCost, Request
-from ntsdr_scale.parameters import POSITIVE, Domain
+from ntsdr_scale.parameters import POSITIVE, Domain, is_auto
 from ntsdr_scale.stored import Stored
 
 FEWEST_TIMES = 3  # a straight line takes two
@@ -24,7 +24,7 @@ def _bands(value: object) -> Bands | str | None:
     if isinstance(value, str) or not np.iterable(value):
         return "all" if isinstance(value, str) and value == "all" else None
     entries: list[Any] = list(value)
-    pairs = entries if all(map(np.iterable, entries)) else [entries]  # (8, 30) is one band
+    pairs = list(map(list, entries)) if all(map(np.iterable, entries)) else [entries]  # (8, 30) is one band
     if pairs and all(len(pair) == 2 and all(isinstance(edge, Real) for edge in pair) for pair in pairs):
         bands = tuple((float(low), float(high)) for low, high in pairs)
         return bands if all(0 <= low < high < math.inf for low, high in bands) else None
@@ -49,7 +49,7 @@ class BandDecomposition(Decomposition[BandSettings]):
         self._bands = request.parameters.one("bands", BANDS)
         self._given_rate = request.parameters.one("sampling_rate", POSITIVE)
         self._known_rate = self._given_rate or _rate_of_times(request)
-        if isinstance(self._bands, tuple):
+        if self._bands is not None:
             self._check_bands(self.defaults())
 
     @classmethod
@@ -60,9 +60,11 @@ class BandDecomposition(Decomposition[BandSettings]):
         channels, times = request.sample_shape
         if channels > MOST_AUTO_CHANNELS or times < FEWEST_AUTO_TIMES:
             return False
+        if request.tucker_sizes and np.greater(request.tucker_sizes, (math.comb(channels + 1, 2), times // 4)).any():
+            return False
         if request.axes and (_is_time(request.axes[1]) or request.axes[1].get("name") == "column"):
             return _is_time(request.axes[1])
-        return times != channels
+        return times != channels or not is_auto(request.parameters.given.get("sampling_rate"))
 
     def given(self) -> dict[str, object]:
         return {"bands": self._bands, "sampling_rate": self._given_rate}
@@ -93,6 +95,11 @@ class BandDecomposition(Decomposition[BandSettings]):
 
     def _check_bands(self, settings: BandSettings) -> None:
         rate, times = settings.sampling_rate, self._request.sample_shape[1]
+        if settings.n_bands < self._least_widths[1]:
+            raise ValueError(
+                f"n_components={self._least_widths} is impossible: its second entry counts functions of the band, and "
+                f"bands gives only {settings.n_bands}. Lower it, or give more bands."
+            )
         for (low, high), (start, stop) in zip(settings.bands or (), settings.bins(times) or (), strict=True):
             band = f"The band ({low:g}, {high:g}) in bands"
             if high > rate / 2 * (1 + 1e-6):
