@@ -30,11 +30,14 @@ class HeadInputs:
 def solve(recipe: Recipe, statistics: Statistics, settings: SolveSettings, head: HeadInputs | None) -> Solution:
     if settings.form == "stretched" and settings.n_components is None and statistics.classes is not None:
         settings = replace(settings, n_components=len(statistics.classes) - 1)
-    gathered = Gathered(recipe.feature_map, recipe.response_map, statistics.sums, statistics.kept)
+    with one_blas_thread():
+        count = statistics.census.count() if statistics.census else None
+    gathered = Gathered(recipe.feature_map, recipe.response_map, statistics.sums, statistics.kept, count)
     solution, regression = recipe.summation.solve(gathered, settings)
     if head is None:
         return solution
     with one_blas_thread():
+        statistics = replace(statistics, kept=statistics.kept and statistics.kept.distinct())
         regression = regression or _regress_kept(recipe, statistics, solution.readout)
         return replace(solution, head=_fit_head(recipe, statistics, solution.readout, regression, head))
 
@@ -48,13 +51,15 @@ def _fit_head(
         assert kept is not None
         rows, response = readout(kept.terms), recipe.response_map.features(kept.y)
         y = recipe.response_map.standardise(kept.y)
-        return fit_link(regression.covariances, scores, rows, response, y, kept.weights)
+        return fit_link(regression.covariances, scores, rows, response, y, kept.weights, kept.count)
     assert head.calibration is not None and statistics.classes is not None
     known = np.flatnonzero(np.isin(head.calibration.y, statistics.classes))
     columns = indicators(head.calibration.y[known], statistics.classes)
     weights = _to_priors(head.calibration.weights[known], columns, regression.covariances.response_mean)
     calibration = readout(head.calibration.terms.take(known)), columns, weights
-    return fit_discriminant(regression.covariances, scores, calibration, head.held_out_ratios)
+    return fit_discriminant(
+        regression.covariances, scores, calibration, head.held_out_ratios, recipe.screen is not None
+    )
 
 
 def _regress_kept(recipe: Recipe, statistics: Statistics, readout: Readout) -> Regression:
@@ -68,7 +73,7 @@ def _regress_kept(recipe: Recipe, statistics: Statistics, readout: Readout) -> R
     centre, spread = predictors.mean(axis=0), predictors.std(axis=0)
     round_off = 100 * np.finfo(recipe.feature_map.dtype).eps * np.abs(centre)
     gain = (spread > np.maximum(1e-9 * spread.max(), round_off)) / np.where(spread > 0, spread, 1)
-    found = Moments.of((predictors - centre) * gain, response, weights).covariances()
+    found = Moments.of((predictors - centre) * gain, response, weights).covariances(kept.count)
     ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, None)
     unscaled = replace(
         found,

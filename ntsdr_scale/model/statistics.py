@@ -7,6 +7,7 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.solvers.kept import KeptSamples
 from ntsdr_scale.solvers.protocol import Sums
+from ntsdr_scale.solvers.twins import Census
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +16,7 @@ class Statistics:
     classes: Array | None  # sorted, one a response column; None for a continuous response
     sums: Sums | None  # None for a solver that keeps every sample
     kept: KeptSamples | None
+    census: Census | None = None  # without one, every row counts as a sample of its own
 
     def merge(self, other: "Statistics") -> "Statistics":
         if self.classes is not None and other.classes is not None and not np.array_equal(self.classes, other.classes):
@@ -22,7 +24,8 @@ class Statistics:
             return self.with_classes(classes).merge(other.with_classes(classes))
         assert self.sums is not None and other.sums is not None
         kept = self.kept.merge(other.kept) if self.kept and other.kept else None
-        return Statistics(self.n_rows + other.n_rows, self.classes, self.sums.merge(other.sums), kept)
+        census = self.census.merge(other.census) if self.census and other.census else None
+        return Statistics(self.n_rows + other.n_rows, self.classes, self.sums.merge(other.sums), kept, census)
 
     def with_classes(self, classes: Array) -> "Statistics":
         """Return the statistics with a response column for each of ``classes``, which include the present ones."""

@@ -17,6 +17,7 @@ from ntsdr_scale.solvers.regression.ridge import fit_ridge
 
 MOST_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
 COLDEST = 0.02
+SPHERE = 4.0  # at full leverage, a sphere counts as so many samples for each score
 LINK_LANDMARKS = 128
 LINK_ROUND_OFF = 1e-4  # fainter kernel features would swing between the training points
 LINK_RHOS = (0.25, 1.0, 4.0)
@@ -85,6 +86,7 @@ def fit_discriminant(
     scores: Scores,
     calibration: tuple[Array, Array, Array],
     held_out_ratios: tuple[float, float],
+    bounded: bool = True,
 ) -> Discriminant:
     """Fit LDA from the covariances of the predictors and the class indicators.
 
@@ -96,6 +98,8 @@ def fit_discriminant(
     class_means = (predictors.fy / priors).T
     total, means = projection.T @ predictors.ff @ projection, class_means @ projection
     within = (total - means.T * priors @ means + 1e-6 * np.diag(np.diag(total))) / kept**2
+    if bounded:
+        within = _shrunk(within, predictors.n, scores.leverage)
     precision = scipy.linalg.pinvh(within, rtol=1e-14)
     means = scores.left_out(class_means, np.eye(len(priors)) - priors)
 
@@ -112,7 +116,15 @@ def fit_discriminant(
     return Discriminant(sharpness * weights, sharpness * (intercepts - predictors.feature_mean @ weights))
 
 
-def fit_link(predictors: Covariances, scores: Scores, rows: Array, response: Array, y: Array, weights: Array) -> Link:
+def fit_link(
+    predictors: Covariances,
+    scores: Scores,
+    rows: Array,
+    response: Array,
+    y: Array,
+    weights: Array,
+    count: float | None = None,
+) -> Link:
     """Regress ``y`` (n, n_targets) on the scores of ``rows`` (n, n_predictors) with features ``response``."""
     inputs = scores.left_out(rows - predictors.feature_mean, response - predictors.response_mean)
     scale = float(np.sqrt(inputs.var(axis=0).sum())) or 1.0
@@ -122,13 +134,24 @@ def fit_link(predictors: Covariances, scores: Scores, rows: Array, response: Arr
         kernel = fit_kernel("rbf", inputs, rho)
         landmarks = choose_landmarks(inputs, LINK_LANDMARKS, "uniform", kernel, 0)
         basis = nystrom_basis(kernel, landmarks, LINK_ROUND_OFF)
-        trials.append((held_out_losses(_link_features(basis, inputs), y, weights, None, None), basis))
+        trials.append((held_out_losses(_link_features(basis, inputs), y, weights, None, None, count), basis))
     held_out, basis = min(trials, key=lambda trial: trial[0].losses.mean())
-    found = Moments.of(_link_features(basis, inputs), y, weights).covariances()
+    found = Moments.of(_link_features(basis, inputs), y, weights).covariances(count)
     ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, held_out.least_eta or None)
     intercepts = found.response_mean - found.feature_mean @ ridge.coefficients
     bounds = np.stack([y.min(axis=0) - np.ptp(y, axis=0), y.max(axis=0) + np.ptp(y, axis=0)])
     return Link(projection, predictors.feature_mean @ projection, basis, ridge.coefficients, intercepts, bounds)
+
+
+def _shrunk(within: Array, n: float, leverage: float) -> Array:
+    """Pull the scores' covariance within classes towards a sphere, where the ridge has left few residuals to tell it.
+
+    Near interpolation it is singular, and its inverse would blow up the directions that happen to have no residual.
+    """
+    size = len(within)
+    doubt = SPHERE * size * leverage
+    share = doubt / (doubt + max(n * (1 - leverage) - size, 1e-9))
+    return (1 - share) * within + share * np.trace(within) / size * np.eye(size)
 
 
 def _link_features(basis: Basis, inputs: Array) -> Array:

@@ -1,11 +1,13 @@
 """A bounded number of samples, kept for what sums cannot give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Terms
+from ntsdr_scale.solvers.regression.counting import effective_count
+from ntsdr_scale.solvers.twins import distinct_rows, scrambled
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,20 +19,37 @@ class KeptSamples:
     weights: Array  # (n,)
     tickets: Array  # (n,) the place in the shuffle
     capacity: int
+    signatures: Array | None = None  # by which twins are known
 
     @staticmethod
-    def of(terms: Terms, y: Array, weights: Array | None, rows: Array, capacity: int) -> "KeptSamples":
+    def of(
+        terms: Terms, y: Array, weights: Array | None, rows: Array, capacity: int, signatures: Array | None = None
+    ) -> "KeptSamples":
         weights = np.ones(len(y)) if weights is None else weights
-        return KeptSamples(terms, y, weights, _shuffle(rows), capacity)._thinned()
+        return KeptSamples(terms, y, weights, scrambled(rows), capacity, signatures)._thinned()
 
     def merge(self, other: "KeptSamples") -> "KeptSamples":
+        mine, theirs = self.signatures, other.signatures
         return KeptSamples(
             type(self.terms).join([self.terms, other.terms]),
             np.concatenate([self.y, other.y]),
             np.concatenate([self.weights, other.weights]),
             np.concatenate([self.tickets, other.tickets]),
             self.capacity,
+            None if mine is None or theirs is None else np.concatenate([mine, theirs]),
         )._thinned()
+
+    @property
+    def count(self) -> float | None:
+        """The effective number of samples, once they are ``distinct``; None where twins cannot be known."""
+        return None if self.signatures is None else effective_count(self.weights)
+
+    def distinct(self) -> "KeptSamples":
+        """Return one of each set of twins, with the weight of the set."""
+        if self.signatures is None:
+            return self
+        rows, weights = distinct_rows(self.signatures, self.y, self.weights)
+        return replace(self._take(rows), weights=weights)
 
     def _thinned(self) -> "KeptSamples":
         """Classes take turns, so that a rare one is kept whole."""
@@ -43,12 +62,9 @@ class KeptSamples:
             rows = rows[np.sort(by_class[np.argsort(turns, kind="stable")[: max(self.capacity, codes.max() + 1)]])]
         elif len(rows) > self.capacity:
             rows = rows[: self.capacity]
-        return KeptSamples(self.terms.take(rows), self.y[rows], self.weights[rows], self.tickets[rows], self.capacity)
+        return self._take(rows)
 
-
-def _shuffle(rows: Array) -> Array:
-    """Hash row numbers with the SplitMix64 finaliser."""
-    mixed = (rows.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return mixed ^ (mixed >> np.uint64(31))
+    def _take(self, rows: Array) -> "KeptSamples":
+        signatures = None if self.signatures is None else self.signatures[rows]
+        columns = self.y[rows], self.weights[rows], self.tickets[rows]
+        return KeptSamples(self.terms.take(rows), *columns, self.capacity, signatures)

@@ -92,6 +92,7 @@ class Gathered:
     response_map: ResponseMap | None
     sums: Sums | None
     kept: KeptSamples | None
+    count: float | None = None  # the effective number of samples, where the weights alone do not tell it
 
 
 class Summation(Protocol):

@@ -17,7 +17,7 @@ from ntsdr_scale.solvers.protocol import MappedPilot
 from ntsdr_scale.solvers.regression.held_out import HeldOut
 from ntsdr_scale.tuning.judging import Judge
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import Pilot
+from ntsdr_scale.tuning.pilot import Pilot, sift
 from ntsdr_scale.tuning.search import search
 
 KEPT_ROWS, KEPT_VALUES, FEWEST_KEPT_ROWS = 2048, 2**20, 256
@@ -36,6 +36,9 @@ def design_model(
     on_score: Callable[[], None],
 ) -> Model:
     """Return a model that has seen no samples; for a solver that keeps them all, one that holds them."""
+    whole, (pilot, screen) = pilot, sift(pilot)
+    if pilot.population != options.n:
+        options = options.for_samples(pilot.population)
     solver, response_map = options.solver, None
     response_settings: dict[str, object] = {"n_landmarks_y": None, "rho_y": None, "response": "classes"}
     if classes is None:
@@ -55,8 +58,11 @@ def design_model(
     keeps = head and (classes is None or not solver.forms_core)
     statistics = head_inputs = None
     if solver.keeps_all:
-        everything = KeptSamples(terms, pilot.y, np.ones(options.n), pilot.rows, options.n)
-        statistics = Statistics(options.n, classes, None, everything)
+        n, signatures = len(whole.y), screen.signatures(whole.samples)
+        rows = np.flatnonzero(screen.trust(signatures, whole.y) == 1)
+        all_terms = terms if len(terms) == n else feature_map.terms(whole.samples[rows])
+        everything = KeptSamples(all_terms, whole.y[rows], np.ones(len(rows)), rows, n, signatures[rows])
+        statistics = Statistics(n, classes, None, everything)
     if head:
         calibration = None if classes is None else KeptSamples.of(terms, pilot.y, pilot.weights, pilot.rows, capacity)
         head_inputs = HeadInputs(calibration, found.held_out_ratios)
@@ -66,7 +72,7 @@ def design_model(
         response_settings=response_settings,
         solve_settings=replace(solve_settings, least_penalty=found.least_penalty),
         candidates=found.candidates + candidates,
-        recipe=Recipe(feature_map, response_map, summation, capacity if keeps else 0),
+        recipe=Recipe(feature_map, response_map, summation, capacity if keeps else 0, screen),
         head_inputs=head_inputs,
         origin=origin,
         statistics=statistics,

@@ -10,6 +10,7 @@ from scipy.special import ndtr, stdtrit
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Builder, Cost, Settings
 from ntsdr_scale.solvers.protocol import FOLDS
+from ntsdr_scale.solvers.regression.counting import effective_count
 from ntsdr_scale.solvers.regression.held_out import HeldOut, held_out_losses
 from ntsdr_scale.solvers.regression.ridge import ridge_work
 from ntsdr_scale.tuning.pilot import Pilot, group_folds
@@ -49,6 +50,7 @@ class Judge:
     ):
         self.response, self.eta, self.scores, self.on_score = response, eta, scores, on_score
         self.weights = np.ones(len(response)) if pilot.weights is None else pilot.weights
+        self.count = effective_count(self.weights)
         self.folds = group_folds(pilot.groups)
         # Errors are independent between groups, or else between rows.
         self.units = np.arange(len(response)) if self.folds is None or pilot.groups is None else pilot.groups
@@ -56,15 +58,18 @@ class Judge:
 
     @property
     def has_enough(self) -> bool:
-        return bool(np.count_nonzero(self.weights) >= FEWEST_ROWS and np.ptp(self.response, axis=0).any())
+        return bool(len(self.weights) >= FEWEST_ROWS and np.ptp(self.response, axis=0).any())
 
     def trial(self, decomposition: str, builder: Builder[Any], settings: Settings) -> Trial:
         stand_in = builder.stand_in(settings)
         if stand_in not in self.trials:
-            if repr(stand_in) not in self.scores:
+            known = self.scores.get(repr(stand_in))
+            if known is None or len(known.losses) != len(self.response):  # a checkpoint's may be of other rows
                 feature_map, terms = builder.build(stand_in)
                 core = feature_map.core(terms)
-                self.scores[repr(stand_in)] = held_out_losses(core, self.response, self.weights, self.folds, self.eta)
+                self.scores[repr(stand_in)] = held_out_losses(
+                    core, self.response, self.weights, self.folds, self.eta, self.count
+                )
                 self.on_score()
             params = settings.params()
             shown = {name: params[name] for name in builder.shown or params}

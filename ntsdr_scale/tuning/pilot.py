@@ -1,13 +1,17 @@
 """The pilot: the rows from which a fit chooses its settings and its feature map."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.model.screening import Screen, fit_screen
 from ntsdr_scale.solvers.protocol import FOLDS
+from ntsdr_scale.solvers.regression.counting import LIGHTEST, full_weight, moderated
+from ntsdr_scale.solvers.twins import distinct_rows, sign_samples
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ROWS_OF_EACH_CLASS, ResponseScan
 from ntsdr_scale.sources.values import (
@@ -29,6 +33,16 @@ class Pilot:
     y: Array
     weights: Array | None
     groups: Array | None  # numbered from 0
+    population: int  # how many rows of the collection it stands for
+
+    def take(self, rows: Array) -> "Pilot":
+        """Return the pilot of these sorted rows, which stands for as large a part of the collection."""
+        if len(rows) == len(self.rows):
+            return self
+        weights = None if self.weights is None else self.weights[rows]
+        groups = None if self.groups is None else pd.factorize(self.groups[rows])[0]
+        population = self.population * len(rows) // len(self.rows)
+        return Pilot(self.rows[rows], self.samples[rows], self.y[rows], weights, groups, population)
 
 
 def pilot_size(n: int, sample_shape: tuple[int, ...], exact: bool = False) -> int:
@@ -37,20 +51,42 @@ def pilot_size(n: int, sample_shape: tuple[int, ...], exact: bool = False) -> in
 
 def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
     """Read ``size`` rows in short runs spread over the collection, and a few with responses that those runs lack."""
-    assert data.y is not None
-    rows = _seeded_runs(len(data), size, seed)
-    if size < len(data):
-        y = responses(data.y.take(rows), rows, data.y.name, scan.classes is not None)
-        rows = np.union1d(rows, np.array(_lacking_rows(y, scan), dtype=rows.dtype))
-    samples = real_numbers(data.X.take(rows), rows, data.X.name)
-    warn_of_outlier(samples, rows, data.X.name)
-    return Pilot(
-        rows,
-        samples,
-        responses(data.y.take(rows), rows, data.y.name, scan.classes is not None),
-        None if data.weights is None else sample_weights(data.weights.take(rows), rows, data.weights.name),
-        None if data.groups is None else pd.factorize(class_labels(data.groups.take(rows), rows, data.groups.name))[0],
-    )
+    return _read(data, scan, _seeded_runs(len(data), size, seed), len(data))
+
+
+def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
+    """Where the pilot met rows without weight, read it again from the other rows of the collection."""
+    source = data.weights
+    if source is None or pilot.weights is None or size == len(data) or moderated(pilot.weights).all():
+        return pilot
+    least = LIGHTEST * full_weight(pilot.weights)
+
+    def weighted_rows() -> Iterator[Array]:
+        for rows, block in data.scan(source):
+            yield rows.start + np.flatnonzero(sample_weights(block, rows, source.name) > least)
+
+    population = sum(map(len, weighted_rows()))
+    if not population:
+        return pilot
+    places, chosen = _seeded_runs(population, min(size, population), seed), []
+    for rows in weighted_rows():
+        chosen.append(rows[places[places < len(rows)]])
+        places = places[places >= len(rows)] - len(rows)
+    return _read(data, scan, np.concatenate(chosen), population)
+
+
+def sift(pilot: Pilot) -> tuple[Pilot, Screen]:
+    """Leave out rows without weight and artefacts, and let one row stand for each set of twins, with their weight.
+
+    Leaving out a row of what remains, or a fold, then leaves out all that is known of those samples.
+    """
+    weights = np.ones(len(pilot.y)) if pilot.weights is None or not pilot.weights.any() else pilot.weights
+    rows, signatures = np.flatnonzero(moderated(weights)), sign_samples(pilot.samples)
+    screen = fit_screen(signatures[rows], pilot.y[rows])
+    signatures = screen.placed(signatures)
+    rows = rows[screen.trust(signatures[rows], pilot.y[rows]) == 1]
+    firsts, totals = distinct_rows(signatures[rows], pilot.y[rows], weights[rows])
+    return replace(pilot.take(rows[firsts]), weights=None if (totals == 1).all() else moderated(totals)), screen
 
 
 def group_folds(groups: Array | None) -> Array | None:
@@ -63,6 +99,25 @@ def group_folds(groups: Array | None) -> Array | None:
         folds[group] = totals.argmin()
         totals[folds[group]] += sizes[group]
     return folds[groups]
+
+
+def _read(data: Collection, scan: ResponseScan, rows: Array, population: int) -> Pilot:
+    assert data.y is not None
+    if len(rows) < population:
+        y = responses(data.y.take(rows), rows, data.y.name, scan.classes is not None)
+        rows = np.union1d(rows, np.array(_lacking_rows(y, scan), dtype=rows.dtype))
+    samples = real_numbers(data.X.take(rows), rows, data.X.name)
+    weights = None if data.weights is None else sample_weights(data.weights.take(rows), rows, data.weights.name)
+    counted = slice(None) if weights is None or weights.all() or not weights.any() else weights > 0
+    warn_of_outlier(samples[counted], rows[counted], data.X.name)
+    return Pilot(
+        rows,
+        samples,
+        responses(data.y.take(rows), rows, data.y.name, scan.classes is not None),
+        weights,
+        None if data.groups is None else pd.factorize(class_labels(data.groups.take(rows), rows, data.groups.name))[0],
+        max(population, len(rows)),
+    )
 
 
 def _lacking_rows(y: Array, scan: ResponseScan) -> list[int]:

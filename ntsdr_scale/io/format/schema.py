@@ -17,6 +17,7 @@ from ntsdr_scale.io.format.records import TYPE
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.origin import Marks, Origin, ValueRange
 from ntsdr_scale.model.recipe import Recipe
+from ntsdr_scale.model.screening import Screen
 from ntsdr_scale.model.snapshots import FitState, SavedEstimator
 from ntsdr_scale.model.solving import HeadInputs
 from ntsdr_scale.model.statistics import Statistics
@@ -25,6 +26,7 @@ from ntsdr_scale.solvers.kept import KeptSamples
 from ntsdr_scale.solvers.regression.held_out import HeldOut
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
 from ntsdr_scale.solvers.table import SOLVERS
+from ntsdr_scale.solvers.twins import Census
 from ntsdr_scale.stored import Stored
 
 VERSION = 2
@@ -42,13 +44,15 @@ COMMON = (
     Stored("value_range", ValueRange, "typical levels spreads typical_spread"),
     Stored("marks", Marks, "rows digests"),
     Stored("solve_settings", SolveSettings, "form n_components eta epsilon max_iter tol least_penalty"),
-    Stored("recipe", Recipe, "feature_map response_map summation capacity"),
+    Stored("recipe", Recipe, "feature_map response_map summation capacity screen"),
     Stored("response_map", ResponseMap, "mean scale basis"),
     Stored("basis", Basis, "kernel landmarks maps"),
     Stored("kernel", Kernel, "name gamma symmetric"),
     Stored("head_inputs", HeadInputs, "calibration held_out_ratios"),
-    Stored("statistics", Statistics, "n_rows classes sums kept"),
-    Stored("kept_samples", KeptSamples, "terms y weights tickets capacity"),
+    Stored("statistics", Statistics, "n_rows classes sums kept census"),
+    Stored("kept_samples", KeptSamples, "terms y weights tickets capacity signatures"),
+    Stored("screen", Screen, "centre usual limit classes"),
+    Stored("census", Census, "signatures y weights total"),
     Stored("cores", Cores, "values"),
     Stored("solution", Solution, "readout functions n_components spectrum rounds ridge_path head"),
     Stored("readout", Readout, "feature_map mixing offset gain"),

@@ -23,7 +23,7 @@ from ntsdr_scale.solvers.protocol import (
     Summation,
 )
 from ntsdr_scale.solvers.refined.forms import solve_form
-from ntsdr_scale.solvers.regression.moments import Moments, moments_work
+from ntsdr_scale.solvers.regression.moments import Covariances, Moments, moments_work
 from ntsdr_scale.solvers.regression.ridge import fit_ridge, ridge_work
 from ntsdr_scale.solvers.solution import Regression, Solution, SolveSettings
 from ntsdr_scale.stored import Stored
@@ -54,12 +54,12 @@ class CoreSummation(Summation):
             raise ValueError("The feature map is empty: the landmarks are all zero. Give other landmarks.")
         # numpy and SciPy each bring a pool of threads, and on small matrices those only get in each other's way.
         with one_blas_thread(gathered.feature_map.core_size <= LARGE_CORE):
-            return self._solve(gathered.feature_map, gathered.sums, settings)
+            return self._solve(gathered.feature_map, gathered.sums.covariances(gathered.count), settings)
 
     def _solve(
-        self, feature_map: FeatureMap[Any], sums: Moments, settings: SolveSettings
+        self, feature_map: FeatureMap[Any], found: Covariances, settings: SolveSettings
     ) -> tuple[Solution, Regression]:
-        found, form = sums.covariances(), settings.form
+        form = settings.form
         rough = feature_map.dtype == "float32" and feature_map.core_size > ROUGH_PATH_CORE
         eta, least_eta = settings.eta[0] if settings.eta else None, settings.least_penalty / found.n
         problem = found.ff, found.fy, float(np.trace(found.yy)), found.n, eta

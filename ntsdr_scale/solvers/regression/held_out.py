@@ -21,16 +21,17 @@ class HeldOut:
 
 
 def held_out_losses(
-    features: Array, response: Array, weights: Array, folds: Array | None, eta: float | None
+    features: Array, response: Array, weights: Array, folds: Array | None, eta: float | None, count: float | None = None
 ) -> HeldOut:
     """Score ``features`` (n, D) for ``response`` (n, c), leaving out each row, or each of the ``folds`` (n,).
 
     Without ``eta`` the ridge is GCV's, raised for as long as the exact leave-one-out loss falls. GCV gives all rows one
     leverage, and so is fooled where a few rows, such as those of a rare class, can be fitted one by one.
+    ``count`` is the effective number of rows, if that is less than n.
     """
     system = _System(features, response, weights)
     n = len(features)
-    ridge = fit_ridge(system.gram, system.right, system.variance, n, eta, dual=system.dual)
+    ridge = fit_ridge(system.gram, system.right, system.variance, count or n, eta, dual=system.dual)
     penalty, fit = ridge.penalty, system.leave_one_out(ridge.penalty)
     while eta is None and penalty / ridge.penalty * ridge.eta < ETA_GRID[0]:
         stronger = system.leave_one_out(penalty * RIDGE_STEP)

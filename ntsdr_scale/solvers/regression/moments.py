@@ -62,7 +62,8 @@ class Moments:
         place = np.eye(width)[positions]
         return replace(self, response_sum=self.response_sum @ place, fy=self.fy @ place, yy=place.T @ self.yy @ place)
 
-    def covariances(self) -> Covariances:
+    def covariances(self, n: float | None = None) -> Covariances:
+        """Without ``n``, whole weights count as so many samples, and fractions of one by Kish's formula."""
         feature_mean, response_mean = self.feature_sum / self.count, self.response_sum / self.count
         ff = np.empty((len(feature_mean),) * 2)
         start = 0
@@ -72,8 +73,7 @@ class Moments:
             start += row + 1
         fy = self.fy / self.count - np.outer(feature_mean, response_mean)
         yy = self.yy / self.count - np.outer(response_mean, response_mean)
-        # Whole weights count as repeated rows. Fractions of one count as Kish's effective sample size.
-        n = max(self.count, self.count**2 / self.squared_weights)
+        n = n or max(self.count, self.count**2 / self.squared_weights)
         return Covariances(n, feature_mean, response_mean, ff, fy, yy)
 
 

@@ -1,0 +1,43 @@
+"""How many samples a weighted collection is worth."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ntsdr_scale.arrays import Array
+
+FEW = 10  # so few heavy samples do not make all the others negligible
+HEAVIEST, LIGHTEST = 4.0, 1e-4  # beside the full weight
+
+
+def full_weight(weights: Array) -> float:
+    """Return the largest weight that more than a few samples reach; 0 if none is positive."""
+    positive = np.sort(weights[weights > 0])
+    return float(positive[-min(FEW, 1 + len(positive) // FEW)]) if len(positive) else 0.0
+
+
+def moderated(weights: Array) -> Array:
+    """Return weights under which no few samples decide a score, with the negligible ones at zero."""
+    full = full_weight(weights)
+    return np.where(weights > LIGHTEST * full, np.minimum(weights, HEAVIEST * full), 0.0)
+
+
+def effective_count(weights: Array) -> float:
+    """Return how many equally weighted samples act on a ridge as these distinct ones do.
+
+    A ridge gives a sample of weight w about the leverage ``h = w / (w + t)``. The count is ``(sum h)^2 / sum h^2``, at
+    the t where the typical leverage ``sum h^2 / sum h`` is one half. Kish's count is the limit for a large t, and
+    falls to 1 beside a single heavy sample.
+    """
+    weights = moderated(weights)
+    weights = weights[weights > 0] / (weights.max() or 1)
+    if (weights > 1 - 1e-9).all():
+        return float(len(weights))
+
+    def excess(t: float) -> float:
+        leverages = weights / (weights + t)
+        return float(leverages @ leverages / leverages.sum()) - 0.5
+
+    t = 0.5
+    while excess(t) < 0:
+        t /= 2
+    return 2 * float(np.sum(weights / (weights + brentq(excess, t, 2 * t, xtol=1e-15))))
