@@ -16,6 +16,7 @@ from ntsdr_scale.solvers.protocol import Gathered
 from ntsdr_scale.solvers.regression.moments import Moments
 from ntsdr_scale.solvers.regression.ridge import fit_ridge
 from ntsdr_scale.solvers.solution import Regression, Solution, SolveSettings
+from ntsdr_scale.solvers.trend import fit_trends
 from ntsdr_scale.threads import one_blas_thread
 
 
@@ -51,7 +52,8 @@ def _fit_head(
         assert kept is not None
         rows, response = readout(kept.terms), recipe.response_map.features(kept.y)
         y = recipe.response_map.standardise(kept.y)
-        return fit_link(regression.covariances, scores, rows, response, y, kept.weights, kept.count)
+        link = fit_link(regression.covariances, scores, rows, response, y, kept.weights, kept.count)
+        return link if kept.signatures is None else replace(link, trends=fit_trends(kept.signatures, y, kept.weights))
     assert head.calibration is not None and statistics.classes is not None
     known = np.flatnonzero(np.isin(head.calibration.y, statistics.classes))
     columns = indicators(head.calibration.y[known], statistics.classes)

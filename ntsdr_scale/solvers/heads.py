@@ -14,6 +14,7 @@ from ntsdr_scale.features.landmarks import choose_landmarks
 from ntsdr_scale.solvers.regression.held_out import held_out_losses
 from ntsdr_scale.solvers.regression.moments import Covariances, Moments
 from ntsdr_scale.solvers.regression.ridge import fit_ridge
+from ntsdr_scale.solvers.trend import Trend
 
 MOST_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
 COLDEST = 0.02
@@ -52,7 +53,7 @@ class Discriminant:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """Kernel ridge regression on the scores. A linear part carries it beyond the range seen in training."""
+    """Kernel ridge regression on the scores, with a linear part."""
 
     projection: Array  # (n_predictors, n_scores)
     offset: Array  # (n_scores,)
@@ -60,10 +61,16 @@ class Link:
     coefficients: Array  # (n_scores + n_kernel_features, n_targets)
     intercepts: Array  # (n_targets,)
     bounds: Array  # (2, n_targets): the training range, and as much again on each side
+    trends: tuple[Trend, ...] = ()
 
-    def __call__(self, predictors: Array) -> Array:
+    def __call__(self, predictors: Array, signatures: Array | None = None) -> Array:
+        """With the samples' ``signatures``, the trends take over beyond the training range."""
         features = _link_features(self.basis, predictors @ self.projection - self.offset)
-        return np.clip(features @ self.coefficients + self.intercepts, *self.bounds)
+        estimates = np.clip(features @ self.coefficients + self.intercepts, *self.bounds)
+        if signatures is not None:
+            for trend in self.trends:
+                estimates[:, trend.target] = trend.continued(estimates[:, trend.target], signatures)
+        return np.clip(estimates, *self.bounds)
 
 
 def find_scores(predictors: Covariances, coefficients: Array, leverage: float) -> Scores:

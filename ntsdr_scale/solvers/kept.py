@@ -6,7 +6,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Terms
-from ntsdr_scale.solvers.regression.counting import effective_count
+from ntsdr_scale.solvers.regression.counting import effective_count, moderated
 from ntsdr_scale.solvers.twins import distinct_rows, scrambled
 
 
@@ -45,11 +45,11 @@ class KeptSamples:
         return None if self.signatures is None else effective_count(self.weights)
 
     def distinct(self) -> "KeptSamples":
-        """Return one of each set of twins, with the weight of the set."""
+        """Return one of each set of twins, with the weight of the set, unless that is negligible."""
         if self.signatures is None:
             return self
         rows, weights = distinct_rows(self.signatures, self.y, self.weights)
-        return replace(self._take(rows), weights=weights)
+        return replace(self._take(rows), weights=weights)._take(np.flatnonzero(moderated(weights)))
 
     def _thinned(self) -> "KeptSamples":
         """Classes take turns, so that a rare one is kept whole."""

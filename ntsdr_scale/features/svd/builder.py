@@ -1,5 +1,6 @@
 """Building maps of rank-one components from the pilot's samples."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -14,8 +15,12 @@ from ntsdr_scale.features.svd.candidates import Candidates
 from ntsdr_scale.features.svd.components import Components
 from ntsdr_scale.features.svd.defaults import Rules
 from ntsdr_scale.features.svd.feature_map import SvdMap, find_components
-from ntsdr_scale.features.svd.preparation import Preparation, fit_preparation, mean_and_spread
+from ntsdr_scale.features.svd.preparation import EVEN, Preparation, Whitening, entry_sizes, fit_preparation, mean_and_spread
 from ntsdr_scale.features.svd.settings import POOL_PER_LANDMARK, SvdSettings
+
+UNEVEN = 50.0  # where a mode's entries differ so much in size, evening them out is tried
+OTHER_UNIT = 1000 / 3  # such a gap between their sizes suggests two units
+LONGEST_EVENED = 1024
 
 
 class SvdBuilder(Builder[SvdSettings]):
@@ -30,10 +35,18 @@ class SvdBuilder(Builder[SvdSettings]):
         self._defaults = rules.completed(rules.defaults(offset), len(samples))
         self._decomposed: dict[Hashable, tuple[Preparation, Components]] = {}
         self._bases: dict[Hashable, Basis] = {}
+        self._sizes = self._entry_sizes()
+        if not rules.request.searched:
+            self._warn_of_units()
 
     @property
     def defaults(self) -> SvdSettings:
         return self._defaults
+
+    def openings(self) -> Sequence[SvdSettings]:
+        """Faint channels may hold the signal or mere noise, so evening them out is a candidate and no default."""
+        uneven = [mode for mode, sizes in self._sizes.items() if sizes[-1] > UNEVEN * sizes[0]]
+        return [self.defaults, *(replace(self.defaults, whiten=self._evening(mode)) for mode in uneven)]
 
     def stages(self) -> Sequence[Stage[SvdSettings]]:
         return Candidates(self.rules, self.defaults, len(self.samples)).stages()
@@ -59,6 +72,27 @@ class SvdBuilder(Builder[SvdSettings]):
             basis = self._bases[key]
             bases.append(basis if settings.core_shape is None else basis.leading(settings.core_shape[mode]))
         return SvdMap(preparation, settings.rank, settings.sign, settings.scaling, self.dtype, tuple(bases)), components
+
+    def _entry_sizes(self) -> dict[int, Array]:
+        """Return the positive sizes of the entries, sorted, for each mode that may be evened out."""
+        settings, shape = self.defaults, self.samples.shape[1:]
+        if self.rules.given.whiten is not None or settings.given_landmarks is not None or not self.spread:
+            return {}
+        plain = Preparation(shape, self.mean if settings.center else None, self.spread, (None,) * len(shape))
+        found = enumerate(entry_sizes(plain, self.samples))
+        return {mode: np.sort(sizes[sizes > 0]) for mode, sizes in found if sizes.any() and len(sizes) <= LONGEST_EVENED}
+
+    def _evening(self, mode: int) -> Whitening:
+        return tuple(EVEN if each == mode else False for each in range(len(self.defaults.whiten)))
+
+    def _warn_of_units(self) -> None:
+        for mode, sizes in self._sizes.items():
+            if (gap := (sizes[1:] / sizes[:-1]).max(initial=1)) > OTHER_UNIT:
+                warnings.warn(
+                    f"Some channels of mode {mode} are {gap:.3g} times larger than the others, which the SVD will hardly "
+                    f"see. If they are in another unit, give whiten={self._evening(mode)}. If not, give whiten=False.",
+                    stacklevel=2,
+                )
 
     def _components(self, settings: SvdSettings) -> tuple[Preparation, Components]:
         """Return the preparation and the pilot's components. Only the latest two decompositions are kept."""

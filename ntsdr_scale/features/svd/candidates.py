@@ -62,7 +62,7 @@ class Candidates:
         if best.given_landmarks is not None:  # they live in the space of the defaults
             return
         if self.rules.given.whiten is None:
-            yield [self._changed(best, whiten=(not best.whiten[0], *best.whiten[1:]))]
+            yield [self._changed(best, whiten=(best.whiten[0] is not True, *best.whiten[1:]))]
         if self.rules.given.center is None and not self.defaults.center:
             yield [self._changed(best, center=not best.center)]
 

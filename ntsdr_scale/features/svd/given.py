@@ -8,7 +8,12 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.kernels import KERNELS
 from ntsdr_scale.features.landmarks import LANDMARK_METHODS
 from ntsdr_scale.features.protocol import Shape
-from ntsdr_scale.parameters import COUNT, FLAG, POSITIVE, Parameters
+from ntsdr_scale.features.svd.preparation import EVEN, Whitening
+from ntsdr_scale.parameters import COUNT, FLAG, POSITIVE, Domain, Parameters
+
+WHITEN: Domain[bool | str] = Domain(
+    f"True or False, or {EVEN!r}", lambda value: EVEN if isinstance(value, str) and value == EVEN else FLAG.convert(value)
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,7 @@ class Given:
     scaling: str | None
     core_shape: Shape | None
     center: bool | None
-    whiten: tuple[bool, ...] | None
+    whiten: Whitening | None
     project: Shape | None
 
     @staticmethod
@@ -42,11 +47,11 @@ class Given:
         )
 
 
-def _whiten(read: Parameters) -> tuple[bool, ...] | None:
-    """True whitens the first mode alone: the channels of a recording."""
-    if FLAG.convert(read.given.get("whiten")):
-        return (True, *[False] * (read.order - 1))
-    return read.each("whiten", FLAG)
+def _whiten(read: Parameters) -> Whitening | None:
+    """A single value is for the first mode alone: the channels of a recording."""
+    if single := WHITEN.convert(read.given.get("whiten")):
+        return (single, *[False] * (read.order - 1))
+    return read.each("whiten", WHITEN)
 
 
 def _project(read: Parameters, shape: Shape) -> Shape | None:

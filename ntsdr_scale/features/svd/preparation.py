@@ -1,6 +1,6 @@
 """The linear steps before the decomposition: centre, scale, whiten and project."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_produ
 MOST_FIBRES = 16_384  # a mode's covariance is estimated from about this many fibres
 LONGEST_COVARIANCE = 2048  # a longer mode is handled through this many fibres instead
 WHITENING_FLOOR = 1e-4  # relative to the mean variance; flat channels are not blown up
+EVEN = "even"  # in place of whitening a mode, give each of its entries the same size
+SIZED_ROWS, SIZED_VALUES = 256, 2**20
+Whitening = tuple[bool | str, ...]  # a mode each: False, True or EVEN
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ def mean_and_spread(samples: Array) -> tuple[Array, float]:
 
 
 def fit_preparation(
-    samples: Array, mean: Array, spread: float, *, center: bool, whiten: tuple[bool, ...], project: tuple[int, ...]
+    samples: Array, mean: Array, spread: float, *, center: bool, whiten: Whitening, project: tuple[int, ...]
 ) -> Preparation:
     """Estimate the steps from pilot ``samples`` (n, p_1, ..., p_M) and their ``mean_and_spread``.
 
@@ -51,18 +54,38 @@ def fit_preparation(
     shape = samples.shape[1:]
     scale = (spread if center else float(np.hypot(spread, root_mean_square(mean)))) or 1.0
     scaled = Preparation(shape, mean if center else None, scale, (None,) * len(shape))
-    mode_maps: list[Array | None] = []
-    for mode, (length, whitened, kept) in enumerate(zip(shape, whiten, project, strict=True)):
+    for mode in (mode for mode, how in enumerate(whiten) if how == EVEN):
+        sizes = entry_sizes(scaled, samples)[mode]
+        evening = np.diag(np.divide(1, sizes, out=np.ones_like(sizes), where=sizes > 0))
+        scaled = replace(scaled, mode_maps=(*scaled.mode_maps[:mode], evening, *scaled.mode_maps[mode + 1 :]))
+    mode_maps = list(scaled.mode_maps)
+    for mode, (length, how, kept) in enumerate(zip(shape, whiten, project, strict=True)):
+        whitened = how is True
         if not whitened and kept == length:
-            mode_maps.append(None)
             continue
         variances, axes = _principal_axes(scaled, samples, mode, kept)
         gains = np.ones(kept)
         if whitened and variances.any():
             gains = (variances / variances.mean() + WHITENING_FLOOR) ** -0.5
         # At full length, rotating back keeps each entry tied to its own channel.
-        mode_maps.append(axes * gains @ axes.T if kept == length else axes * gains)
-    return Preparation(shape, scaled.mean, scale, tuple(mode_maps))
+        mode_map, before = axes * gains @ axes.T if kept == length else axes * gains, mode_maps[mode]
+        mode_maps[mode] = mode_map if before is None else before @ mode_map
+    return replace(scaled, mode_maps=tuple(mode_maps))
+
+
+def entry_sizes(preparation: Preparation, samples: Array) -> list[Array]:
+    """Return for each mode the root mean square of each of its entries, such as a channel, in the prepared samples.
+
+    It is the median over the samples in which the entry is not zero, and 0 for an entry that always is.
+    """
+    count = min(len(samples), SIZED_ROWS, max(8, SIZED_VALUES // samples[0].size))
+    squares = preparation.apply(samples[np.arange(count) * len(samples) // count], "float64") ** 2
+    sizes = []
+    for axis in range(1, squares.ndim):
+        powers = np.sort(squares.mean(axis=tuple(set(range(1, squares.ndim)) - {axis})), axis=0)
+        middles = count - 1 - np.count_nonzero(powers, axis=0) // 2
+        sizes.append(np.sqrt(powers[middles, np.arange(powers.shape[1])]))
+    return sizes
 
 
 def _principal_axes(scaled: Preparation, samples: Array, mode: int, kept: int) -> tuple[Array, Array]:

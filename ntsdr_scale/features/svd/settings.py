@@ -6,6 +6,7 @@ from typing import Any
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Cost, Shape
+from ntsdr_scale.features.svd.preparation import Whitening
 
 POOL_PER_LANDMARK = 48  # a mode's principal axes are estimated from about this many vectors a landmark
 WORK_PER_EXPONENTIAL = 60
@@ -17,7 +18,7 @@ class SvdSettings:
     """Tuples have one entry a mode. The factors in the counts of work are fitted to ``benchmarks.speed``."""
 
     center: bool
-    whiten: tuple[bool, ...]
+    whiten: Whitening
     project: Shape  # the sample's shape after projection
     rank: int
     sign: str

@@ -26,6 +26,7 @@ from ntsdr_scale.solvers.kept import KeptSamples
 from ntsdr_scale.solvers.regression.held_out import HeldOut
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
 from ntsdr_scale.solvers.table import SOLVERS
+from ntsdr_scale.solvers.trend import Trend
 from ntsdr_scale.solvers.twins import Census
 from ntsdr_scale.stored import Stored
 
@@ -58,7 +59,8 @@ COMMON = (
     Stored("readout", Readout, "feature_map mixing offset gain"),
     Stored("mode_functions", ModeFunctions, "feature_map factors"),
     Stored("discriminant", Discriminant, "weights intercepts"),
-    Stored("link", Link, "projection offset basis coefficients intercepts bounds"),
+    Stored("link", Link, "projection offset basis coefficients intercepts bounds trends"),
+    Stored("trend", Trend, "target coefficients ends levels slopes"),
 )
 
 
