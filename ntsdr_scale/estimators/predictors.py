@@ -14,8 +14,11 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.applying import Application
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
 from ntsdr_scale.estimators.reducers import Reducer, Seed, StretchedNTSDR
+from ntsdr_scale.features.readout import Readout
+from ntsdr_scale.model.screening import Screen
 from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.solvers.heads import Discriminant, Link
 from ntsdr_scale.sources.collection import Collection
@@ -182,11 +185,12 @@ class NTSDRRegressor(RegressorMixin, Predictor):
 
     def predict(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
         """Return (n,) or (n, n_targets), as y was."""
-        return self._apply(X, self._estimate(self.response_shape_), lazy)
+        application = self._estimating(X, self.response_shape_)
+        return application.lazy() if lazy else application.compute()
 
     def predict_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
         """Yield the rows of X in order, a block at a time, each with its (n, n_targets) estimates."""
-        return self._application(X, self._estimate((-1,))).stream()
+        return self._estimating(X, (math.prod(self.response_shape_),)).stream()
 
     def score(self, X: Samples, y: Column = None, sample_weight: Column = None) -> float:
         """Return R squared. With a store, ``y`` may be left out."""
@@ -202,13 +206,23 @@ class NTSDRRegressor(RegressorMixin, Predictor):
         statistics = self._fitted.statistics
         assert statistics is not None and statistics.kept is not None
         predictors = self._fitted.solution.readout(statistics.kept.terms)
-        estimates = self._estimate((-1,))(predictors)
+        estimates = self._estimate((-1,)).of_predictors(predictors)
         return np.linalg.lstsq(predictors - predictors.mean(axis=0), estimates - estimates.mean(axis=0), 1e-8)[0]
+
+    def _estimating(self, X: Samples, shape: tuple[int, ...]) -> Application:
+        return self._applying(X, self._estimate(shape), np.zeros((1, *shape)))
 
     def _estimate(self, shape: tuple[int, ...]) -> "_Estimate":
         head, response_map = self._fitted.solution.head, self._fitted.recipe.response_map
         assert isinstance(head, Link) and response_map is not None
-        return _Estimate(head, response_map.mean, response_map.scale, shape)
+        return _Estimate(
+            self._fitted.solution.readout,
+            self._fitted.recipe.screen,
+            head,
+            response_map.mean,
+            response_map.scale,
+            shape,
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -233,10 +247,16 @@ class _Decision:
 
 @dataclass(frozen=True, eq=False)
 class _Estimate:
+    readout: Readout
+    screen: Screen | None
     head: Link
     mean: Array
     scale: Array
     shape: tuple[int, ...]
 
-    def __call__(self, predictors: Array) -> Array:
-        return (self.head(predictors) * self.scale + self.mean).reshape(len(predictors), *self.shape)
+    def __call__(self, samples: Array) -> Array:
+        signatures = self.screen.signatures(samples) if self.screen and self.head.trends else None
+        return self.of_predictors(self.readout.predictors(samples), signatures)
+
+    def of_predictors(self, predictors: Array, signatures: Array | None = None) -> Array:
+        return (self.head(predictors, signatures) * self.scale + self.mean).reshape(len(predictors), *self.shape)

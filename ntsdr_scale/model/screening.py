@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.twins import sign_samples
+from ntsdr_scale.solvers.twins import response_marks, sign_samples
 
 USUAL_SHARE = 0.9  # of the samples are no stronger than the usual strength
 ARTEFACT = 8.0  # an artefact is at least so many times stronger than that
 GAP = 3.0  # and stands so far clear of the rest: a heavy tail is no artefact
+FEWEST_WITNESSES, SIGNAL_ERRORS = 3, 3.0
 FEWEST_SAMPLES = 10
 FARTHEST = 1e100  # squares of signatures stay finite
 
@@ -52,11 +53,23 @@ def fit_screen(signatures: Array, y: Array) -> Screen:
     for label in () if classes is None else classes:
         own = np.sort(strengths[y == label])
         usual = max(usual, own[(len(own) - 1) // 2])
+    marks = response_marks(y)
+    while _is_signal(marks[strong := strengths > (limit := _limit(ladder, usual))]):
+        usual = np.median(strengths[strong])
+    return Screen(centre, float(unit * usual), float(limit / usual), classes)
+
+
+def _limit(ladder: Array, usual: float) -> float:
     limit = ARTEFACT * usual
     for strength in ladder[ladder > usual]:
         if strength <= limit:
             limit = max(limit, GAP * strength)
-    return Screen(centre, float(unit * usual), float(limit / usual), classes)
+    return limit
+
+
+def _is_signal(marks: Array) -> bool:
+    """Say whether the strong samples with these ``response_marks`` differ in their response from the rest."""
+    return len(marks) >= FEWEST_WITNESSES and bool(np.sum(marks.sum(axis=0) ** 2) > SIGNAL_ERRORS**2 * len(marks))
 
 
 def _placed(signatures: Array, centre: Array, unit: float) -> Array:

@@ -48,7 +48,8 @@ class KeptSamples:
         """Return one of each set of twins, with the weight of the set, unless that is negligible."""
         if self.signatures is None:
             return self
-        rows, weights = distinct_rows(self.signatures, self.y, self.weights)
+        rows, sets = distinct_rows(self.signatures, self.y)
+        weights = np.bincount(sets, self.weights)
         return replace(self._take(rows), weights=weights)._take(np.flatnonzero(moderated(weights)))
 
     def _thinned(self) -> "KeptSamples":

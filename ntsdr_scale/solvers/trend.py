@@ -45,7 +45,10 @@ def fit_trends(signatures: Array, y: Array, weights: Array) -> tuple[Trend, ...]
     features, trends = _features(signatures), []
     for target, values in enumerate(y.T):
         column = values[:, None]
-        if not np.ptp(values) or held_out_losses(features, column, weights, None, None, count).losses.mean() > MOST_LOSS:
+        if (
+            not np.ptp(values)
+            or held_out_losses(features, column, weights, None, None, count).losses.mean() > MOST_LOSS
+        ):
             continue
         found = Moments.of(features, column, weights).covariances(count)
         coefficients = fit_ridge(found.ff, found.fy, float(found.yy[0, 0]), count, None).coefficients[:, 0]

@@ -15,6 +15,7 @@ WIDTH = 16  # of a signature
 NEAR = 0.15  # of the usual distance from a distinct sample to its neighbour
 FEWEST_DISTINCT = 12  # fewer tight clusters are the shape of the data, not copies
 AGREEMENT = 0.5  # copies share their response: it varies among them by less than this share of its variance
+LARGEST_SET = 0.5  # of its class, or of all rows; more is a tight class
 CENSUS_SIZE = 4096
 
 
@@ -42,16 +43,26 @@ def sign_samples(samples: Array) -> Array:
     return signatures
 
 
-def distinct_rows(signatures: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the first row of each set of twins, in order, and the set's total weight.
+def distinct_rows(signatures: Array, y: Array) -> tuple[Array, Array]:
+    """Return the first row of each set of twins, in order, and for every row the index of its set.
 
-    ``y`` is labels (n,) or numbers (n, n_targets).
+    The signatures are taken around the collection's centre. ``y`` is labels (n,) or numbers (n, n_targets).
     """
     first, entries = _exact_copies(signatures, y)
     sets = _near_copies(signatures[first], y[first])[entries]
     _, rows, sets = np.unique(sets, return_index=True, return_inverse=True)
-    order = np.argsort(rows)
-    return rows[order], np.bincount(sets, weights)[order]
+    return np.sort(rows), np.argsort(np.argsort(rows))[sets]
+
+
+def response_marks(y: Array) -> Array:
+    """Return (n, k) numbers of mean 0 and total variance 1, or 0 if y is constant, that are close where y is."""
+    if y.ndim == 1:
+        classes, codes = np.unique(y, return_inverse=True)
+        marks = _gains(len(classes) * WIDTH).reshape(-1, WIDTH)[codes]
+    else:
+        marks = y
+    marks = (marks - marks[0]) / np.maximum(np.ptp(marks, axis=0), np.finfo(float).tiny)
+    return (marks - marks.mean(axis=0)) / (np.sqrt(marks.var(axis=0).sum()) or 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +93,7 @@ class Census:
 
     def count(self) -> float:
         """Return the effective number of distinct samples: an estimate, once there are more than the census holds."""
-        weights = distinct_rows(self.signatures, self.y, self.weights)[1]
+        weights = np.bincount(distinct_rows(self.signatures, self.y)[1], self.weights)
         return effective_count(weights) * self.total / float(weights.sum())
 
     def _thinned(self) -> "Census":
@@ -116,7 +127,8 @@ def _near_copies(signatures: Array, y: Array) -> Array:
     """Return for each row the row that stands for its set of near copies.
 
     In a shuffle, every row is linked to the nearest one before it. The first of a set then has a long link, and the
-    others have short ones. Short is below ``NEAR`` times the median of the longer links.
+    others have short ones. Short is below ``NEAR`` times the median of the longer links, and ``NEAR`` times the row's
+    own distance from the centre: weak samples beside strong ones are not copies of each other.
     """
     n = len(y)
     if n <= FEWEST_DISTINCT:
@@ -125,14 +137,15 @@ def _near_copies(signatures: Array, y: Array) -> Array:
     parents, lengths = _nearest_earlier(signatures[order])
     ladder, cuts = np.sort(lengths), np.arange(n - FEWEST_DISTINCT + 1)
     short = ladder[cuts][ladder[cuts] < NEAR * ladder[(cuts + n - 1) // 2]]
-    if not len(short):
+    linked = lengths <= np.minimum(short.max(initial=-1), NEAR * np.linalg.norm(signatures[order], axis=1))
+    if not linked.any():
         return np.arange(n)
-    roots = np.where(lengths <= short[-1], parents, np.arange(n))
+    roots = np.where(linked, parents, np.arange(n))
     while (roots != roots[roots]).any():
         roots = roots[roots]
     sets = np.empty(n, int)
     sets[order] = order[roots]
-    return np.where(_agree(sets, y), sets, np.arange(n))
+    return np.where(_are_copies(sets, y), sets, np.arange(n))
 
 
 def _nearest_earlier(points: Array) -> tuple[Array, Array]:
@@ -149,18 +162,16 @@ def _nearest_earlier(points: Array) -> tuple[Array, Array]:
     return parents, lengths
 
 
-def _agree(sets: Array, y: Array) -> Array:
-    """Say for each row whether its set shares one response.
+def _are_copies(sets: Array, y: Array) -> Array:
+    """Say for each row whether its set shares one response, and is not simply the bulk of a class.
 
-    Where most do not, the sets are something else, such as the trials of a subject with a large offset, and none does.
+    Where most sets disagree they are something else, such as the trials of a subject with a large offset.
     """
-    if y.ndim == 1:
-        classes, codes = np.unique(y, return_inverse=True)
-        marks = _gains(len(classes) * WIDTH).reshape(-1, WIDTH)[codes]
-    else:
-        marks = (y - y[0]) / np.maximum(np.ptp(y, axis=0), np.finfo(float).tiny)
+    marks = response_marks(y)
     sizes, sums = np.bincount(sets, minlength=len(y)), np.zeros_like(marks)
     np.add.at(sums, sets, marks)
     squares = np.sum((marks - sums[sets] / sizes[sets, None]) ** 2, axis=1)
-    variances, most = np.bincount(sets, squares, len(y)) / np.maximum(sizes - 1, 1), AGREEMENT * marks.var(axis=0).sum()
-    return (variances[sets] < most) & (variances[sizes > 1].mean() < most)
+    variances = np.bincount(sets, squares, len(y)) / np.maximum(sizes - 1, 1)
+    codes = np.unique(y, return_inverse=True)[1] if y.ndim == 1 else np.zeros(len(y), int)
+    small = sizes[sets] <= LARGEST_SET * np.bincount(codes)[codes[sets]]
+    return small & (variances[sets] < AGREEMENT) & (variances[sizes > 1].mean() < AGREEMENT)

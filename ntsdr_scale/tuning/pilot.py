@@ -76,7 +76,7 @@ def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int
 
 
 def sift(pilot: Pilot) -> tuple[Pilot, Screen]:
-    """Leave out rows without weight and artefacts, and let one row stand for each set of twins, with their weight.
+    """Leave out rows without weight and artefacts, and let one row stand for each set of twins, with their mean weight.
 
     Leaving out a row of what remains, or a fold, then leaves out all that is known of those samples.
     """
@@ -85,8 +85,11 @@ def sift(pilot: Pilot) -> tuple[Pilot, Screen]:
     screen = fit_screen(signatures[rows], pilot.y[rows])
     signatures = screen.placed(signatures)
     rows = rows[screen.trust(signatures[rows], pilot.y[rows]) == 1]
-    firsts, totals = distinct_rows(signatures[rows], pilot.y[rows], weights[rows])
-    return replace(pilot.take(rows[firsts]), weights=None if (totals == 1).all() else moderated(totals)), screen
+    firsts, sets = distinct_rows(signatures[rows], pilot.y[rows])
+    sifted = pilot.take(rows[firsts])
+    if pilot.weights is None:
+        return sifted, screen
+    return replace(sifted, weights=moderated(np.bincount(sets, weights[rows]) / np.bincount(sets))), screen
 
 
 def group_folds(groups: Array | None) -> Array | None:

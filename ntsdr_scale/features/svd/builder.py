@@ -15,7 +15,14 @@ from ntsdr_scale.features.svd.candidates import Candidates
 from ntsdr_scale.features.svd.components import Components
 from ntsdr_scale.features.svd.defaults import Rules
 from ntsdr_scale.features.svd.feature_map import SvdMap, find_components
-from ntsdr_scale.features.svd.preparation import EVEN, Preparation, Whitening, entry_sizes, fit_preparation, mean_and_spread
+from ntsdr_scale.features.svd.preparation import (
+    EVEN,
+    Preparation,
+    Whitening,
+    entry_sizes,
+    fit_preparation,
+    mean_and_spread,
+)
 from ntsdr_scale.features.svd.settings import POOL_PER_LANDMARK, SvdSettings
 
 UNEVEN = 50.0  # where a mode's entries differ so much in size, evening them out is tried
@@ -80,7 +87,9 @@ class SvdBuilder(Builder[SvdSettings]):
             return {}
         plain = Preparation(shape, self.mean if settings.center else None, self.spread, (None,) * len(shape))
         found = enumerate(entry_sizes(plain, self.samples))
-        return {mode: np.sort(sizes[sizes > 0]) for mode, sizes in found if sizes.any() and len(sizes) <= LONGEST_EVENED}
+        return {
+            mode: np.sort(sizes[sizes > 0]) for mode, sizes in found if sizes.any() and len(sizes) <= LONGEST_EVENED
+        }
 
     def _evening(self, mode: int) -> Whitening:
         return tuple(EVEN if each == mode else False for each in range(len(self.defaults.whiten)))
@@ -89,8 +98,8 @@ class SvdBuilder(Builder[SvdSettings]):
         for mode, sizes in self._sizes.items():
             if (gap := (sizes[1:] / sizes[:-1]).max(initial=1)) > OTHER_UNIT:
                 warnings.warn(
-                    f"Some channels of mode {mode} are {gap:.3g} times larger than the others, which the SVD will hardly "
-                    f"see. If they are in another unit, give whiten={self._evening(mode)}. If not, give whiten=False.",
+                    f"Some channels of mode {mode} are {gap:.3g} times larger than the others, which the SVD will "
+                    f"hardly see. If they are in another unit, give whiten={self._evening(mode)}; else whiten=False.",
                     stacklevel=2,
                 )
 

@@ -12,7 +12,8 @@ from ntsdr_scale.features.svd.preparation import EVEN, Whitening
 from ntsdr_scale.parameters import COUNT, FLAG, POSITIVE, Domain, Parameters
 
 WHITEN: Domain[bool | str] = Domain(
-    f"True or False, or {EVEN!r}", lambda value: EVEN if isinstance(value, str) and value == EVEN else FLAG.convert(value)
+    f"True or False, or {EVEN!r}",
+    lambda value: EVEN if isinstance(value, str) and value == EVEN else FLAG.convert(value),
 )
 
 
