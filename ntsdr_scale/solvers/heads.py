@@ -11,6 +11,7 @@ from ntsdr_scale.arrays import Array, descending_eigh
 from ntsdr_scale.features.basis import Basis, nystrom_basis
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
+from ntsdr_scale.solvers.regression.counting import own_leverages
 from ntsdr_scale.solvers.regression.held_out import held_out_losses
 from ntsdr_scale.solvers.regression.moments import Covariances, Moments
 from ntsdr_scale.solvers.regression.ridge import fit_ridge
@@ -36,9 +37,15 @@ class Scores:
     optimism: Array  # (n_responses, n_scores): h chi, as a map from the centred response features
     leverage: float
 
-    def left_out(self, predictors: Array, response: Array) -> Array:
-        """Return T for centred ``predictors`` and ``response`` features as if each row had not been trained on."""
-        return (predictors @ self.projection - response @ self.optimism) / (1 - self.leverage)
+    def left_out(self, predictors: Array, response: Array, leverages: Array | None = None) -> Array:
+        """Return T for centred ``predictors`` and ``response`` features as if each row had not been trained on.
+
+        ``leverages`` (n,) are the rows' own, where their weights differ.
+        """
+        if leverages is None:
+            return (predictors @ self.projection - response @ self.optimism) / (1 - self.leverage)
+        own = np.minimum(leverages, MOST_OPTIMISM)[:, None]
+        return (predictors @ self.projection - response @ self.optimism * (own / self.leverage)) / (1 - own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +106,7 @@ def fit_discriminant(
 
     ``calibration`` holds some training rows: predictors, indicators and weights. They set one temperature, which never
     changes the likeliest class. ``held_out_ratios`` multiply the class means and the within-class covariance.
+    Models stored in version 1 are not ``bounded``: see ``_shrunk``.
     """
     priors = np.maximum(predictors.response_mean, 1e-300)
     projection, kept = scores.projection, 1 - scores.leverage
@@ -132,8 +140,13 @@ def fit_link(
     weights: Array,
     count: float | None = None,
 ) -> Link:
-    """Regress ``y`` (n, n_targets) on the scores of ``rows`` (n, n_predictors) with features ``response``."""
-    inputs = scores.left_out(rows - predictors.feature_mean, response - predictors.response_mean)
+    """Regress ``y`` (n, n_targets) on the scores of ``rows`` (n, n_predictors) with features ``response``.
+
+    ``count`` is the rows' effective number, if they are known to be distinct.
+    """
+    uneven = np.ptp(weights) > 0 and scores.leverage > 1e-9
+    leverages = own_leverages(weights, scores.leverage * count) if count and uneven else None
+    inputs = scores.left_out(rows - predictors.feature_mean, response - predictors.response_mean, leverages)
     scale = float(np.sqrt(inputs.var(axis=0).sum())) or 1.0
     inputs, projection = inputs / scale, scores.projection / scale
     trials = []

@@ -49,8 +49,8 @@ class KeptSamples:
         if self.signatures is None:
             return self
         rows, sets = distinct_rows(self.signatures, self.y)
-        weights = np.bincount(sets, self.weights)
-        return replace(self._take(rows), weights=weights)._take(np.flatnonzero(moderated(weights)))
+        weights = moderated(np.bincount(sets, self.weights))
+        return replace(self._take(rows), weights=weights)._take(np.flatnonzero(weights))
 
     def _thinned(self) -> "KeptSamples":
         """Classes take turns, so that a rare one is kept whole."""

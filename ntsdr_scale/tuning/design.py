@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.protocol import FeatureMap, Settings
 from ntsdr_scale.features.response import response_features
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.origin import Origin
@@ -34,8 +36,12 @@ def design_model(
     head: bool,
     scores: dict[str, HeldOut],
     on_score: Callable[[], None],
+    shared_map: Callable[[str, Settings], FeatureMap[Any]] | None = None,
 ) -> Model:
-    """Return a model that has seen no samples; for a solver that keeps them all, one that holds them."""
+    """Return a model that has seen no samples; for a solver that keeps them all, one that holds them.
+
+    ``shared_map`` gives the map of a decomposition and its settings, in place of one built from this pilot.
+    """
     whole, (pilot, screen) = pilot, sift(pilot)
     if pilot.population != options.n:
         options = options.for_samples(pilot.population)
@@ -48,8 +54,13 @@ def design_model(
     response = response_features(response_map, pilot.y, classes)
 
     judge = Judge(pilot, response, solver.settings.eta[0] if solver.settings.eta else None, scores, on_score)
-    found = search(pilot.samples.reshape(-1, *options.sample_shape), judge, options, seed)
-    feature_map, terms = found.builder.build(found.settings)
+    samples = pilot.samples.reshape(-1, *options.sample_shape)
+    found = search(samples, judge, options, seed)
+    if shared_map is None:
+        feature_map, terms = found.builder.build(found.settings)
+    else:
+        feature_map = shared_map(found.decomposition, found.settings)
+        terms = feature_map.terms(samples)
     mapped = MappedPilot(feature_map, terms, response_map, pilot.y, response, pilot.weights, judge.folds, seed)
     summation, solve_settings, candidates = solver.design(mapped)
 

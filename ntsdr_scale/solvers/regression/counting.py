@@ -41,3 +41,10 @@ def effective_count(weights: Array) -> float:
     while excess(t) < 0:
         t /= 2
     return 2 * float(np.sum(weights / (weights + brentq(excess, t, 2 * t, xtol=1e-15))))
+
+
+def own_leverages(weights: Array, total: float) -> Array:
+    """Share a ``total`` leverage, less than their number, among samples with these positive weights."""
+    relative = weights / weights.max()
+    t = brentq(lambda t: np.sum(relative / (relative + t)) - total, 0, len(weights) / total, xtol=1e-15)
+    return relative / (relative + t)
