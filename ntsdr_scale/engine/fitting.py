@@ -27,7 +27,7 @@ from ntsdr_scale.sources.values import class_labels
 from ntsdr_scale.threads import one_blas_thread
 from ntsdr_scale.tuning.design import design_model
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import pilot_size, read_pilot
+from ntsdr_scale.tuning.pilot import among_weighted, pilot_size, read_pilot
 
 
 def plan_collection(data: Collection, options: Options) -> Plan:
@@ -61,11 +61,12 @@ def fit_collection(
     options = checkpoint.narrowed(options)
     options = affordable(data, options, None if scan.classes is None else len(scan.classes), Scheduler())
 
-    state, n = checkpoint.state, len(data)
-    pilot = read_pilot(data, scan, pilot_size(n, options.sample_shape, options.exact), state.seed)
+    state, n, size = checkpoint.state, len(data), pilot_size(len(data), options.sample_shape, options.exact)
+    pilot = read_pilot(data, scan, size, state.seed)
     checkpoint.check_data(data, scan, pilot)
     _between_phases(data, options)
     if state.model is None:
+        pilot = among_weighted(pilot, data, scan, size, state.seed)
         shown = options.verbose and options.scores_settings
         with (
             one_blas_thread(not options.exact),

@@ -53,12 +53,16 @@ class Summariser:
             batch = slice(first, first + self.batch_rows)
             rows = range(start, start + len(y))[batch]
             samples = real_numbers(piece[offset : offset + self.batch_rows], rows, self.watch.name)
+            counts = None if weights is None else sample_weights(weights[batch], rows, "sample_weight")
+            if counts is not None and not counts.all():  # a row without weight may hold any fill value
+                samples = samples.copy()
+                samples[counts == 0] = 0
             check_in_range(samples, rows, self.watch.name, self.recipe.feature_map)
             self.watch.check(samples, rows)
             yield self.recipe.summarise(
                 samples,
                 responses(y[batch], rows, "y", self.classes is not None),
-                None if weights is None else sample_weights(weights[batch], rows, "sample_weight"),
+                counts,
                 self.rows_before + np.arange(rows.start, rows.stop),
                 self.classes,
             )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.compiled import compiled
+from ntsdr_scale.features.compiled import compiled, compiled_inner
 
 KERNELS = ("rbf", "laplacian", "linear")
 
@@ -87,10 +87,11 @@ def _bounded_exp(exponents: Array) -> Array:
     return np.exp(np.clip(exponents, floor, 0, out=exponents), out=exponents)
 
 
-@compiled
+@compiled_inner
 def _half_exp(x: np.float32) -> np.float32:
     """Return ``exp(x) / 2`` for x clipped to [-30, 0], to float32 accuracy, in a form that vectorises."""
-    x = min(max(x, np.float32(-30)), np.float32(0))
+    x = x if x > np.float32(-30) else np.float32(-30)  # min and max would each be compiled too
+    x = x if x < np.float32(0) else np.float32(0)
     twos = np.floor(x * np.float32(1.4426950408889634) + np.float32(0.5))
     rest = x - twos * np.float32(0.693359375) + twos * np.float32(2.1219444005469057e-4)  # ln 2 in two parts
     series = np.float32(1 / 720) + rest * np.float32(1 / 5040)

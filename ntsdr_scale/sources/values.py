@@ -54,13 +54,13 @@ def check_in_range(samples: Array, rows: Rows, name: str, feature_map: FeatureMa
 
 
 def warn_of_outlier(samples: Array, rows: Rows, name: str) -> None:
-    """One such sample in the pilot sets the kernels' width, and all the others then look alike."""
+    """The fit copes with an artefact, but values so far out are seldom measurements."""
     axes = tuple(range(1, samples.ndim))
     peaks = np.maximum(samples.max(axis=axes).astype(np.float64), -samples.min(axis=axes).astype(np.float64))
     if peaks.any() and peaks.max() / OUTLIER_RATIO > (typical := np.median(peaks[peaks > 0])):
         warnings.warn(
             f"Sample {rows[int(peaks.argmax())]} of {name} has values up to {peaks.max():.3g}, where {typical:.3g} is "
-            "typical. The model will see little else. Check its unit and any fill value.",
+            "typical. Check its unit and any fill value.",
             stacklevel=2,
         )
 

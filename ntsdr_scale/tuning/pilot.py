@@ -55,10 +55,12 @@ def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int) -> Pi
 
 
 def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
-    """Where the pilot met rows without weight, read it again from the other rows of the collection."""
+    """Where the pilot met rows without weight, return one drawn from the other rows of the collection."""
     source = data.weights
-    if source is None or pilot.weights is None or size == len(data) or moderated(pilot.weights).all():
+    if source is None or pilot.weights is None or moderated(pilot.weights).all():
         return pilot
+    if size == len(data) and pilot.weights.any():
+        return pilot.take(np.flatnonzero(moderated(pilot.weights)))
     least = LIGHTEST * full_weight(pilot.weights)
 
     def weighted_rows() -> Iterator[Array]:

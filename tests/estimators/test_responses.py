@@ -198,7 +198,7 @@ def test_weights_equal_repeated_rows_on_a_fixed_feature_map(solver, kind):
     weighted = blank().partial_fit(X, y, sample_weight=counts)
     repeated = blank().partial_fit(X.repeat(counts, axis=0), y.repeat(counts))
     assert_same(weighted.transform(X), repeated.transform(X))
-    assert not np.allclose(weighted.transform(X), fitted(kind, solver).transform(X), atol=1e-3)
+    assert not np.allclose(weighted.transform(X)[:, 0], fitted(kind, solver).transform(X)[:, 0], atol=1e-3)
     if kind == "classifier":
         assert_same(weighted.predict_proba(X), repeated.predict_proba(X), 1e-8 if solver == "refined" else 1e-3)
 

@@ -96,7 +96,8 @@ class SvdBuilder(Builder[SvdSettings]):
 
     def _warn_of_units(self) -> None:
         for mode, sizes in self._sizes.items():
-            if (gap := (sizes[1:] / sizes[:-1]).max(initial=1)) > OTHER_UNIT:
+            gaps = (sizes[1:] / sizes[:-1])[len(sizes) // 4 :]  # a few faint ones are dead channels or a blank border
+            if (gap := gaps.max(initial=1)) > OTHER_UNIT:
                 warnings.warn(
                     f"Some channels of mode {mode} are {gap:.3g} times larger than the others, which the SVD will "
                     f"hardly see. If they are in another unit, give whiten={self._evening(mode)}; else whiten=False.",
