@@ -9,7 +9,7 @@ from ntsdr_scale.features.svd import SvdDecomposition
 
 DECOMPOSITIONS: list[type[Decomposition[Any]]] = [
     SvdDecomposition,
+    BandDecomposition,
     PatchDecomposition,
     WindowDecomposition,
-    BandDecomposition,
 ]

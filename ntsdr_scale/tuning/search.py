@@ -14,7 +14,8 @@ from ntsdr_scale.tuning.options import Options
 
 LEAST_WORK, MOST_WORK = 6e10, 1.5e12
 SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 5
-NO_SIGNAL, TOLERATED_LOSS = 0.9, 0.05  # as shares of the response's variance
+NO_SIGNAL = 0.9  # a loss above this share of the response's variance leaves the choice in doubt
+TOLERATED_ROWS = 3  # the favoured decomposition may then be worse by the loss of so many rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,11 @@ def search(samples: Array, judge: Judge, options: Options, seed: int) -> SearchR
 def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial, judge: Judge) -> bool:
     """Settings are not searched first: with few samples, a searched decomposition looks better than it is."""
     gain = judge.gain(leader, entrant)
-    if decomposition.favoured_in_doubt and leader.score > NO_SIGNAL and gain.size > -TOLERATED_LOSS:
-        return True
+    if decomposition.favoured_in_doubt and leader.score > NO_SIGNAL:
+        # A new group's own offset can drown a weak signal, which leaving out single rows still shows.
+        tolerance = TOLERATED_ROWS / len(judge.response)
+        if entrant.held_out.row_loss < leader.held_out.row_loss + tolerance:
+            return True
     return gain.beyond(judge.widened(decomposition.entry_errors()))
 
 

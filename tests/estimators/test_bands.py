@@ -99,3 +99,18 @@ def test_flat_channels_silent_samples_and_an_artefact_leave_a_good_model():
     X -= X.mean(axis=1, keepdims=True)
     X[:, 0], X[5], X[8, 2, 30] = 7, 0, 1e6
     assert held_out_auc(NTSDRClassifier(reducer()), X, y) > 0.95
+
+
+def test_auto_takes_bands_for_a_rhythm_and_for_a_steady_state_response():
+    for X, y, _ in (rhythms(), rhythms(200, 4, 256, (12, 13), amplitudes=(0.4, 0.4))):
+        model = NTSDRClassifier(random_state=0)
+        assert held_out_auc(model, X, y) > 0.95
+        assert model.params_["decomposition"] == "bands"
+
+
+def test_auto_leaves_a_weak_evoked_response_with_the_svd():
+    X, y = background(np.random.default_rng(0), 1200, 2, 32), np.arange(1200) % 2
+    X += 0.25 * (y[:, None, None] - 0.5) * np.exp(-(((np.arange(32) - 16) / 3) ** 2))
+    model = NTSDRClassifier(StretchedNTSDR(decomposition="auto", tuning=None), random_state=0).fit(X, y)
+    assert model.params_["decomposition"] == "svd"
+    assert model.candidates_["score"].min() > 0.9, "the choice has to be in doubt"

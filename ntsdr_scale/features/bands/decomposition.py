@@ -37,6 +37,7 @@ BANDS = Domain("'all', or a list of (low, high) in Hz with 0 <= low < high, such
 class BandDecomposition(Decomposition[BandSettings]):
     name = "bands"
     parameters = ("bands", "sampling_rate")
+    favoured_in_doubt = True  # a rhythm too weak to show in few trials still ranks new ones
     stored = (
         Stored("band_settings", BandSettings, "bands sampling_rate"),
         Stored("band_map", BandMap, "n_times dtype units bins axes whiteners powers"),

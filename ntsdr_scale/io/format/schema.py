@@ -34,7 +34,7 @@ VERSION = 2
 COMMON = (
     Stored("estimator", SavedEstimator, "name params model input_shape feature_names output"),
     Stored("fit_state", FitState, "seed settings data scores model decompositions"),
-    Stored("held_out", HeldOut, "losses least_eta ratios"),
+    Stored("held_out", HeldOut, "losses least_eta ratios row_loss"),
     Stored(
         "model",
         Model,

@@ -18,6 +18,7 @@ class HeldOut:
     least_eta: float  # below it GCV is not to be trusted on these features; 0 if it is
     # The held-out fit beside the one that GCV expects: the ratios of its slope on the response and of its spread.
     ratios: tuple[float, float]
+    row_loss: float = 1.0  # the mean loss with single rows left out, whatever the folds
 
 
 def held_out_losses(
@@ -45,7 +46,7 @@ def held_out_losses(
     if expected_slope > 0 and expected_spread > 0:
         ratios = float(np.clip(slope / expected_slope, 0.05, 1)), max(spread / expected_spread, 1.0)
     least_eta = ridge.eta * penalty / ridge.penalty if penalty > ridge.penalty else 0.0
-    return HeldOut(n * np.sum(residuals**2, axis=1) / system.variance, least_eta, ratios)
+    return HeldOut(n * np.sum(residuals**2, axis=1) / system.variance, least_eta, ratios, fit.loss / system.variance)
 
 
 @dataclass(frozen=True, eq=False)
