@@ -15,6 +15,7 @@ from ntsdr_scale.solvers.protocol import Solver, SolverRequest
 from ntsdr_scale.solvers.table import SOLVERS
 
 UNSET = {"kernel": "rbf", "centering": "factors"}  # the defaults that are not "auto"
+DESCRIPTIVE = "sampling_rate", "channel_axis"  # facts about the data, which leave "auto" its choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +164,7 @@ def _decompositions(request: Request, solver: Solver) -> list[type[Decomposition
             )
         _refuse_foreign(given, by_name[name], DECOMPOSITIONS, "decomposition")
         return [by_name[name]]
+    given = [each for each in given if each not in DESCRIPTIVE]
     taking = [each for each in usable if set(given) <= set(each.parameters)]
     if not taking:
         closest = max(usable, key=lambda each: len(set(given) & set(each.parameters)))

@@ -16,6 +16,7 @@ LEAST_WORK, MOST_WORK = 6e10, 1.5e12
 SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 5
 NO_SIGNAL = 0.9  # a loss above this share of the response's variance leaves the choice in doubt
 TOLERATED_ROWS = 3  # the favoured decomposition may then be worse by the loss of so many rows
+NOTHING_LEARNED = 0.99  # a loss that the mean response would have too: beating a worse one is no merit
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial,
         tolerance = TOLERATED_ROWS / len(judge.response)
         if entrant.held_out.row_loss < leader.held_out.row_loss + tolerance:
             return True
-    return gain.beyond(judge.widened(decomposition.entry_errors()))
+    return entrant.score < NOTHING_LEARNED and gain.beyond(judge.widened(decomposition.entry_errors()))
 
 
 class _SettingsSearch:

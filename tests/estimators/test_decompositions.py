@@ -167,6 +167,11 @@ def test_a_setting_beside_auto_names_its_decomposition(settings, chosen):
     assert model.params_["decomposition"] == chosen
 
 
+def test_a_sampling_rate_leaves_auto_its_choice():
+    model = TuckerNTSDR(1, decomposition="auto", sampling_rate=100, tuning=None).fit(*samples("bands", 30))
+    assert {"svd", "bands"} <= set(model.candidates_["decomposition"])
+
+
 def test_auto_finds_a_mark_that_moves_about_and_shows_what_lost():
     random, y = np.random.default_rng(0), np.arange(160) % 2
     X = 0.3 * random.normal(size=(160, 20, 20))
