@@ -223,6 +223,7 @@ WORDS = pd.DataFrame(
     ("name", "save"),
     [
         ("a.csv", FRAME.to_csv),
+        ("a.csv", FRAME.iloc[:, ::-1].to_csv),
         ("a.csv.gz", lambda name: FRAME.to_csv(name, index=False)),
         ("a.csv", lambda name: FRAME.to_csv(name, index=False, header=False)),
         ("a.csv", lambda name: FRAME.to_csv(name, index=False, header=[*range(6), "label"])),

@@ -1,6 +1,7 @@
 """What the names of files, folders and variables tell: their order, their split and their BIDS entities."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 
 SPLIT_COLUMNS = ("split", "splits", "subset", "partition", "usage")
@@ -42,7 +43,9 @@ def entity(name: str, key: str) -> str:
 
 def split_named(name: str) -> str | None:
     """Return "train", "val" or "test" for a name such as "Training" or "seg_test"."""
-    return found.lastgroup if (found := _SPLIT_NAME.fullmatch(name)) else None
+    return (
+        found.lastgroup if (found := _SPLIT_NAME.fullmatch(unicodedata.normalize("NFKC", name).rstrip("."))) else None
+    )
 
 
 def split_within(name: str) -> str:

@@ -42,15 +42,20 @@ class IngestSummary:
         if text not in self.doubts:
             self.doubts.append(text)
 
-    def check_splits(self, splits: Iterable[str], asked: Sequence[str]) -> None:
-        """Refuse a split that is not among the samples' ``splits``, or say that several went into the store."""
-        present = sorted(set(splits) - {""})
+    def chosen_splits(self, splits: Iterable[str], asked: Sequence[str]) -> set[str]:
+        """Return those of the samples' ``splits`` to keep. Say which were left out, or that several were joined."""
+        found = set(splits)
+        present = sorted(found - {""})
         if missing := [word for word in asked if not any(is_chosen(split, [word]) for split in present)]:
             known = f"The splits are: {some(present)}" if present else "No folder, file name or column marks any"
             raise ValueError(f"{self.source} has no split {missing[0]} (--split). {known}.")
+        chosen = {split for split in found if not asked or is_chosen(split, asked)}
+        if others := sorted(found - chosen):
+            self.note(f"Left out, as of another split: {some(split or '(unmarked)' for split in others)}.")
         if not asked and len(present) > 1:
             example = next((split for split in present if is_chosen(split, ["train"])), present[0])
             self.note(f"The splits {some(present)} were put in one store. To take one: --split {example}.")
+        return chosen
 
     def lost_texts(self) -> list[str]:
         """Say how many epochs each class lost, and why."""

@@ -1,12 +1,11 @@
 """A user's files as the input of a fitted model: read like its own, into a store that lasts while it is needed."""
 
 import shutil
-import tempfile
 import warnings
-import weakref
 from pathlib import Path
 from typing import Any
 
+from ntsdr_scale.io.ingest.finding.file import PrivateFolder
 from ntsdr_scale.io.ingest.finding.folders import OME_COLLECTIONS, zarr_keys
 from ntsdr_scale.io.ingest.finding.listing import holds_samples
 from ntsdr_scale.io.ingest.formats import is_archive
@@ -16,18 +15,17 @@ from ntsdr_scale.io.ingest.summary import IngestSummary, some
 from ntsdr_scale.io.output import StrPath, is_url
 
 
-class TemporaryStore:
-    """A sample store in a private folder, which is deleted with this object. A copy of the object deletes nothing."""
+class TemporaryStore(PrivateFolder):
+    """A sample store that is deleted with this object."""
 
     summary: IngestSummary
 
-    def __init__(self) -> None:
-        folder = tempfile.mkdtemp(prefix="ntsdr-")
-        self.path = Path(folder, "samples.zarr")
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+    @property
+    def path(self) -> Path:
+        return self.folder / "samples.zarr"
 
     def close(self) -> None:
-        shutil.rmtree(self.path.parent, ignore_errors=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
 
 
 def is_user_files(location: StrPath) -> bool:

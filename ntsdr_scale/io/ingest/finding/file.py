@@ -4,10 +4,11 @@ import importlib
 import io
 import os
 import re
+import shutil
 import tempfile
 import unicodedata
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -88,10 +89,10 @@ class File(NamedTuple):
                 return read(stream, options)
         if self.member is None:
             return read(self.path, options)
-        folder = tempfile.TemporaryDirectory(dir=self.member.scratch)
-        paths = [each.local_copy(Path(folder.name)) for each in (self, *self.companions)]
+        copies = PrivateFolder(self.member.scratch)
+        paths = [each.local_copy(copies.folder) for each in (self, *self.companions)]
         part = read(paths[0], options)
-        part.blocks = _Cleaning(part, folder)
+        part.blocks = copies.outlasting(part.blocks)
         return part
 
     def local_copy(self, folder: Path) -> str:
@@ -105,15 +106,16 @@ class File(NamedTuple):
         return str(path)
 
 
-class _Cleaning:
-    """The blocks of a part, whose files are deleted once nobody can ask for them."""
+class PrivateFolder:
+    """A folder that only its user can open, and that is deleted with this object. A copy of it deletes nothing."""
 
-    def __init__(self, part: Part, folder: tempfile.TemporaryDirectory[str]) -> None:
-        self._blocks = part.blocks
-        weakref.finalize(self, folder.cleanup)
+    def __init__(self, parent: Path | None = None) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="ntsdr-", dir=parent))
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
-    def __iter__(self) -> Iterator[Array]:
-        yield from self._blocks
+    def outlasting(self, blocks: Iterable[Array]) -> Iterator[Array]:
+        """Keep the folder for as long as the blocks may be read from it."""
+        yield from blocks
 
 
 @cache

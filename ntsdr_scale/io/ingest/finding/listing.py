@@ -13,14 +13,15 @@ from ntsdr_scale.io.ingest.finding.archives import Archive
 from ntsdr_scale.io.ingest.finding.file import File, clean_name, names_of
 from ntsdr_scale.io.ingest.finding.folders import walk
 from ntsdr_scale.io.ingest.formats import KNOWN, TABLE_EXTENSIONS, extension, idx_labels_name, is_archive, reader_of
-from ntsdr_scale.io.ingest.names import entity, is_chosen, path_splits
+from ntsdr_scale.io.ingest.names import entity, path_splits
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
 
 CLEAR_MAJORITY = 0.75
+BIDS_MARK = "dataset_description.json"
 BIDS_EXTRAS = ("derivatives/", "sourcedata/", "code/", "stimuli/", "phenotype/")
 
 _COMPANION = re.compile(r"\.(eeg|vmrk|fdt)$|labels[-.]idx1|(^|[-_/])eve\.fif|(^|/)dicomdir$", re.IGNORECASE)
-_BIDS_SIDECAR = re.compile(r"\.(json|tsv|tsv\.gz|bval|bvec|md|cff)$|^(README|CHANGES|LICENSE)")
+_BIDS_SIDECAR = re.compile(r"\.(json|tsv|tsv\.gz|bval|bvec|md|cff)$|(^|/)(README|CHANGES|LICENSE)")
 _LATER_SPLIT = re.compile(r"(?<=raw|epo|meg|eeg|sss)-\d+(?=\.fif)|(?<=_split-)(?!01)\d\d(?=_\w+\.fif)")
 _NAMED_PARTS = re.compile(r"\.(vhdr|fdt)$|_(events|channels)\.tsv$|-1\.fif$|_split-\d\d_\w+\.fif$", re.IGNORECASE)
 
@@ -80,8 +81,7 @@ def chosen_split(files: list[File], asked: Sequence[str], summary: IngestSummary
     splits = path_splits(names_of(files)) or [""] * len(files)
     if len(set(splits)) == 1 and files[0].family == "arrays":
         return None
-    summary.check_splits(splits, asked)
-    chosen = {split for split in set(splits) if not asked or is_chosen(split, asked)}
+    chosen = summary.chosen_splits(splits, asked)
     return [file for file, split in zip(files, splits, strict=True) if split in chosen]
 
 
@@ -125,8 +125,10 @@ def _with_idx_labels(members: list[File]) -> list[File]:
 
 def _data_files(found: list[File], source: Path, selection: Selection, summary: IngestSummary) -> list[File]:
     names = set(names_of(found))
-    if is_bids := "dataset_description.json" in names:
-        found = [file for file in found if not (file.name.startswith(BIDS_EXTRAS) or _BIDS_SIDECAR.search(file.name))]
+    roots = tuple(name.removesuffix(BIDS_MARK) for name in names if name.endswith(BIDS_MARK))
+    if roots:
+        extras = tuple(root + folder for root in roots for folder in BIDS_EXTRAS)
+        found = [file for file in found if not (file.name.startswith(extras) or _BIDS_SIDECAR.search(file.name))]
     found = [file for file in found if selection.fits(file.name) and not _is_companion(file.name, names)]
     found = [_with_reader(file, takes_tables=False) for file in found]
     if selection.takes_tables and not any(file.reader for file in found):
@@ -141,7 +143,7 @@ def _data_files(found: list[File], source: Path, selection: Selection, summary: 
         tables = " A table of pixels needs --sample-shape." if set(map(extension, others)) & {*TABLE_EXTENSIONS} else ""
         raise ValueError(f"No data files in {source}{fitting}: {KNOWN}.{held}{tables}")
     files, *fewer = sorted(families.values(), key=len, reverse=True)
-    if is_bids and "recordings" in families:  # scans and photos describe the recordings
+    if roots and "recordings" in families:  # scans and photos describe the recordings
         files, fewer = families.pop("recordings"), list(families.values())
     elif len(files) < CLEAR_MAJORITY * sum(map(len, families.values())):
         kinds = " and ".join(f"{family} ({some(names_of(each), 2)})" for family, each in families.items())

@@ -8,7 +8,7 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.electrodes import electrode_key, match_names
 from ntsdr_scale.io.ingest.readers.part import Part
-from ntsdr_scale.io.ingest.readers.pixels import COLOUR, resize_block
+from ntsdr_scale.io.ingest.readers.pixels import COLOUR, MOST_COLOURS, is_scan, resize_block
 from ntsdr_scale.io.ingest.summary import IngestSummary, size_text, some
 from ntsdr_scale.io.ingest.writer import Mode, describe_modes
 
@@ -76,9 +76,13 @@ class Form:
             return ONE_WINDOW
         if len(shape) != len(self.shape) or len(shape) not in (2, 3):
             return "check --sample-axis, --sample-shape and --gray"
-        is_volume = len(shape) == 3 and ("towards" in self.modes[0] or min(self.shape) > 4 or shape[0] != self.shape[0])
-        plane = self.shape if is_volume else self.shape[-2:] if self.shape[0] < self.shape[-1] else self.shape[:2]
-        return f"to give all one size, pass --resize {size_text(plane)}"
+        return f"to give all one size, pass --resize {size_text(self._resizable())}"
+
+    def _resizable(self) -> tuple[int, ...]:
+        """Return the sizes of a picture without its channels, or of a volume."""
+        if len(self.shape) == 2 or is_scan(self.modes) or min(self.shape[::2]) > MOST_COLOURS:
+            return self.shape
+        return self.shape[:2] if self.shape[2] <= MOST_COLOURS else self.shape[1:]
 
     def _arrangement(self, theirs: "Form", summary: IngestSummary) -> tuple[list[int], dict[int, list[int]]]:
         """Return the order of their axes, and of the entries along some, that matches ours."""
@@ -88,7 +92,7 @@ class Form:
         ours, names = ([mode["name"] for mode in form.modes] for form in (self, theirs))
         if set(ours) == set(names) and len(set(names)) == len(names):
             axes = [names.index(name) for name in ours]
-        elif "towards" in theirs.modes[0] and self.fixed:
+        elif is_scan(theirs.modes) and self.fixed:
             summary.doubt(f"The orientation of {self.origin} is not known, so the files were read as they lie.")
         for axis, mode in enumerate(self.modes):
             other = theirs.modes[axes[axis]]
@@ -134,5 +138,5 @@ def _with_volume(shape: tuple[int, ...], modes: list[Mode], volume: Sequence[int
         return shape
     if len(shape) < 3:
         raise ValueError(f"its samples are {size_text(shape)}, but --resize {size_text(volume)} needs volumes")
-    first = "towards" in modes[0] or (shape[0] > shape[-1] and modes[-1]["name"] != "column")
+    first = is_scan(modes) or (shape[0] > shape[-1] and modes[-1]["name"] != "column")
     return (*volume, *shape[3:]) if first else (*shape[:-3], *volume)

@@ -14,7 +14,7 @@ from ntsdr_scale.io.ingest.labels.folders import class_levels, folder_labels
 from ntsdr_scale.io.ingest.labels.from_table import LabelTable
 from ntsdr_scale.io.ingest.labels.groups import provisional_groups
 from ntsdr_scale.io.ingest.labels.response import FEW_CLASSES, RawLabels, as_keys, interpret
-from ntsdr_scale.io.ingest.names import at_level, captured, is_chosen, natural_key, path_splits
+from ntsdr_scale.io.ingest.names import at_level, captured, natural_key, path_splits
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
 from ntsdr_scale.io.ingest.writer import TEXT
 
@@ -110,11 +110,10 @@ def _choose_split(
     """Keep the samples of the split that a column or a variable marks."""
     if splits is not None:
         marks = list(map(str, splits.tolist()))
-        summary.check_splits(marks, options.split)
-        chosen = {mark for mark in set(marks) if not options.split or is_chosen(mark, options.split)}
+        chosen = summary.chosen_splits(marks, options.split)
         columns.kept &= [mark in chosen for mark in marks]
     elif options.split:
-        summary.check_splits(path_splits(names) or (), options.split)
+        summary.chosen_splits(path_splits(names) or (), options.split)  # all are of one, if of any
 
 
 def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summary: IngestSummary) -> None:
@@ -124,9 +123,8 @@ def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summ
         response = interpret(labels, "classes", options.decimal)
     elif inherited == "classes":
         inherited = None
-    lost = [
-        f"{columns.ids[row]} ({labels.place(row)})" for row in np.flatnonzero(response.missing & columns.kept).tolist()
-    ]
+    places = ((columns.ids[row], labels.place(row)) for row in np.flatnonzero(response.missing & columns.kept).tolist())
+    lost = [name if name == place else f"{name} ({place})" for name, place in places]
     columns.require("label", response.missing, lost, options.skip_bad and not options.optional, summary)
     columns.arrays["y"], summary.label_source = response.y, labels.source
     columns.response_names = labels.names if len(labels.names) == response.y[:1].size else ()
@@ -150,7 +148,7 @@ def _default_labels(
         return None
     if inner is None and origin == "files":
         raise ValueError("The files hold no labels (--label-from files). Name a variable with --label-column.")
-    levels = class_levels(names, may_be_bids=origin == "auto" and files[0].family != "pictures")
+    levels = class_levels(names, may_be_bids=(origin == "auto" or options.optional) and files[0].family != "pictures")
     one_event = inner and inner.source == "events" and len(set(inner.values.tolist())) == 1
     if inner and not (one_event and origin == "auto" and levels):
         if origin == "auto" and any(len(level) > 1 for level in levels.values()):

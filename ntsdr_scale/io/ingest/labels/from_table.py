@@ -12,7 +12,7 @@ from ntsdr_scale.io.ingest.gathering.collect import Samples
 from ntsdr_scale.io.ingest.labels.assigning import Assigned
 from ntsdr_scale.io.ingest.labels.join import NameIndex, find_id_column, join
 from ntsdr_scale.io.ingest.labels.response import RawLabels
-from ntsdr_scale.io.ingest.names import are_splits, captured, entity, is_chosen
+from ntsdr_scale.io.ingest.names import are_splits, captured, entity
 from ntsdr_scale.io.ingest.settings.arguments import Settings, asked_columns
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
 from ntsdr_scale.io.ingest.tables.table import ID_NAME, LABEL_NAMES, SUBJECT_NAME, Table, fold
@@ -55,8 +55,7 @@ class LabelTable:
             self.summary.skipped |= dict.fromkeys(lost, f"no row in {self.table.path.name}")
         if self.split_column is not None and (asked := self.settings.get("split")):
             splits = self.table.column(self.split_column)
-            self.summary.check_splits({splits[row] for row in rows if row >= 0}, asked)
-            chosen = {split for split in set(splits) if is_chosen(split, asked)}
+            chosen = self.summary.chosen_splits((splits[row] for row in rows if row >= 0), asked)
             rows = [row if splits[row] in chosen else -1 for row in rows]
         self._file_rows = [row for row in rows if row >= 0]
         return [file for file, row in zip(files, rows, strict=True) if row >= 0]

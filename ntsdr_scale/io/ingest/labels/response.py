@@ -9,8 +9,8 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.io.ingest.readers.containers import is_one_hot
 from ntsdr_scale.io.ingest.summary import some
-from ntsdr_scale.io.ingest.tables.numbers import bare, is_gap, is_number, parse_numbers
-from ntsdr_scale.io.ingest.tables.table import ONE_HOT_CELLS, fold
+from ntsdr_scale.io.ingest.tables.numbers import bare, is_gap, is_number, parse_numbers, zero_or_one
+from ntsdr_scale.io.ingest.tables.table import fold
 from ntsdr_scale.io.ingest.writer import TEXT
 
 FEW_CLASSES = 20
@@ -99,8 +99,8 @@ def _classes(labels: RawLabels) -> tuple[Array, Array]:
 def _one_hot_classes(labels: RawLabels) -> Response:
     cells = labels.values.astype(TEXT).tolist()
     missing = np.array([not any(row) for row in cells])
-    marks = np.array([[ONE_HOT_CELLS.get(cell.casefold(), 2) for cell in row] for row in cells])
-    if odd := [row for row in np.flatnonzero(~missing).tolist() if not is_one_hot(marks[row, None])]:
+    marks = np.array([list(map(zero_or_one, row)) for row in cells])
+    if odd := np.flatnonzero(~missing & (marks.sum(axis=1) != 1)).tolist():
         raise ValueError(
             f"Classes need one column, or one-hot columns, and {labels.source} has {some(cells[odd[0]])} for "
             f"{labels.place(odd[0])}. Pick one: --label-column."

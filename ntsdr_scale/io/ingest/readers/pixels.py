@@ -25,6 +25,11 @@ def oriented_modes(codes: Iterable[str]) -> list[Mode]:
     return [{"name": BODY_AXES[code], "towards": code} for code in codes]
 
 
+def is_scan(modes: list[Mode] | None) -> bool:
+    """Tell whether the first axes are those of a body."""
+    return modes is not None and modes[0].get("towards") in BODY_AXES
+
+
 def check_pixels(shape: tuple[int, ...], limit: int) -> None:
     """Refuse an image by the size in its header, before any of it is decoded."""
     if math.prod(shape) > limit:
@@ -114,7 +119,7 @@ def as_levels(values: Array, dtype: np.dtype) -> Array:
 
 
 def _has_channels_first(part: Part) -> bool:
-    if len(part.shape) != 3 or (part.modes and all("towards" in mode for mode in part.modes)):
+    if len(part.shape) != 3 or is_scan(part.modes):
         return False
     first, middle, last = part.shape
     return last > MOST_COLOURS and (

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from functools import partial
@@ -39,7 +40,7 @@ def checked_settings(arguments: Mapping[str, object]) -> Settings:
             settings[name] = _READERS[name][0](value) if name in _READERS else value
         except (ValueError, TypeError, re.error):
             raise ValueError(f"{flag(name)} is {value}. Give {_READERS[name][1]}.") from None
-    settings = {name: value for name, value in settings.items() if value not in ([], {}, "")}
+    settings = {name: value for name, value in settings.items() if value is not False and value not in ([], {}, "")}
     for first, others, reason in _CLASHES:
         if first in settings and (given := [flag(name) for name in others if name in settings]):
             raise ValueError(f"{flag(first)} {reason}. Leave out {' and '.join(given)}.")
@@ -173,11 +174,13 @@ _READERS: dict[str, tuple[Callable[[object], object], str]] = {
     "notch": (lambda value: [_number(each, 0) for each in _listed(value)], "frequencies in Hz, as in 50 or 50,100"),
     "events": (_events, "names, as in T1,T2 or T1=left,T2=right"),
     "max_inflated": (_bytes, "a size such as 2GB"),
-    "gray": (bool, "True or False"),
+    "max_pixels": (lambda value: _count(min(float(str(value)), sys.maxsize)), "a number above 0"),
+    "sample_axis": (lambda value: int(str(value)), "a whole number"),
+    **dict.fromkeys(("gray", "append", "overwrite", "skip_bad", "verbose"), (bool, "True or False")),
     **dict.fromkeys(COLUMN_ROLES.values(), (_columns, "a name")),
     **dict.fromkeys(("channels", "drop_channels", "reference", "split", "session", "task"), (_listed, "names")),
     **dict.fromkeys(("label_pattern", "group_pattern"), (_pattern, "a regular expression with one group: '_([a-z]+)'")),
-    **dict.fromkeys(("label_level", "group_level", "max_pixels"), (_count, "a number above 0")),
+    **dict.fromkeys(("label_level", "group_level"), (_count, "a number above 0")),
     **dict.fromkeys(("epoch_length", "resample", "reject"), (partial(_number, above=0), "a number above 0")),
     **dict.fromkeys(("tmin", "tmax", "fill_nan"), (_number, "a finite number")),
 }

@@ -12,7 +12,7 @@ from ntsdr_scale.io.ingest.finding.file import File, names_of
 from ntsdr_scale.io.ingest.gathering.form import Form
 from ntsdr_scale.io.ingest.names import at_level, captured
 from ntsdr_scale.io.ingest.readers.part import Part
-from ntsdr_scale.io.ingest.readers.pixels import COLOUR, PLANE, as_levels
+from ntsdr_scale.io.ingest.readers.pixels import COLOUR, PLANE, as_levels, is_scan
 from ntsdr_scale.io.ingest.settings.arguments import FOR_RECORDINGS, LABEL_SOURCES, Settings
 from ntsdr_scale.io.ingest.summary import IngestSummary, size_text
 from ntsdr_scale.io.ingest.writer import Mode, describe_modes
@@ -115,7 +115,7 @@ class Like:
 
     def _unnamed_channel_axis(self) -> int | None:
         """Find the colours of pictures that came as arrays."""
-        if len(self.shape) != 3 or PLANE[0] in self.modes or "towards" in self.modes[0]:
+        if len(self.shape) != 3 or PLANE[0] in self.modes or is_scan(self.modes):
             return None
         return next((axis for axis in (2, 0) if self.shape[axis] in (1, 3)), None)
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Collection
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,6 +31,16 @@ def is_number(text: str) -> bool:
 
 def is_gap(text: str) -> bool:
     return not text or text.casefold() in GAP_WORDS
+
+
+@lru_cache(maxsize=64)
+def zero_or_one(text: str) -> float:
+    """Return what a cell of a one-hot column marks, or NaN if it is neither."""
+    try:
+        value = float({"true": "1", "false": "0"}.get(text.casefold(), text).replace(",", "."))
+    except ValueError:
+        return np.nan
+    return value if value in (0, 1) else np.nan
 
 
 def parse_numbers(

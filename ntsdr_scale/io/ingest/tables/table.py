@@ -11,12 +11,12 @@ from ntsdr_scale.io.ingest.formats import READERS, extension
 from ntsdr_scale.io.ingest.names import SPLIT_COLUMNS, are_splits
 from ntsdr_scale.io.ingest.summary import some
 from ntsdr_scale.io.ingest.tables.cells import Row, text_rows
+from ntsdr_scale.io.ingest.tables.numbers import zero_or_one
 from ntsdr_scale.io.ingest.tables.typed import PARQUET_MARK, parquet_rows, workbook_rows
 
 ID_NAME = re.compile(r"(file|image|img|sample|recording|photo|picture)?(id|name|path|file)?s?(?<=..)|fname|index|row")
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "y", "category", "response", "diagnosis")
 SUBJECT_NAME = re.compile(r"(subject|subj|sub|participant|patient)(id|name|code|number)?")
-ONE_HOT_CELLS = {"0": 0, "0.0": 0, "0,0": 0, "false": 0, "1": 1, "1.0": 1, "1,0": 1, "true": 1}
 HEADER_DEPTH, SAMPLED_ROWS = 30, 200
 
 
@@ -64,13 +64,13 @@ class Table:
         if len(found := usual or named) > 1 and not self.is_one_hot(found):
             raise ValueError(
                 f"Which column of {self.path} holds the label: {some((self.header[at] for at in found), 30)}? "
-                "Name it with --label-column."
+                "Name it with --label-column, or name all one-hot columns and add --response classes."
             )
         return found
 
     def is_one_hot(self, columns: list[int]) -> bool:
         """Tell whether each row marks one of these columns with a 1, and the others with a 0."""
-        marks = ([ONE_HOT_CELLS.get(cells[at].casefold(), 2) for at in columns] for _, cells in self.rows)
+        marks = ([zero_or_one(cells[at]) for at in columns] for _, cells in self.rows)
         return len(columns) > 1 and all(sum(row) == 1 for row in marks)
 
     def split_column(self, taken: Iterable[int | None]) -> int | None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.extras import require
+from ntsdr_scale.io.ingest.names import natural_key
 from ntsdr_scale.io.ingest.readers.containers import FLAGS
 from ntsdr_scale.io.ingest.readers.part import Part, ReadOptions
 from ntsdr_scale.io.ingest.readers.pixels import adjust_part
@@ -37,9 +38,9 @@ def read(path: str, options: ReadOptions) -> Part:
     table, size = source.head, math.prod(shape)
     named = {role: [table.find(name, FLAGS[role]) for name in names] for role, names in options.columns.items()}
     pixels = _pixel_columns(table, shape, {at for each in named.values() for at in each}, notes)
-    named = _usual_columns(table, [at for at in range(len(table.header)) if at not in pixels], named, options)
+    named = _usual_columns(table, sorted(set(range(len(table.header))).difference(pixels)), named, options)
     count, texts = source.texts(sorted({at for each in named.values() for at in each}))
-    numbers = source.numbers(sorted(pixels), size)
+    numbers = source.numbers(pixels, size)
     part = Part(
         shape, (_narrowed(each).reshape(-1, *shape) for each in numbers), None, range(count), count, notes=notes
     )
@@ -161,7 +162,7 @@ def _narrowed(values: Array) -> Array:
     return values
 
 
-def _pixel_columns(table: Table, shape: tuple[int, ...], taken: set[int], notes: list[str]) -> set[int]:
+def _pixel_columns(table: Table, shape: tuple[int, ...], taken: set[int], notes: list[str]) -> list[int]:
     """Find the columns of the samples: one that holds them whole, a family such as pixel0, pixel1, or the rest."""
     size = math.prod(shape)
     free = [at for at, name in enumerate(table.header) if at not in taken and name and any(table.column(at))]
@@ -172,15 +173,18 @@ def _pixel_columns(table: Table, shape: tuple[int, ...], taken: set[int], notes:
     unusual = [at for at in numeric if not is_usual(table.header[at])]
     whole = [[at] for at in free if len(_words(table.rows[0][1][at])) == size > 1]
     if len(whole) == 1:
-        return set(whole[0])
+        return whole[0]
     for columns in (*families.values(), unusual):
         if len(columns) == size:
-            return set(columns)
+            numbered = [re.fullmatch(r"(\D*)(\d+)", table.header[at]) for at in columns]
+            if len(stems := {each and each[1] for each in numbered}) == 1 and all(stems):  # pixel10 may precede pixel2
+                return sorted(columns, key=lambda at: natural_key(table.header[at]))
+            return columns
     if not table.header_line and len(unusual) == size + 1:
         varying = [at for at in (unusual[0], unusual[-1]) if len(set(table.column(at))) > 1]
         if len(varying) == 1:  # the corner of a picture is background
             notes.append(f"The table has no header, and {table.header[varying[0]]} is not a pixel (--label-column).")
-            return set(unusual) - set(varying)
+            return [at for at in unusual if at not in varying]
     raise ValueError(
         f"it has {len(unusual):,} columns of numbers, and a sample of {size_text(shape)} needs {size:,}; check "
         "--sample-shape, or name the others with --label-column, --id-column and --group-column, as in --label-column 1"

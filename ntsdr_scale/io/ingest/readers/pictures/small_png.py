@@ -35,7 +35,7 @@ def decode_small_pngs(starts: Sequence[bytes], max_pixels: int) -> list[Array | 
         stream = zlib.compress(zeros + zeros.join(rows.values()), 0)
         try:
             tall = require("PIL.Image", "files").frombytes(mode, (width, (height + 1) * len(rows)), stream, "zip", mode)
-        except ValueError:
+        except (ValueError, OSError):  # damaged rows, or a Pillow without this decoder: each file is read alone
             continue
         levels = np.asarray(tall)
         pictures.update(zip(rows, levels.reshape(len(rows), height + 1, *levels.shape[1:])[:, 1:], strict=True))
