@@ -46,10 +46,10 @@ class _Cutting(Decomposition[PatchSettings]):
         settings, item = self.defaults(), np.dtype(dtype).itemsize
         layout, scored = settings.layout, self.rules.stand_in(settings, rows)
         cost, sums = settings.cost(layout.sample_shape), sum(level.size for level in settings.levels)
-        values = math.prod(layout.lengths) * layout.n_channels + sums + 3 * settings.core_size
+        values = math.prod(layout.lengths) * layout.n_channels + 2 * sums + 2 * settings.core_size
         held = rows * item * values + max(level.learning_bytes for level in settings.levels) + cost.scratch_bytes
         work, candidate = (sum(work_in_parts(each, rows).values()) for each in (settings, scored))
-        searching = held + min(KEPT_BYTES, 4 * rows * item * sums)
+        searching = held + min(KEPT_BYTES, 16 * rows * item * scored.core_size)
         return PilotCost(
             work, held, cost.remedy, searching, stand_in=scored.cost(layout.sample_shape), candidate_work=candidate
         )

@@ -13,7 +13,7 @@ from ntsdr_scale.features.patches.rules import Rules
 from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Builder, Cores, FeatureMap, Stage
 
-KEPT_BYTES = 2**27 + 2**26  # of the pilot's pictures and sums, which candidates share
+KEPT_BYTES = 2**25  # of the last levels' sums, which candidates share
 MOST_THREADS = 4
 
 Chain = tuple[LevelSettings, ...]  # levels, each on the sums of the one before
@@ -26,7 +26,8 @@ class PatchBuilder(Builder[PatchSettings]):
         self.rules, self.samples, self.dtype, self.seed = rules, samples, dtype, seed
         self._preparations: dict[Layout, Preparation] = {}
         self._levels: dict[tuple[Layout, Chain], Level] = {}
-        self._kept: dict[Hashable, Array] = {}
+        self._inputs: dict[tuple[Layout, Chain], Array] = {}
+        self._results: dict[tuple[Layout, Chain, int], Array] = {}
 
     @property
     def defaults(self) -> PatchSettings:
@@ -60,22 +61,32 @@ class PatchBuilder(Builder[PatchSettings]):
 
     def _level(self, layout: Layout, chain: Chain) -> Level:
         if (layout, chain) not in self._levels:
-            pictures = self._sums(layout, chain[:-1], 0)
+            pictures = self._pictures(layout, chain[:-1])
             self._levels[layout, chain] = learn_level(chain[-1], pictures, len(self.samples), self.seed)
         return self._levels[layout, chain]
 
+    def _pictures(self, layout: Layout, chain: Chain) -> Array:
+        """Return the pilot's bundles after these levels. They are large, so only the latest of each depth are kept."""
+        if (layout, chain) not in self._inputs:
+            self._inputs = {key: kept for key, kept in self._inputs.items() if len(key[1]) != len(chain)}
+            self._inputs[layout, chain] = (
+                self._pooled(layout, chain, 0)
+                if chain
+                else to_bundles(self._preparation(layout), self.samples, self.dtype)
+            )
+        return self._inputs[layout, chain]
+
+    def _pooled(self, layout: Layout, chain: Chain, turn: int) -> Array:
+        pool = pooler(self._level(layout, chain), turn if len(chain) == 1 else 0, min(CPU_COUNT, MOST_THREADS))
+        return pool(
+            self._pooled(layout, chain[:-1], turn) if turn and chain[:-1] else self._pictures(layout, chain[:-1])
+        )
+
     def _sums(self, layout: Layout, chain: Chain, turn: int) -> Array:
-        """Return the pilot's bundles after these levels. The first of them does the turning."""
-        key = layout, chain, turn if chain else 0
-        if (sums := self._kept.pop(key, None)) is None:
-            if chain:
-                pool = pooler(self._level(layout, chain), turn if len(chain) == 1 else 0, min(CPU_COUNT, MOST_THREADS))
-                sums = pool(self._sums(layout, chain[:-1], turn))
-            else:
-                sums = to_bundles(self._preparation(layout), self.samples, self.dtype)
-        while self._kept and sums.nbytes + sum(each.nbytes for each in self._kept.values()) > KEPT_BYTES:
-            del self._kept[next(iter(self._kept))]  # the longest unused
-        self._kept[key] = sums
+        key = layout, chain, turn
+        sums = self._results[key] = self._results.pop(key) if key in self._results else self._pooled(*key)
+        while sum(each.nbytes for each in self._results.values()) > KEPT_BYTES:
+            del self._results[next(iter(self._results))]  # the longest unused
         return sums
 
 

@@ -18,7 +18,7 @@ SMALL_SIDE, TWO_LEVEL_SIDE = 16, 24
 TWO_LEVEL_SAMPLES, MANY_SAMPLES = 1000, 20_000
 MOST_LANDMARKS = 252
 ALPHA, RIDGE, SECOND_RIDGE = 2.0, 0.05, 0.01
-FIRST_LANDMARKS, FIRST_ODD = 24, 6
+FIRST_LANDMARKS, FIRST_ODD = 18, 6
 FIRST_CELL, FEWEST_FIRST_CELLS, MOST_FIRST_CELLS = 4, 8, 16
 
 
@@ -54,7 +54,7 @@ class PictureRules(Rules):
     @property
     def core_size(self) -> int:
         n = self.request.n
-        return 2304 if n >= MANY_SAMPLES else 1152 if n >= TWO_LEVEL_SAMPLES else 576
+        return 1728 if n >= MANY_SAMPLES else 1152 if n >= TWO_LEVEL_SAMPLES else 576
 
     @property
     def plain_grid(self) -> int:

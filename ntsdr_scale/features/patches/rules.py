@@ -78,9 +78,12 @@ class Rules(ABC):
 
     def stand_in(self, settings: PatchSettings, rows: int) -> PatchSettings:
         """Score with fewer features where the pilot is a part of the data, or the user has made the core large."""
-        size = self._largest_core if self.given["n_landmarks"] else self.core_size
-        share = (STAND_IN_CORE if rows < self.request.n else self.core_size) / size
-        if share >= 1 or self.request.exact or (self.given["n_landmarks"] and settings.core_size <= STAND_IN_CORE / 2):
+        size = self.core_size
+        if self.given["n_landmarks"]:  # every candidate is cut by the same share
+            others = (self.settings(grid=grid) for grid in self.grids)
+            size = max(each.core_size for each in (self.defaults(), *filter(self.allows, others)))
+        share = (STAND_IN_CORE if rows < self.request.n else 2 * STAND_IN_CORE) / size
+        if share >= 1 or self.request.exact:
             return settings
         count, odd = (math.ceil(share * each) for each in (settings.lasts[0].n_landmarks, settings.lasts[0].n_odd))
         return replace(settings, lasts=tuple(replace(level, n_landmarks=count, n_odd=odd) for level in settings.lasts))
@@ -103,7 +106,7 @@ class Rules(ABC):
 
     @property
     def _largest_core(self) -> int:
-        return LARGEST_SEARCHED_CORE if self.given["n_landmarks"] else 3 * self.core_size // 2
+        return min(4 * self.core_size, LARGEST_SEARCHED_CORE) if self.given["n_landmarks"] else 3 * self.core_size // 2
 
     def _misfit(self, settings: PatchSettings) -> tuple[int, int]:
         """Return by how much the modes are too narrow for the Tucker form, and by how much the core is too large."""

@@ -9,7 +9,7 @@ from ntsdr_scale.features.patches.preparation import Layout
 from ntsdr_scale.features.protocol import Cost, Shape
 
 COPIES = {"none": 1, "mirror": 2, "flips": 4, "square": 8}  # each symmetry's turns are the first so many
-MOST_AXES = 96  # of a whitened patch
+MOST_AXES = 72  # of a whitened patch
 ROUNDS = 6  # of k-means
 POOL_PER_LANDMARK, SMALLEST_POOL, LARGEST_POOL = 60, 5000, 20_000
 WORK_PER_KERNEL, WORK_PER_ENTRY, WORK_PER_VALUE = 56, 12, 120  # fitted to ``benchmarks.pictures stages``
