@@ -4,6 +4,7 @@
     python examples/images_from_zarr.py --store my.zarr  your own, as written by `ntsdr ingest`
 
 The fit reads a pilot and then passes over the store once, so its memory does not grow with the collection.
+The shapes move about, so "auto" chooses patches and not the SVD.
 """
 
 import argparse
@@ -16,18 +17,18 @@ import zarr
 
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, load, write_samples
 
-SHAPES, SIDE, CHUNK = np.array(["cross", "disc", "ring"]), 28, 2000
+SHAPES, SIDE, CHUNK = np.array(["cross", "disc", "ring"]), 32, 2000
 
 
 def draw(kinds, block_id=None):
     """Draw one noisy shape for each entry of ``kinds``, at a random place and size."""
     random = np.random.default_rng(block_id)
-    row, column = random.uniform(10, 18, (2, len(kinds), 1, 1))
-    radius = random.uniform(5, 9, (len(kinds), 1, 1))
+    row, column = random.uniform(6, SIDE - 7, (2, len(kinds), 1, 1))
+    radius = random.uniform(4, 6, (len(kinds), 1, 1))
     down, across = np.abs(np.arange(SIDE)[:, None] - row), np.abs(np.arange(SIDE) - column)
     distance = np.hypot(down, across)
     disc = distance < radius
-    shapes = [disc & (np.minimum(down, across) < 1.5), disc, disc & (distance > radius - 2.5)]
+    shapes = [disc & (np.minimum(down, across) < 1.5), disc, disc & (distance > radius - 2)]
     images = np.choose(kinds[:, None, None], shapes)
     return np.clip(60 + 100 * images + random.normal(0, 40, images.shape), 0, 255).astype(np.uint8)
 
@@ -48,9 +49,10 @@ def classify(store, folder):
     X, y = da.from_zarr(str(store), component="X"), zarr.open_group(store, mode="r")["y"][:]
     held_out = np.arange(len(y)) % 5 == 0
 
-    model = NTSDRClassifier(StretchedNTSDR(memory_limit="2GB", verbose=True, random_state=0))
+    model = NTSDRClassifier(StretchedNTSDR(decomposition="auto", memory_limit="2GB", verbose=True, random_state=0))
     print("Plan:", model.plan(X[~held_out], y[~held_out]))
     model.fit(X[~held_out], y[~held_out])
+    print("Chosen:", {name: model.reducer_.params_[name] for name in ("decomposition", "depth", "grid", "symmetry")})
 
     # A model is a small zarr group. It reduces a whole store chunk by chunk, straight into another.
     model.save(folder / "model.zarr")

@@ -17,7 +17,7 @@ from ntsdr_scale.analysis import simulate
 def test_images_are_classified_from_a_store(capsys):
     assert images_from_zarr.main(["--samples", "400"]) > 0.9
     printed = capsys.readouterr().out
-    assert "predictors (400, 2)" in printed and "synthetic" in printed
+    assert "predictors (400, 2)" in printed and "synthetic" in printed and "'patches'" in printed
 
 
 def test_synthetic_epochs_are_decoded_in_new_subjects(capsys):

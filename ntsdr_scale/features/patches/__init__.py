@@ -33,6 +33,9 @@ class _Cutting(Decomposition[PatchSettings]):
     def suits(cls, request: Request) -> bool:
         return cls.rules_type.suits(request)
 
+    def entry_errors(self) -> float:
+        return self.rules.entry_errors
+
     def given(self) -> dict[str, object]:
         return dict(self.rules.given)
 
@@ -61,7 +64,11 @@ class PatchDecomposition(_Cutting):
     stored = (
         Stored("patch_layout", Layout, "sample_shape channel_axis shrink"),
         Stored("patch_cut", Cut, "length size stride cells dilation padded"),
-        Stored("patch_level_settings", LevelSettings, "cuts n_channels n_landmarks n_odd alpha ridge every_patch"),
+        Stored(
+            "patch_level_settings",
+            LevelSettings,
+            "cuts n_channels n_landmarks n_odd alpha ridge every_patch shape_only",
+        ),
         Stored("patch_settings", PatchSettings, "layout symmetry first lasts"),
         Stored("patch_preparation", Preparation, "layout centres scales projection"),
         Stored("patch_level", Level, "cuts mean whitener landmarks alpha basis offset"),

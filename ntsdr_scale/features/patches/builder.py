@@ -2,8 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 
-from dask.system import CPU_COUNT
-
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.patches.bundles import pooler, to_bundles
 from ntsdr_scale.features.patches.learning import learn_level
@@ -77,6 +75,8 @@ class PatchBuilder(Builder[PatchSettings]):
         return self._inputs[layout, chain]
 
     def _pooled(self, layout: Layout, chain: Chain, turn: int) -> Array:
+        from dask.system import CPU_COUNT  # slow to import
+
         pool = pooler(self._level(layout, chain), turn if len(chain) == 1 else 0, min(CPU_COUNT, MOST_THREADS))
         return pool(
             self._pooled(layout, chain[:-1], turn) if turn and chain[:-1] else self._pictures(layout, chain[:-1])

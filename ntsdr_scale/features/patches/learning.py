@@ -14,6 +14,7 @@ from ntsdr_scale.features.patches.settings import MOST_AXES, ROUNDS, LevelSettin
 
 WEAK = 0.1  # an axis with less than this share of the whitening's ridge is dropped
 ROUND_OFF = 1e-11  # a variance, where the pictures have about 1
+FAINTEST = 1e-6  # a median patch below this share of the mean's squared length is not scaled up further
 KERNEL_RIDGE = 5e-4  # of the mean eigenvalue 1, in each of the kernel's two parts
 JITTER = 1e-3  # parts equal patches, and keeps a landmark that wins none
 STANDARD_BUNDLES = 4  # the features' mean and spread come from so many
@@ -23,9 +24,12 @@ def learn_level(settings: LevelSettings, bundles: Array, n: int, seed: int) -> L
     """``bundles`` holds ``n`` pictures. On those the level's sums have about mean 0 and, all together, variance 1."""
     rng, dtype = np.random.default_rng(seed), bundles.dtype
     patches = _draw_patches(settings, bundles, n, rng)
-    mean = patches.mean(axis=0, dtype=np.float64).astype(dtype)
-    patches -= mean
-    whitener = fit_whitener(patches, settings.ridge)
+    if settings.shape_only:
+        mean, whitener = np.zeros(settings.n_entries, dtype), fit_shape_whitener(patches, settings)
+    else:
+        mean = patches.mean(axis=0, dtype=np.float64).astype(dtype)
+        patches -= mean
+        whitener = fit_whitener(patches, settings.ridge)
     whitened = patches @ whitener.astype(dtype)
     # The jitter is drawn for the patches' own entries, so that it does not depend on the whitener's rotation.
     jitter = JITTER * _unit(rng.normal(size=(settings.n_landmarks, len(mean))) @ whitener)
@@ -47,6 +51,18 @@ def fit_whitener(patches: Array, ridge: float) -> Array:
     floor = ridge * values.mean()
     values = values[values > WEAK * floor][:MOST_AXES]
     return _triangular(axes[:, : len(values)] / np.sqrt((values + floor) * np.sum(values / (values + floor))))
+
+
+def fit_shape_whitener(patches: Array, settings: LevelSettings) -> Array:
+    """Return a whitener that ignores each channel's mean in a patch, and gives the median patch a length of 1.
+
+    Beside a few steps or spikes, the mean length would leave all other patches flat.
+    """
+    size = settings.n_entries // settings.n_channels
+    centring = np.kron(np.eye(size) - 1 / size, np.eye(settings.n_channels))
+    whitener = centring @ fit_whitener(patches @ centring, settings.ridge)
+    squares = np.sum((patches @ whitener) ** 2, axis=1)
+    return whitener / np.sqrt(max(float(np.median(squares)), FAINTEST))
 
 
 def spherical_means(whitened: Array, jitter: Array, rng: np.random.Generator) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array, row_products
 from ntsdr_scale.features.patches.level import Level, cut_patches, pick_patches, turned
+from ntsdr_scale.features.patches.places import Cut
 from ntsdr_scale.features.patches.preparation import Preparation
 from ntsdr_scale.features.protocol import Mode, Shape
 
@@ -49,7 +50,7 @@ class Vectors:
         """Return the vectors, one (n, n_terms, n_entries) a mode, and the weights. A copy has its own places."""
         pictures = (picture for part in self.preparation.pictures(samples) for picture in part)
         places = np.stack(np.meshgrid(*self._centres(), indexing="ij"), axis=-1).reshape(-1, len(self.lasts[0].cuts))
-        places = np.tile(places, (len(samples), n_copies * len(self.lasts), 1))
+        places = np.tile(places, (len(samples), n_copies * len(self._cuttings), 1))
         patches = np.empty((*places.shape[:2], self.n_entries(self.patch_mode)))
         for row, picture in enumerate(pictures):
             patches[row] = np.vstack([self._patches(turned(picture, turn)) for turn in range(n_copies)])
@@ -64,8 +65,8 @@ class Vectors:
             return row_products([cuts[axis].windows((at - lines[axis][0]) / lines[axis][1]) for axis, at in pairs])
         parts = [level.features(level.whitened(vectors[:, : len(level.mean)])) for level in self.lasts]
         if self._is_series:  # a window has features at its own dilation alone
-            own = np.abs(vectors[:, -1:] - [level.cuts[0].dilation for level in self.lasts]).argmin(axis=1)
-            parts = [part * (own == index)[:, None] for index, part in enumerate(parts)]
+            misses = np.abs(vectors[:, -1:] - [level.cuts[0].dilation for level in self.lasts])
+            parts = [part * own[:, None] for part, own in zip(parts, misses.T == misses.min(axis=1), strict=True)]
         return np.hstack(parts)
 
     def patterns(self, mode: int, vectors: Array) -> Array:
@@ -84,6 +85,11 @@ class Vectors:
     @property
     def _is_series(self) -> bool:
         return len(self.lasts[0].cuts) == 1
+
+    @property
+    def _cuttings(self) -> list[tuple[Cut, ...]]:
+        """Levels that cut alike share their terms."""
+        return list(dict.fromkeys(level.cuts for level in self.lasts))
 
     @property
     def _drawn_sizes(self) -> Shape:
@@ -121,10 +127,10 @@ class Vectors:
         """Return (n_terms, n_entries) for one copy."""
         source = self.first.pooled(picture) if self.first else picture
         rows = []
-        for level in self.lasts:
-            parts = [cut_patches(source, level.cuts)]
+        for cuts in self._cuttings:
+            parts = [cut_patches(source, cuts)]
             if self._is_series:
-                parts.append(np.full((len(parts[0]), 1), level.cuts[0].dilation))
+                parts.append(np.full((len(parts[0]), 1), cuts[0].dilation))
             if self.first:
                 parts.append(pick_patches(picture, self._drawn_taps()))
             rows.append(np.concatenate(parts, axis=-1).reshape(-1, sum(part.shape[-1] for part in parts)))

@@ -60,6 +60,11 @@ class PictureRules(Rules):
     def plain_grid(self) -> int:
         return 3
 
+    @property
+    def entry_errors(self) -> float:
+        """A small matrix may be no picture at all. Patches gain more than the SVD from samples beyond the pilot."""
+        return 1.0 if min(self.layout.lengths) < SMALL_SIDE else -1.0 if self.request.n >= MANY_SAMPLES else 0.0
+
     def settings(self, **chosen: Any) -> PatchSettings:
         values, n = self.chosen(chosen), self.request.n
         layout = Layout(self.layout.sample_shape, self.layout.channel_axis, values["shrink"] or self._shrink())

@@ -50,6 +50,11 @@ class Rules(ABC):
     @abstractmethod
     def plain_grid(self) -> int: ...
 
+    @property
+    @abstractmethod
+    def entry_errors(self) -> float:
+        """By how many standard errors it has to beat the SVD under "auto"."""
+
     def defaults(self) -> PatchSettings:
         """Take the plain grid, or the nearest that is possible."""
         nearest = sorted(self.grids, key=lambda grid: abs(grid - self.plain_grid))

@@ -1,20 +1,21 @@
 """The rules for series."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ntsdr_scale.features.patches.feature_map import WindowMap
 from ntsdr_scale.features.patches.preparation import Layout
 from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
-from ntsdr_scale.features.patches.settings import PatchSettings
+from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Request, Stage
 from ntsdr_scale.parameters import COUNT
 
 SHORTEST_TRIED, MOST_CHANNELS_TRIED = 16, 16  # with more channels, a window has too many entries for a few landmarks
 WINDOW = 9
 MOST_PLACES = 2048
-MOST_LANDMARKS = 66
-ALPHA, RIDGE = 4.0, 0.05
+MOST_LANDMARKS = 132
+ALPHA, RIDGE = 4.0, 0.02
 
 
 class SeriesRules(Rules):
@@ -52,7 +53,12 @@ class SeriesRules(Rules):
 
     @property
     def plain_grid(self) -> int:
-        return 2
+        return 1
+
+    @property
+    def entry_errors(self) -> float:
+        """Several channels may be EEG, where the SVD's own search finds much that its defaults miss."""
+        return 0.0 if self.layout.full_channels == 1 else 1.0
 
     def settings(self, **chosen: Any) -> PatchSettings:
         values, (length,) = self.chosen(chosen), self.layout.lengths
@@ -62,11 +68,19 @@ class SeriesRules(Rules):
         )  # an even one would miss every other time of a dilation
         count = ((length - 1) // (size - 1)).bit_length() if size > 1 else 1
         cuts = [(cut(length, size, stride, values["grid"], 2**power),) for power in range(count)]
-        lasts = self.last_levels(cuts, self.layout.n_channels, MOST_LANDMARKS, ALPHA, RIDGE)
-        return PatchSettings(self.layout, "none", None, lasts)
+        levels = self.last_levels(cuts, self.layout.n_channels, MOST_LANDMARKS, ALPHA, RIDGE)
+        return PatchSettings(self.layout, "none", None, tuple(half for level in levels for half in _halves(level)))
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
         return (self.other_grids,)
+
+
+def _halves(level: LevelSettings) -> list[LevelSettings]:
+    """Half of the landmarks see a window as it is, and half see its shape alone, which no drift changes."""
+    if level.every_patch or level.n_landmarks == 1 or level.cuts[0].size == 1:
+        return [level]
+    counts = (level.n_landmarks + 1) // 2, level.n_landmarks // 2
+    return [replace(level, n_landmarks=m, n_odd=m, shape_only=bool(second)) for second, m in enumerate(counts)]
 
 
 def _layout(request: Request) -> Layout:

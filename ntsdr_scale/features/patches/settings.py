@@ -27,6 +27,7 @@ class LevelSettings:
     alpha: float
     ridge: float  # of the whitening, as a share of the mean eigenvalue
     every_patch: bool = False  # is a landmark
+    shape_only: bool = False  # each channel's own mean is taken off a patch, and small ripples count
 
     @property
     def grid(self) -> Shape:
@@ -77,7 +78,7 @@ class PatchSettings:
     layout: Layout
     symmetry: str
     first: LevelSettings | None  # with two levels, the one whose sums are the picture that the last cuts
-    lasts: tuple[LevelSettings, ...]  # side by side: one for a picture, and one for each dilation of a series
+    lasts: tuple[LevelSettings, ...]  # side by side: one for a picture, and two for each dilation of a series
 
     @property
     def turns(self) -> range:
@@ -104,7 +105,8 @@ class PatchSettings:
 
     def params(self) -> dict[str, Any]:
         cut, last, layout = self.levels[0].cuts[0], self.lasts[0], self.layout
-        params = {"patch_size": cut.size, "stride": cut.stride, "grid": max(last.grid), "n_landmarks": last.n_landmarks}
+        count = sum(level.n_landmarks for level in self.lasts if level.cuts == last.cuts)
+        params = {"patch_size": cut.size, "stride": cut.stride, "grid": max(last.grid), "n_landmarks": count}
         if len(layout.lengths) == 1:
             return params
         side = None if layout.channel_axis is None else "last" if layout.channel_axis else "first"
