@@ -66,7 +66,7 @@ class Vectors:
         parts = [level.features(level.whitened(vectors[:, : len(level.mean)])) for level in self.lasts]
         if self._is_series:  # a window has features at its own dilation alone
             misses = np.abs(vectors[:, -1:] - [level.cuts[0].dilation for level in self.lasts])
-            parts = [part * own[:, None] for part, own in zip(parts, misses.T == misses.min(axis=1), strict=True)]
+            parts = [part * own[:, None] for part, own in zip(parts, misses.min(axis=1) == misses.T, strict=True)]
         return np.hstack(parts)
 
     def patterns(self, mode: int, vectors: Array) -> Array:
