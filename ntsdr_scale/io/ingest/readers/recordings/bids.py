@@ -56,12 +56,12 @@ def _folders(path: str) -> list[Path]:
 
 def _sidecar(path: str, suffix: str) -> Path | None:
     """Return the nearest table whose name has no entity that the recording's lacks: BIDS's rule of inheritance."""
-    if not (pieces := set(_pieces(path))):
+    if not (pieces := _pieces(path)):
         return None
     for folder in _folders(path):
-        names = [name.split("_") for name in sorted(os.listdir(folder))]
-        if fitting := [name for name in names if name[-1] == suffix and pieces.issuperset(name[:-1])]:
-            return folder / "_".join(max(fitting, key=len))
+        tables = [name for name in sorted(os.listdir(folder)) if name.endswith(suffix)]
+        if fitting := [name for name in tables if set(name.split("_")) <= {*pieces, suffix}]:
+            return folder / max(fitting, key=lambda name: name.count("_"))
     return None
 
 
