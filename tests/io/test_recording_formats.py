@@ -139,7 +139,7 @@ def test_a_file_that_is_cut_short_is_read_so_far_and_named(name, lost):
     data.write_bytes(data.read_bytes()[:-lost])
     summary, store = run()
     assert_allclose(store["X"][:3], windows()[:3], atol=RESOLUTION)
-    assert re.search(f"{name} (is|may be) cut short", str(summary))
+    assert re.search(f"{name} (is|may be) cut short", summary.doubts[0])
 
 
 @pytest.mark.parametrize("name", ["a.gdf", "a.cnt", "a.set", "a-epo.fif"])

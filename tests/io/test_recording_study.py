@@ -78,7 +78,7 @@ def test_like_brings_another_rate_to_the_earlier_one():
     faster.save("new_raw.fif", fmt="double")
     summary, store = run("new_raw.fif", like="train.zarr")
     assert_allclose(store["X"], windows(faster.resample(100).get_data()), rtol=0, atol=1e-15)
-    assert store["modes"] == earlier["modes"] and "256 Hz was resampled" in str(summary)
+    assert store["modes"] == earlier["modes"] and "256 Hz was resampled" in summary.doubts[0]
 
 
 def test_like_cuts_a_recording_with_no_events_into_pieces_of_the_earlier_length():
@@ -86,7 +86,7 @@ def test_like_cuts_a_recording_with_no_events_into_pieces_of_the_earlier_length(
     make_raw(marks={}).save("new_raw.fif", fmt="double")
     summary, store = run("new_raw.fif", like="train.zarr")
     assert_array_equal(store["X"], np.split(SIGNAL, 5, axis=1))
-    assert "y" not in store and "no events" in str(summary)
+    assert "y" not in store and "no events" in summary.doubts[0]
     sliding = run("new_raw.fif", like="train.zarr", epoch_length=1)[1]
     assert_array_equal(sliding["X"], [SIGNAL[:, start : start + 200] for start in range(0, 900, 100)])
 

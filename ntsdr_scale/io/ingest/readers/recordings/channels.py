@@ -67,7 +67,7 @@ def select_channels(recording: Recording, options: ReadOptions) -> Selection:
         if not (picks := [at for at in picks if at in usable]):
             raise ValueError("no channel is left; check --channels and --drop-channels")
         labels, absent = [names[at] for at in picks], [word for word, found in dropped.items() if not found]
-    _note_doubts(recording, picks)
+    _note_oddities(recording, picks)
     good = [at for at in range(len(names)) if names[at] not in recording.bads]
     reference, referenced = _reference(recording, options.reference, [at for at in usable if at in good])
     voltages = [at for at in picks if kinds[at] in ELECTRODES] or [at for at in picks if kinds[at] not in BRAIN]
@@ -120,11 +120,11 @@ def _reference(recording: Recording, words: list[str], good: list[int]) -> tuple
     return electrodes, electrodes
 
 
-def _note_doubts(recording: Recording, picks: list[int]) -> None:
+def _note_oddities(recording: Recording, picks: list[int]) -> None:
     names, notes = [recording.names[at] for at in picks], recording.notes
     bad = [name for name in names if name in recording.bads]
     notes += [f"Channel {name} is marked bad in a file, and was kept (--drop-channels)." for name in bad]
     if len(types := sorted({recording.kinds[at] for at in picks})) > 1:
         notes.append(f"Channels of types {some(types)} may differ widely in scale. To keep one: --channels {types[0]}.")
     if unitless := [name for name in names if name in recording.unitless]:
-        notes.append(f"A file gives no unit of voltage for {some(unitless)}, so their numbers were kept as they are.")
+        recording.doubts.append(f"A file gives no unit of voltage for {some(unitless)}, so their numbers were kept.")

@@ -45,10 +45,10 @@ class Cut:
 def cut_recording(recording: Recording, selection: Selection, options: ReadOptions) -> Cut:
     """Cut around the events, or into equal pieces."""
     track = recording.track(selection.picks)
-    filtering = Filtering.plan(options, track.rate, "reflect", recording.notes)
+    filtering = Filtering.plan(options, track.rate, "reflect", recording.doubts)
     rate, first, length = filtering.rate, round(track.first * filtering.ratio), filtering.length(track.length)
     events = None if options.epoch_length else find_events(recording, options.events)
-    offsets, settled = _window(options, rate, recording.notes, has_events=events is not None)
+    offsets, settled = _window(recording, options, rate, has_events=events is not None)
     if events:
         classes, absent = classify(events.names, options)
         rows = distinct_rows(events, classes, track.rate, track.first)
@@ -83,8 +83,8 @@ def cut_epochs(recording: Recording, selection: Selection, options: ReadOptions)
     epochs = recording.source
     assert isinstance(epochs, mne.BaseEpochs)
     classes, absent = classify(np.array(recording.epoch_events, str), options)
-    filtering = Filtering.plan(options, epochs.info["sfreq"], "edge", recording.notes)
-    recording.notes += filtering.doubts(len(epochs.times))
+    filtering = Filtering.plan(options, epochs.info["sfreq"], "edge", recording.doubts)
+    recording.notes += filtering.length_notes(len(epochs.times))
     times = epochs.times
     if filtering.ratio != 1:
         times = times[0] + np.arange(filtering.length(len(times))) / filtering.rate
@@ -115,7 +115,9 @@ def _limits(options: ReadOptions, tmin: float, tmax: float) -> tuple[float, floa
     return tmin if options.tmin is None else options.tmin, tmax if options.tmax is None else options.tmax
 
 
-def _window(options: ReadOptions, rate: float, notes: list[str], has_events: bool) -> tuple[Array, dict[str, object]]:
+def _window(
+    recording: Recording, options: ReadOptions, rate: float, has_events: bool
+) -> tuple[Array, dict[str, object]]:
     """Return an epoch's samples, counted from its event, and the arguments that say so."""
     if not has_events and earlier_times(options) is None:
         if not options.epoch_length:
@@ -126,9 +128,9 @@ def _window(options: ReadOptions, rate: float, notes: list[str], has_events: boo
         raise ValueError(f"its epochs would start at {tmin:g} s and end at {tmax:g} s; give --tmin below --tmax")
     offsets = np.arange(round(tmin * rate), round(tmax * rate) + 1)
     if has_events:
-        notes.append(f"Recordings were cut from {tmin:g} s to {tmax:g} s around each event (--tmin, --tmax).")
+        recording.notes.append(f"Recordings were cut from {tmin:g} s to {tmax:g} s around each event (--tmin, --tmax).")
     elif not options.epoch_length:
-        notes.append(f"A recording with no events was cut into consecutive pieces of {len(offsets) / rate:g} s.")
+        recording.doubts.append(f"A recording with no events was cut into pieces of {len(offsets) / rate:g} s.")
     return offsets, {"tmin": tmin, "tmax": tmax} if has_events else {}
 
 
@@ -176,7 +178,7 @@ def _signal(
         return lambda start, stop: selection.stored(track.read(start, stop)), missing
     data = selection.stored(track.read(0, track.length))
     if filtering.is_needed:
-        recording.notes += filtering.doubts(track.length)
+        recording.notes += filtering.length_notes(track.length)
         skipped = ~np.isfinite(data.sum(axis=0))
         missing, data[:, skipped] = _runs(skipped), 0
         for start, stop in np.round(_spans(recording, _SKIPPED) * track.rate - track.first).clip(0).astype(int):

@@ -29,7 +29,7 @@ def open_recording(path: str) -> Recording:
         if _CUT_SHORT.search(warned) and isinstance(recording.source, mne.io.BaseRaw):
             _note_cut_short(recording, path)
     if (outside := _EVENTS_OUTSIDE.search(warned)) and len(recording.timeline.on_clock) == 1:
-        recording.notes.append(f"{path} may be cut short: {outside[1]} of its events lie outside its samples.")
+        recording.doubts.append(f"{path} may be cut short: {outside[1]} of its events lie outside its samples.")
     if any(not projector["active"] for projector in recording.source.info["projs"]):
         recording.notes.append("Projectors that a file holds but has not applied were left unapplied.")
     return recording
@@ -52,7 +52,7 @@ def _described(source: mne.io.BaseRaw | mne.BaseEpochs, *, typed: bool = False) 
 
 def _note_cut_short(recording: Recording, path: str) -> None:
     seconds = len(recording.source) / recording.source.info["sfreq"]
-    recording.notes.append(f"{path} is cut short, or was not closed: it ends after {seconds:g} s, and was read so far.")
+    recording.doubts.append(f"{path} is cut short, or was not closed. Its first {seconds:g} s were read.")
 
 
 def _set_units(recording: Recording, units: Sequence[tuple[str, float]]) -> None:

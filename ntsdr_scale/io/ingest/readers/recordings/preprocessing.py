@@ -23,7 +23,7 @@ class Filtering:
     padding: filters.Padding
 
     @classmethod
-    def plan(cls, options: ReadOptions, rate: float, padding: filters.Padding, notes: list[str]) -> "Filtering":
+    def plan(cls, options: ReadOptions, rate: float, padding: filters.Padding, doubts: list[str]) -> "Filtering":
         passes: list[tuple[Array, filters.Padding]] = []
         if options.bandpass:
             passes.append((filters.bandpass_taps(rate, *options.bandpass), padding))
@@ -35,7 +35,7 @@ class Filtering:
         if math.isclose(wanted, rate, rel_tol=SAME_RATE):
             wanted = rate
         elif not options.resample:
-            notes.append(f"A file at {rate:g} Hz was resampled to the {wanted:g} Hz of the earlier samples.")
+            doubts.append(f"A file at {rate:g} Hz was resampled to the {wanted:g} Hz of the earlier samples.")
         return cls(passes, wanted, wanted / rate, padding)
 
     @property
@@ -45,7 +45,7 @@ class Filtering:
     def length(self, length: int) -> int:
         return filters.resampled_length(length, self.ratio)
 
-    def doubts(self, length: int) -> list[str]:
+    def length_notes(self, length: int) -> list[str]:
         """Return a note if signals of this length are too short for a filter."""
         if (longest := max((len(taps) for taps, _ in self.passes), default=0)) <= length:
             return []

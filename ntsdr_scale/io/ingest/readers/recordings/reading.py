@@ -48,7 +48,8 @@ def read(path: str, options: ReadOptions) -> Part:
         {"name": "time", "values": cut.times.tolist(), "unit": "s"},
     ]
     part = Part((len(selection.labels), len(cut.times)), blocks(rows), modes, rows.tolist(), cut.total)
-    part.label_source, part.notes, part.lost, part.settled = "events", recording.notes, lost, cut.settled
+    part.label_source, part.lost, part.settled = "events", lost, cut.settled
+    part.notes, part.doubts = recording.notes, recording.doubts
     part.absent = [("--events", word) for word in cut.absent] + [("--drop-channels", word) for word in selection.absent]
     if options.wants_labels and cut.classes is not None:
         part.columns["y"] = cut.classes[rows]

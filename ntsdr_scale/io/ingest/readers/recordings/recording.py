@@ -83,6 +83,7 @@ class Recording:
     without: Callable[[list[str]], mne.io.BaseRaw] | None = None  # loads all but these channels, if rates differ
     trigger_bits: int = -1
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # notes that may mean wrong predictions
 
     @property
     def names(self) -> list[str]:
