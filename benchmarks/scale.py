@@ -2,12 +2,14 @@
 
 The stores are made in a scratch folder by repeating Fashion-MNIST's 60,000 training images. Every run is a fresh
 process that fits ``NTSDRClassifier(StretchedNTSDR(tuning=None))``; its peak is the resident memory of that process.
+All parts take a few minutes. ``--parts`` and ``--steps`` run some of them, and ``--keep`` keeps the stores.
 """
 
 import math
 import os
 import tempfile
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,10 @@ import zarr
 
 from benchmarks.common import fashion, in_new_process, parser, print_table
 from ntsdr_scale import write_samples
+from ntsdr_scale.io.output import staged
 
 PARTS = ("sizes", "limit", "workers", "chunks", "projection")
+STEPS = ("fit", "transform", "predict")
 Row = tuple[str, str, str, str]
 
 
@@ -39,12 +43,15 @@ class Bench:
 
     def _store(self, n: int, chunk_rows: int | None = None, dtype: str = "uint8") -> str:
         path = self.folder / f"{n}-{chunk_rows}-{dtype}.zarr"
+        if path.exists():
+            return str(path)
         X, y = Repeated(self.images.astype(dtype), n), np.resize(self.labels, n)
         if chunk_rows is None:
             return str(write_samples(path, X, y))
-        group = zarr.create_group(path)
-        group.create_array("X", data=X[:], chunks=(chunk_rows, *X.shape[1:]))
-        group.create_array("y", data=y)
+        with staged(path, kind="samples", overwrite=False) as draft:
+            group = zarr.create_group(draft)
+            group.create_array("X", data=X[:], chunks=(chunk_rows, *X.shape[1:]))
+            group.create_array("y", data=y)
         return str(path)
 
     def _run(self, function: str, *arguments: Any, **options: Any) -> dict[str, Any]:
@@ -65,11 +72,15 @@ def factor(first: float, second: float) -> float:
 
 
 def sizes(bench: Bench) -> list[Row]:
-    counts, runs = bench.options.sizes, {}
-    for n in counts:
-        runs[n] = {"fit": bench.fit(bench.store(n))}
-        for method in ("transform", "predict"):
-            runs[n][f"lazy {method}"] = bench.run("apply", bench.store(n), str(bench.folder / "model.zarr"), method)
+    counts, steps, model = bench.options.sizes, bench.options.steps, str(bench.folder / "model.zarr")
+    runs: dict[int, dict[str, Any]] = {n: {} for n in counts}
+    if "fit" not in steps:
+        bench.fit(bench.store(counts[0]))
+    for n, step in product(counts, steps):
+        store = bench.store(n)
+        runs[n] |= (
+            {"fit": bench.fit(store)} if step == "fit" else {f"lazy {step}": bench.run("apply", store, model, step)}
+        )
     print_table(
         ["samples", "step", "seconds", "µs a sample", "peak MB", "planned seconds", "planned MB"],
         (
@@ -89,6 +100,8 @@ def sizes(bench: Bench) -> list[Row]:
             verdict(f"{step}: peak, {less:,} against {more:,}", memory, "within 10%", memory <= 10, "%"),
             verdict(f"{step}: time a sample, the same two", speed, "within 15%", speed <= 15, "%"),
         ]
+    if "fit" not in steps:
+        return rows
     for what, planned, found, most in (
         ("memory", "planned_memory", "peak", 1.5),
         ("time", "planned_seconds", "seconds", 2),
@@ -138,55 +151,58 @@ def projection(bench: Bench) -> list[Row]:
     """The formulas are those of docs/scale.md."""
     n, threads, network = 10**9, 1000, 1.25e9
     found = bench.run("cost_inputs", bench.store(bench.options.sizes[0]), n, threads)
-    rows = found["task_rows"]
-    tasks, waves = n / rows, n / found["wave_rows"]
+    summing, merging, scanning = (found[f"{kind}_tasks"] for kind in ("summing", "merging", "scanning"))
     print_table(
         ["measured input", "symbol", "value"],
         [
             ("one sample on one thread, read and summed", "t", f"{1e6 * found['sample']:.1f} µs"),
             ("one merge of statistics", "t_merge", f"{1e3 * found['merge']:.2f} ms"),
             ("the scheduler's CPU time a task", "t_task", f"{1e3 * found['task']:.2f} ms"),
-            ("one label in the client's scan", "t_y", f"{1e9 * found['label']:.1f} ns"),
+            ("one label in the scan", "t_y", f"{1e9 * found['label']:.1f} ns"),
             ("pilot, feature map and solve", "t_0", f"{found['fixed']:.2f} s"),
             ("a task's statistics", "S", f"{found['statistics'] / 1e6:.1f} MB"),
             ("a stored sample", "b", f"{found['stored']:.0f} bytes"),
-            (f"samples a task on {threads:,} threads (from the layout)", "r", f"{rows:,}"),
+            (f"tasks that sum, on {threads:,} threads (from the layout)", "k", f"{summing:,}"),
+            ("tasks that scan (from the layout)", "k_y", f"{scanning:,}"),
             ("a worker's network (assumed)", "B", f"{network / 1e9} GB/s"),
         ],
     )
     terms = {
-        "client": found["fixed"] + n * found["label"],
-        "workers": (n * found["sample"] + tasks * (found["merge"] + found["statistics"] / network)) / threads,
-        "scheduler": 2 * tasks * found["task"],
+        "scan": n * found["label"] / threads + scanning * found["task"],
+        "workers": (n * found["sample"] + summing * (found["merge"] + found["statistics"] / network)) / threads,
+        "scheduler": (summing + merging + scanning) * found["task"],
     }
     passing = max(terms["workers"], terms["scheduler"])
     print_table(
         [f"PROJECTION, not measured: {n:,} samples on {threads:,} one-thread workers", "value"],
         [
-            *((f"T_{name}", f"{seconds:.0f} s") for name, seconds in terms.items()),
-            ("T = T_client + max(T_workers, T_scheduler)", f"{terms['client'] + passing:.0f} s"),
-            ("tasks, waves", f"{2 * tasks:,.0f}, {waves:.0f}"),
+            *((f"T_{name}", f"{seconds:.1f} s") for name, seconds in terms.items()),
+            ("T = t_0 + T_scan + max(T_workers, T_scheduler)", f"{found['fixed'] + terms['scan'] + passing:.0f} s"),
             ("reading that the store must sustain for that", f"{n * found['stored'] / passing / 1e9:.1f} GB/s"),
-            ("largest term", f"T_{max(terms, key=terms.__getitem__)}"),
         ],
     )
-    return []
+    shares = {name: terms[name] / terms["workers"] for name in ("scan", "scheduler")}
+    return [
+        verdict(f"T_{name} over T_workers", share, "under 0.2x", share < 0.2, "x") for name, share in shares.items()
+    ]
 
 
 def main(arguments: list[str] | None = None) -> list[Row]:
     flags = parser(__doc__)
     flags.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    flags.add_argument("--sizes", nargs="+", type=int, default=[60_000, 600_000, 6_000_000], help="two or more")
+    flags.add_argument("--sizes", nargs="+", type=int, default=[60_000, 600_000, 1_200_000], help="two or more")
+    flags.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS, help="of the part sizes")
     flags.add_argument("--limit-mb", type=int, default=470, help="the memory limit; the store is four times as large")
-    flags.add_argument("--cluster-samples", type=int, default=600_000)
+    flags.add_argument("--cluster-samples", type=int, default=300_000)
     flags.add_argument("--chunk-samples", type=int, default=120_000)
-    flags.add_argument("--scratch", type=Path, help="where the stores are made; the largest takes about 3 GB")
+    flags.add_argument("--scratch", type=Path, help="where the stores are made; they take about 3 GB")
+    flags.add_argument("--keep", type=Path, help="a folder in which the stores stay, for the next run to use")
     options = flags.parse_args(arguments)
     if "sizes" in options.parts and len(options.sizes) < 2:
         flags.error("--sizes needs two or more counts")
     print(f"28 x 28 stores made by repeating Fashion-MNIST's training images; {os.cpu_count()} cores.")
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
-        bench = Bench(options, Path(folder))
+        bench = Bench(options, options.keep or Path(folder))
         bench.fit(bench.store(8192))  # the first fit after an installation compiles the kernels
         rows = [row for part in options.parts for row in globals()[part](bench)]
         if rows:

@@ -1,6 +1,8 @@
 """What ``benchmarks.scale`` runs in each fresh process."""
 
+import math
 import pickle
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,15 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import numpy as np
 import zarr
 
 from benchmarks.common import medians, timed
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, load, open_store
-from ntsdr_scale.engine import fitting
+from ntsdr_scale.engine import fitting, scanning, summing
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.planning import layout
-from ntsdr_scale.tuning import pilot
+from ntsdr_scale.sources.collection import as_collection
+from ntsdr_scale.sources.scan import scan_response
 
 
 def classifier(**settings: Any) -> NTSDRClassifier:
@@ -84,22 +86,34 @@ def cost_inputs(store: str, n: int, threads: int) -> dict:
     with running_on(threads=1):
         whole, model = timed(lambda: classifier().fit(store))
         passing, _ = timed(lambda: model.blank().partial_fit(store))
-    statistics = model._model.statistics
-    (merge, _), (scan, _) = medians([lambda: statistics.merge(statistics), lambda: pilot.scan_response(data, True)], 5)
+    statistics = model._fitted.statistics
+    (merge, _), (scan, _) = medians([lambda: statistics.merge(statistics), lambda: scan_response(data, True)], 5)
 
-    job, scheduler = fitting._plain_job(data, model._options(data.shape[1:]), model.classes_), Scheduler()
+    # Stores of n samples that hold no chunk: only their shapes matter to the layout.
+    scheduler, stored = Scheduler(), (data.X.array, data.y.array)
     scheduler.threads = threads
-    wide = next(layout.layouts(job, scheduler))
+    with tempfile.TemporaryDirectory() as folder:
+        X, y = (
+            zarr.create_array(folder, name=name, shape=(n, *each.shape[1:]), chunks=each.chunks, dtype=each.dtype)
+            for name, each in zip("Xy", stored, strict=True)
+        )
+        large = as_collection(X, y)
+    wide = next(layout.layouts(fitting.workload(model._fitted, large, model.classes_), scheduler))
+    edges, tasks = [0], 0
+    while edges[-1] < n:
+        edges = wide.edges(edges[-1], n)
+        tasks += len(edges) - 1
     return {
         "sample": passing / len(data),
         "fixed": max(0.0, whole - passing),
         "merge": merge,
         "label": scan / len(data),
-        "task": _scheduler_seconds_a_task(store),
         "statistics": len(pickle.dumps(statistics)),
         "stored": sum(each.stat().st_size for each in Path(store, "X").rglob("*") if each.is_file()) / len(data),
-        "task_rows": wide.task_rows,
-        "wave_rows": min(n, wide.wave_rows),
+        "summing_tasks": tasks,
+        "merging_tasks": math.ceil(tasks / (summing.MERGED_ON_A_CLUSTER - 1)),
+        "scanning_tasks": math.ceil(n / scanning.scanned_rows(large.y, threads)),
+        "task": _scheduler_seconds_a_task(store),
     }
 
 
@@ -113,4 +127,5 @@ def _scheduler_seconds_a_task(store: str) -> float:
         model.partial_fit(data.X.read(0, 512), labels[:512])
         before = client.run_on_scheduler(time.thread_time)
         model.partial_fit(replace(data, y=None), labels)
-        return (client.run_on_scheduler(time.thread_time) - before) / (2 * np.ceil(len(data) / rows))
+        tasks = len(data) / rows * (1 + 1 / (summing.MERGED_ON_A_CLUSTER - 1))
+        return (client.run_on_scheduler(time.thread_time) - before) / tasks

@@ -17,7 +17,8 @@ from benchmarks.common import fashion, flattened, in_new_process, medians, parse
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, StretchedNTSDR, TuckerNTSDR, write_samples
 
 # The peer's components, our settings, and the most that our time may be of the peer's.
-FITS = ((1024, {}, 0.6), (2048, {"core_shape": 32}, 0.5), (4096, {"core_shape": 52}, 0.5))
+FITS = {1024: ({}, 0.3), 2048: ({"core_shape": 32}, 0.5), 4096: ({"core_shape": 52}, 0.5)}
+PARTS = ("fit", "predict", "eeg", "forms", "stages", "latencies", "decomposition")
 PLAIN: dict[str, Any] = {"tuning": None, "random_state": 0}
 
 
@@ -25,16 +26,22 @@ def ratio_row(work: str, ours: float, theirs: float, most: float, accuracy: str 
     return [work, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}", most, accuracy]
 
 
-def fashion_ratios(store: Path, folder: Path, repeats: int) -> Iterator[list[Any]]:
+def fit_ratios(store: Path, folder: Path, repeats: int, peers: list[int]) -> Iterator[list[Any]]:
     (X, y), (X_test, y_test) = fashion("train", folder), fashion("t10k", folder)
     flat = flattened(X)
-    for components, settings, most in FITS:
+    for components in peers:
+        settings, most = FITS[components]
         ours, theirs = NTSDRClassifier(StretchedNTSDR(**settings, **PLAIN)), peer(flat, components)
         works = [lambda ours=ours: ours.fit(store), lambda theirs=theirs: theirs.fit(flat, y)]
         (our_time, _), (their_time, _) = medians(works, repeats if components < 4096 else min(repeats, 3))
         accuracy = f"{ours.score(X_test, y_test):.4f} / {theirs.score(flattened(X_test), y_test):.4f}"
         name = ", ".join(f"{key}={value}" for key, value in settings.items()) or "plain settings"
         yield ratio_row(f"Fashion-MNIST fit, {name}, against {components}", our_time, their_time, most, accuracy)
+
+
+def predict_ratios(store: Path, folder: Path, repeats: int) -> Iterator[list[Any]]:
+    X, y = fashion("train", folder)
+    flat = flattened(X)
     theirs = peer(flat).fit(flat, y)
     for name, reducer in (("Tucker 8 x 8", TuckerNTSDR((8, 8), **PLAIN)), ("stretched 9", StretchedNTSDR(9, **PLAIN))):
         ours = NTSDRClassifier(reducer).fit(store)
@@ -76,7 +83,7 @@ def forms(store: Path, folder: Path, repeats: int) -> Iterator[list[Any]]:
         yield [f"`{code}`", f"{accuracy:.4f}", f"{seconds:.2f}", f"{seconds / peer_time:.2f}", f"{peak / 1e6:.0f}"]
 
 
-def latencies(store: Path, folder: Path, scratch: Path) -> Iterator[list[Any]]:
+def latencies(store: Path, folder: Path) -> Iterator[list[Any]]:
     X, y = fashion("t10k", folder)
     model = NTSDRClassifier(StretchedNTSDR(**PLAIN)).fit(store)
     yield ["predicting one 28 x 28 image", f"{1e3 * medians([lambda: model.predict(X[:1])], 500)[0][0]:.2f} ms"]
@@ -95,10 +102,6 @@ def latencies(store: Path, folder: Path, scratch: Path) -> Iterator[list[Any]]:
     ):
         yield [name, f"{np.median([in_new_process(code)['process_seconds'] for _ in range(3)]):.2f} s"]
     yield ["`ntsdr --help`", f"{medians([help_text], 3)[0][0]:.2f} s"]
-    fit = f"from ntsdr_scale import StretchedNTSDR\nStretchedNTSDR(tuning=None).fit({str(store)!r})"
-    for run in ("the first run, which compiles", "a later run"):
-        seconds = in_new_process(fit, NUMBA_CACHE_DIR=str(scratch / "cache"))["process_seconds"]
-        yield [f"a new process that imports and fits Fashion-MNIST: {run}", f"{seconds:.1f} s"]
 
 
 def help_text() -> None:
@@ -110,8 +113,10 @@ def help_text() -> None:
 def main() -> None:
     command = parser(__doc__, collections=True)
     command.add_argument("--repeats", type=int, default=3)
+    command.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    command.add_argument("--peers", nargs="+", type=int, choices=FITS, default=list(FITS), help="of the part fit")
     arguments = command.parse_args()
-    folder, repeats = arguments.fashion, arguments.repeats
+    folder, repeats, parts = arguments.fashion, arguments.repeats, arguments.parts
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         store = scratch / "fashion.zarr"
@@ -119,15 +124,25 @@ def main() -> None:
         NTSDRClassifier(StretchedNTSDR(**PLAIN)).fit(store)  # loads the compiled code
 
         def ratios() -> Iterator[list[Any]]:
-            yield from fashion_ratios(store, folder, repeats)
-            yield eeg_ratio(arguments.data, scratch, repeats)
+            if "fit" in parts:
+                yield from fit_ratios(store, folder, repeats, arguments.peers)
+            if "predict" in parts:
+                yield from predict_ratios(store, folder, repeats)
+            if "eeg" in parts:
+                yield eeg_ratio(arguments.data, scratch, repeats)
 
-        print_table(["work", "ours, s", "peer, s", "ratio", "at most", "accuracy, ours / peer"], ratios())
-        print_table(["model", "LDA accuracy", "fit, s", "over the peer's", "peak MB"], forms(store, folder, repeats))
-        stages.print_stages(store)
-        print_table(["work", "time"], latencies(store, folder, scratch))
-    print()
-    decomposition.main(fashion=folder, eeg=arguments.data / "eeg_alcohol.npz")
+        if {"fit", "predict", "eeg"} & set(parts):
+            print_table(["work", "ours, s", "peer, s", "ratio", "at most", "accuracy, ours / peer"], ratios())
+        if "forms" in parts:
+            header = ["model", "LDA accuracy", "fit, s", "over the peer's", "peak MB"]
+            print_table(header, forms(store, folder, repeats))
+        if "stages" in parts:
+            stages.print_stages(store)
+        if "latencies" in parts:
+            print_table(["work", "time"], latencies(store, folder))
+    if "decomposition" in parts:
+        print()
+        decomposition.main(fashion=folder, eeg=arguments.data / "eeg_alcohol.npz")
 
 
 if __name__ == "__main__":

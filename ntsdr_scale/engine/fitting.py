@@ -118,6 +118,13 @@ def extend_model(model: Model, data: Collection, memory_limit: int | None, verbo
     return model.adding(_sum(model, data, found, memory_limit, verbose, rows_before, usual))
 
 
+def workload(model: Model, data: Collection, classes: Array | None) -> Workload:
+    """Return the sizes of a model's pass over ``data``."""
+    recipe, dtype = model.recipe, model.recipe.feature_map.dtype
+    sizes = Dimensions(model.map_settings, model.cost, recipe.n_responses(classes), classes is not None, dtype)
+    return Workload(data.X, model.cost, dtype, recipe.summation.cost(sizes), columns=data.summed_columns)
+
+
 def _sum(
     model: Model,
     data: Collection,
@@ -129,10 +136,8 @@ def _sum(
     total: Statistics | None = None,
     save: Callable[[Statistics], None] | None = None,
 ) -> Statistics:
-    recipe, scheduler, dtype = model.recipe, Scheduler(), model.recipe.feature_map.dtype
-    sizes = Dimensions(model.map_settings, model.cost, recipe.n_responses(classes), classes is not None, dtype)
-    job = Workload(data.X, model.cost, dtype, recipe.summation.cost(sizes), columns=data.summed_columns)
-    layout = choose_layout(job, scheduler, memory_limit)
+    recipe, scheduler = model.recipe, Scheduler()
+    layout = choose_layout(workload(model, data, classes), scheduler, memory_limit)
     scheduler.limit_threads(layout.threads)
     summariser = Summariser(
         recipe, classes, layout.batch_rows, layout.read_rows, rows_before, RangeWatch(usual, data.X.name)

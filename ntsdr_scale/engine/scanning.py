@@ -27,8 +27,7 @@ def fold_on_workers(
     from dask.task_spec import Task
 
     scheduler = Scheduler()
-    rows = min(max(FEWEST_TASK_ROWS, n / scheduler.threads), TASK_BYTES / column.row_bytes)
-    step = math.ceil(rows / column.chunk_rows) * column.chunk_rows
+    step = scanned_rows(column, scheduler.threads)
 
     def waves() -> Iterator[Wave]:
         for first in range(0, n, wave_rows := step * scheduler.threads):
@@ -42,6 +41,12 @@ def fold_on_workers(
 
     with closing(scheduler.run(waves(), lambda _: None)) as outputs:
         return reduce(merge, chain.from_iterable(outputs))
+
+
+def scanned_rows(column: Source, threads: int) -> int:
+    """Return the length of a task: whole chunks, and a thread's share of the column if that is not too much to hold."""
+    rows = min(max(FEWEST_TASK_ROWS, len(column) / threads), TASK_BYTES / column.row_bytes)
+    return math.ceil(rows / column.chunk_rows) * column.chunk_rows
 
 
 def _fold_block(

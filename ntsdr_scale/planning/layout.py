@@ -14,7 +14,7 @@ from ntsdr_scale.sources.arrays import Source
 BATCH_ROWS, BATCH_VALUES = 2048, 2**22
 TASK_WORK, TASK_BYTES = 3e10, 2**25  # a task takes some tenths of a second, and holds so many bytes of samples
 TASKS_PER_THREAD, MOST_TASKS_PER_THREAD = 8, 64  # in one wave
-THREADS_AT_SHORTEST_TASKS = 24  # with more, tasks grow so that the scheduler keeps up
+THREADS_AT_SHORTEST_TASKS = 16  # with more, tasks grow so that the scheduler keeps up
 SENT_BYTES = 2**27  # of one wave, where the client sends the samples
 WORK_PER_STATISTICS_BYTE = 150  # of merging and moving a task's result
 WORK_PER_WAVE = 3e9
