@@ -3,6 +3,7 @@
 import threading
 import tracemalloc
 from collections import Counter
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -10,12 +11,12 @@ import numpy as np
 import pytest
 import zarr
 
+from ntsdr_scale.engine.fitting import workload
 from ntsdr_scale.planning import layout
-from ntsdr_scale.sources import base, graphs, stores
+from ntsdr_scale.sources import base, graphs, scan, stores
 from ntsdr_scale.sources.arrays import as_source
 from ntsdr_scale.sources.axes import RearrangedSource, Rearrangement
 from ntsdr_scale.sources.collection import as_collection
-from ntsdr_scale.sources.scan import scan_response
 from ntsdr_scale.tuning import pilot
 from tests.engine.rigs import BATCH, N, X, assert_same, small, watched, write_store, y
 
@@ -66,7 +67,7 @@ def test_blocks_and_picked_rows_equal_numpys(tmp_path, monkeypatch, chunks, read
 
 def read_pilot(values, n):
     data = as_collection(values, np.arange(n) % 2)
-    return pilot.read_pilot(data, scan_response(data, True), 4096, 0)
+    return pilot.read_pilot(data, scan.scan_response(data, True), 4096, 0)
 
 
 @pytest.mark.parametrize("n", [10**5, 3 * 10**6])
@@ -119,3 +120,26 @@ def test_memory_does_not_grow_with_a_lazy_x_y_or_weights(monkeypatch):
         peaks(2**12)  # loads the compiled code
         growth = peaks(2**20) - peaks(2**18)
     assert growth.max() < 4 * (2**20 - 2**18)  # half of what one more float64 a sample would take
+
+
+def test_a_billion_samples_make_few_tasks_that_hold_little(fitted, tmp_path, monkeypatch):
+    monkeypatch.setattr(layout, "TASK_BYTES", 2**25)
+    stored = zarr.create_array(tmp_path, shape=(10**9, 6, 5), chunks=(5000, 6, 5), dtype="f8")
+    cluster = SimpleNamespace(threads=1000, is_cluster=True)
+    wide = next(layout.layouts(workload(fitted._fitted, as_collection(stored), fitted.classes_), cluster))
+    edges = wide.edges(0, 10**9)
+    assert edges[-1] == 10**9 and len(edges) <= 2001
+    assert wide.read_rows * X[0].nbytes <= 1.01 * 2**25
+
+
+@pytest.mark.parametrize("labels", [y, y.astype(str), y / 3], ids=["integers", "text", "numbers"])
+def test_a_scan_does_not_depend_on_its_blocks_and_notices_a_swap(labels, monkeypatch):
+    def scanned(column):
+        return scan.scan_response(as_collection(X, column), column.dtype.kind != "f")
+
+    whole = scanned(labels)
+    monkeypatch.setattr(scan, "BLOCK_ROWS", 7 * 11)
+    np.testing.assert_equal(vars(scanned(labels)), vars(whole))
+    assert scanned(labels[::-1]).digest != whole.digest
+    for label in () if whole.classes is None else np.unique(labels).tolist():
+        assert whole.first_rows[label] == np.flatnonzero(labels == label)[:4].tolist()
