@@ -28,11 +28,8 @@ def to_bundles(preparation: Preparation, samples: Array, dtype: str) -> Array:
     layout, lanes = preparation.layout, bundle_size(dtype)
     shape = math.ceil(len(samples) / lanes), *layout.lengths, layout.n_channels, lanes
     bundles = np.zeros(shape, dtype) if compiler_is_off() else aligned_zeros(shape, np.dtype(dtype))
-    flat, row = bundles.reshape(len(bundles), -1, lanes), 0
-    for part in preparation.pictures(samples):
-        for piece in np.split(part, range(lanes - row % lanes, len(part), lanes)):
-            flat[row // lanes, :, row % lanes : row % lanes + len(piece)] = piece.reshape(len(piece), -1).T
-            row += len(piece)
+    for row, picture in enumerate(preparation.pictures(samples, dtype)):
+        bundles[row // lanes, ..., row % lanes] = picture
     return bundles
 
 

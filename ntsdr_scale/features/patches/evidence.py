@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.features.patches.level import Level, cut_patches, turned, unturned
-from ntsdr_scale.features.patches.preparation import Layout
+from ntsdr_scale.features.patches.preparation import Layout, along_lengths
 
 
 class Evidence:
@@ -21,14 +21,11 @@ class Evidence:
     ):
         self._first, self._lasts, self._weights, self._n_copies = first, lasts, weights, n_copies
         self._windows = [cut.windows().astype(weights[0].dtype) for cut in lasts[0].cuts]
-        self._shares = [[cut.footprints() for cut in level.cuts] for level in lasts]
+        self._shares = [[cut.footprints().T for cut in level.cuts] for level in lasts]
         if first:
-            beneath = [csr_array(cut.windows().T) @ cut.footprints() for cut in first.cuts]
-            self._shares = [[above @ below for above, below in zip(self._shares[0], beneath, strict=True)]]
-        self._blocks = [
-            csr_array((np.repeat(1 / np.diff(edges), np.diff(edges)), np.arange(edges[-1]), edges))
-            for edges in layout.edges()
-        ]
+            beneath = [cut.footprints().T @ csr_array(cut.windows()) for cut in first.cuts]
+            self._shares = [[below @ above for below, above in zip(beneath, self._shares[0], strict=True)]]
+        self._blocks = [each.T for each in layout.blocks()]
 
     def __call__(self, picture: Array) -> Array:
         """Return (*full_lengths, k) for one prepared picture."""
@@ -36,8 +33,8 @@ class Evidence:
         for turn in range(self._n_copies):
             copy = self._first.pooled(turned(picture, turn)) if self._first else turned(picture, turn)
             for level, weights, shares in zip(self._lasts, self._weights, self._shares, strict=True):
-                parts.append(unturned(_shared_out(self._of_terms(level, copy, weights), shares), turn))
-        return _shared_out(np.sum(parts, axis=0) / self._n_copies, self._blocks)
+                parts.append(unturned(along_lengths(self._of_terms(level, copy, weights), shares), turn))
+        return along_lengths(np.sum(parts, axis=0) / self._n_copies, self._blocks)
 
     def _of_terms(self, level: Level, picture: Array, weights: Array) -> Array:
         """Return (*n_places, k)."""
@@ -50,11 +47,3 @@ class Evidence:
             by_cell = (level.features(level.whitened(flat[rows])) @ weights).reshape(len(psi), -1, k)
             values[rows] = (psi[:, None] @ by_cell)[:, 0]
         return values.reshape(*patches.shape[:-1], k)
-
-
-def _shared_out(values: Array, shares: Sequence[csr_array]) -> Array:
-    """Multiply each axis but the last by its shares, whose rows sum to 1."""
-    for axis, matrix in enumerate(shares):
-        moved = values.swapaxes(0, axis)
-        values = (matrix.T @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
-    return values

@@ -16,7 +16,7 @@ from ntsdr_scale.features.patches.preparation import Preparation
 from ntsdr_scale.features.patches.settings import core_shape
 from ntsdr_scale.features.protocol import Cores, FeatureMap, Mode, Shape
 
-BATCH_VALUES = 2**17  # of the pictures that go through the levels together
+BATCH_VALUES = 2**19  # of the pictures that go through the levels together
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,8 @@ class PatchMap(FeatureMap[Cores]):
         by_feature = np.moveaxis(weights.reshape(*self.block_shapes[0], k), self._vectors.patch_mode, 0)
         parts = np.split(by_feature, np.cumsum([level.width for level in self.lasts])[:-1])
         out = np.empty((len(samples), k, *layout.full_lengths))
-        pictures = (picture for part in self.preparation.pictures(samples) for picture in part.astype(self.dtype))
         explain = Evidence(layout, self.first, self.lasts, parts, self.n_copies)
-        for row, picture in enumerate(pictures):
+        for row, picture in enumerate(self.preparation.pictures(samples, self.dtype)):
             out[row] = np.moveaxis(explain(picture), -1, 0)
         return out
 

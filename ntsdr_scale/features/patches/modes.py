@@ -48,11 +48,10 @@ class Vectors:
 
     def of(self, samples: Array, n_copies: int) -> tuple[list[Array], Array]:
         """Return the vectors, one (n, n_terms, n_entries) a mode, and the weights. A copy has its own places."""
-        pictures = (picture for part in self.preparation.pictures(samples) for picture in part)
         places = np.stack(np.meshgrid(*self._centres(), indexing="ij"), axis=-1).reshape(-1, len(self.lasts[0].cuts))
         places = np.tile(places, (len(samples), n_copies * len(self._cuttings), 1))
         patches = np.empty((*places.shape[:2], self.n_entries(self.patch_mode)))
-        for row, picture in enumerate(pictures):
+        for row, picture in enumerate(self.preparation.pictures(samples, "float64")):
             patches[row] = np.vstack([self._patches(turned(picture, turn)) for turn in range(n_copies)])
         order = len(self.preparation.layout.sample_shape)
         vectors = [patches if mode == self.patch_mode else places[..., self._axes(mode)] for mode in range(order)]

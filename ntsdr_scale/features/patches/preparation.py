@@ -1,10 +1,12 @@
 """From samples as they are stored to pictures: channels last, averaged down, and in units of their own spread."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.protocol import Shape
@@ -42,19 +44,16 @@ class Layout:
     def n_channels(self) -> int:
         return min(self.full_channels, MOST_CHANNELS)
 
-    def edges(self) -> list[Array]:
-        """Return for each length where the averaged blocks begin, and where the last ends."""
-        return [np.arange(kept + 1) * full // kept for full, kept in zip(self.full_lengths, self.lengths, strict=True)]
+    def blocks(self) -> list[csr_array]:
+        """Return for each length the matrix that averages it down, (length, full_length)."""
+        return [_averaging(full, kept) for full, kept in zip(self.full_lengths, self.lengths, strict=True)]
 
     def averaged(self, samples: Array) -> Array:
         """Return a new array (n, *lengths, full_channels) in float64."""
         values = samples.reshape(len(samples), *self.sample_shape)
         values = values[..., None] if self.channel_axis is None else np.moveaxis(values, 1 + self.channel_axis, -1)
         values = values.astype(np.float64, order="C")
-        for axis, edges in enumerate(self.edges() if self.shrink > 1 else [], start=1):
-            values = np.add.reduceat(values, edges[:-1], axis=axis)
-            values /= np.diff(edges).reshape(-1, *[1] * (values.ndim - 1 - axis))
-        return values
+        return values if self.shrink == 1 else np.stack([along_lengths(each, self.blocks()) for each in values])
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +63,8 @@ class Preparation:
     scales: Array  # (full_channels,)
     projection: Array | None  # (full_channels, n_channels)
 
-    def pictures(self, samples: Array) -> Iterator[Array]:
-        """Yield (some, *lengths, n_channels) in float64, a few samples at a time."""
+    def pictures(self, samples: Array, dtype: str) -> Iterator[Array]:
+        """Yield each sample as (*lengths, n_channels). The work is in float64, so an offset costs no digits."""
         # numpy is slow to broadcast along a short last axis, so whole lines are worked on.
         centres, gains = (np.tile(each, self.layout.lengths[-1]) for each in (self.centres, 1 / self.scales))
         for rows in row_slices(len(samples), math.prod(self.layout.sample_shape), values=2**16):
@@ -74,11 +73,25 @@ class Preparation:
             lines -= centres
             lines *= gains
             np.clip(lines, -FARTHEST, FARTHEST, out=lines)
-            yield values if self.projection is None else values @ self.projection
+            yield from (values if self.projection is None else values @ self.projection).astype(dtype, copy=False)
 
     def restored(self, values: Array) -> Array:
         """Turn (..., n_channels) back into (..., full_channels), in the samples' units."""
         return (values if self.projection is None else values @ self.projection.T) * self.scales + self.centres
+
+
+def along_lengths(picture: Array, matrices: Sequence[csr_array]) -> Array:
+    """Multiply each length of (*lengths, n_channels) by its matrix, (new_length, length)."""
+    for axis, matrix in enumerate(matrices):
+        moved = picture.swapaxes(0, axis)
+        picture = (matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
+    return np.ascontiguousarray(picture)
+
+
+@lru_cache(16)
+def _averaging(full: int, kept: int) -> csr_array:
+    edges = np.arange(kept + 1) * full // kept
+    return csr_array((np.repeat(1 / np.diff(edges), np.diff(edges)), np.arange(full), edges))
 
 
 def fit_preparation(layout: Layout, samples: Array) -> Preparation:

@@ -118,7 +118,7 @@ class PatchSettings:
         widths = core_shape(layout, last.grid, sum(level.width for level in self.lasts))
         remedy = "Use exact=False, fewer samples or a lower grid" if last.every_patch else "Lower n_landmarks or grid"
         values = math.prod(layout.lengths) * layout.n_channels + 3 * sum(level.size for level in self.levels)
-        scratch = 2**22 + BUNDLE_BYTES * values + 24 * math.prod(sample_shape) + 48 * last.n_landmarks**2
+        scratch = 2**24 + BUNDLE_BYTES * values + 24 * math.prod(sample_shape) + 48 * last.n_landmarks**2
         return Cost(widths, self.core_size, self.work, 0.0, self.core_size, remedy, scratch)
 
 
