@@ -6,6 +6,7 @@ from ntsdr_scale.lazy_names import lazy_names
 from ntsdr_scale.moved import keep_moved_modules
 
 if TYPE_CHECKING:
+    from ntsdr_scale.analysis.evaluation.validation import evaluate
     from ntsdr_scale.analysis.study.comparison import compare
     from ntsdr_scale.estimators.loading import load
     from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
@@ -23,6 +24,7 @@ __all__ = [
     "StretchedNTSDR",
     "TuckerNTSDR",
     "compare",
+    "evaluate",
     "ingest",
     "load",
     "open_store",
@@ -31,6 +33,7 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
+        "analysis.evaluation.validation": ("evaluate",),
         "analysis.study.comparison": ("compare",),
         "sources.collection": ("open_store",),
         "estimators.predictors": ("NTSDRClassifier", "NTSDRRegressor"),

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from ntsdr_scale.lazy_names import lazy_names
 
 if TYPE_CHECKING:
+    from ntsdr_scale.analysis.evaluation.result import Evaluation
+    from ntsdr_scale.analysis.evaluation.validation import evaluate
     from ntsdr_scale.analysis.report.plots import (
         plot_comparison,
         plot_mode,
@@ -21,16 +23,19 @@ if TYPE_CHECKING:
     from ntsdr_scale.workflows.description import describe_store
     from ntsdr_scale.workflows.export import write_predictions, write_predictors
     from ntsdr_scale.workflows.reporting import write_report
-    from ntsdr_scale.workflows.training import compare_store, fit_store
+    from ntsdr_scale.workflows.training import compare_store, evaluate_store, fit_store
 
 __all__ = [
     "GSIR",
     "KSIR",
+    "Evaluation",
     "canonical_correlations",
     "compare",
     "compare_store",
     "describe_store",
     "distance_correlation",
+    "evaluate",
+    "evaluate_store",
     "fit_store",
     "plot_comparison",
     "plot_mode",
@@ -47,6 +52,8 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
+        "analysis.evaluation.result": ("Evaluation",),
+        "analysis.evaluation.validation": ("evaluate",),
         "analysis.study.baselines": ("GSIR", "KSIR"),
         "analysis.study.comparison": ("compare",),
         "workflows.demo": ("run_demo",),
@@ -63,7 +70,7 @@ __getattr__ = lazy_names(
         ),
         "workflows.reporting": ("write_report",),
         "analysis.study.simulation": ("simulate",),
-        "workflows.training": ("compare_store", "fit_store"),
+        "workflows.training": ("compare_store", "evaluate_store", "fit_store"),
     },
 )
 

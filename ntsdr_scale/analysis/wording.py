@@ -52,6 +52,16 @@ def estimate_text(name: str, summary: dict[str, Any]) -> str:
     return f"{score_text(name, summary['scores'][name])} ({'; '.join(details)})"
 
 
+def score_lines(summary: dict[str, Any]) -> list[str]:
+    """Write a summary as a line a score, and its verdict."""
+    return [*(f"{SCORE_NAMES[name]} {estimate_text(name, summary)}" for name in summary["scores"]), summary["verdict"]]
+
+
+def numbered(name: str, count: int) -> list[str]:
+    """Return the names of so many columns: ``name`` for one, or else name_1, name_2 and so on."""
+    return [name] if count == 1 else [f"{name}_{index + 1}" for index in range(count)]
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 

@@ -5,21 +5,36 @@ import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
 
-WORDS = {"auto": "auto", "none": None, "yes": True, "true": True, "no": False, "false": False}
+if TYPE_CHECKING:
+    from ntsdr_scale.arrays import Array
+
+Value = str | float | bool | None
+Command = TypeVar("Command", bound=Callable[..., None])
+
+WORDS: dict[str, Value] = {
+    "auto": "auto",
+    "even": "even",
+    "none": None,
+    "yes": True,
+    "true": True,
+    "no": False,
+    "false": False,
+}
 
 
-def values(text: str) -> Any:
+def values(text: str) -> Value | tuple[Value, ...]:
     """Read "auto", "none", "yes", "no" or a number, or several of them as in 8x8 and 0.5,2."""
     found = tuple(map(_value, re.split("[x×,]", text.lower())))
     return found if len(found) > 1 else found[0]
 
 
-def _value(text: str) -> Any:
-    for convert in (WORDS.__getitem__, int, float):
+def _value(text: str) -> Value:
+    converters: tuple[Callable[[str], Value], ...] = WORDS.__getitem__, int, float
+    for convert in converters:
         try:
             return convert(text.strip())
         except (KeyError, ValueError):
@@ -37,7 +52,7 @@ def bands(text: str) -> str | list[tuple[float, float]]:
     return [(float(low), float(high)) for low, high in (band.split("-") for band in text.split(","))]
 
 
-def landmarks(text: str) -> Any:
+def landmarks(text: str) -> "str | tuple[Array, ...]":
     """Read a method's name, or the arrays of an .npz file in their order."""
     if not text.lower().endswith(".npz"):
         return text
@@ -73,12 +88,12 @@ class Flag:
     names: tuple[str, ...]
     metavar: str | None
     help: str
-    kind: Any = str
-    read: Callable[[str], Any] | None = None
+    kind: type = str
+    read: Callable[[str], object] | None = None
 
-    def value(self, given: Any) -> Any:
+    def value(self, given: object) -> object:
         try:
-            return given if self.read is None else self.read(given)
+            return given if self.read is None else self.read(str(given))
         except ValueError:
             raise typer.BadParameter(f"{given!r} is not of the form {self.metavar}", param_hint=self.names[0]) from None
 
@@ -119,7 +134,11 @@ ESTIMATOR_FLAGS = flag_table(
     ("--scaling root|unit|tapered", "A component's strength scales its vectors, weights its term, or both."),
     ("--core-shape N|NxN", "Kernel features that the refined solver keeps for each mode.", values),
     ("--center yes|no", "Subtract the mean sample.", values),
-    ("--whiten yes|no|yes,no", "Whiten the first mode, or give one answer a mode.", values),
+    (
+        "--whiten yes|no|even|yes,no",
+        "Whiten the first mode, or even out its entries; or give one answer a mode.",
+        values,
+    ),
     ("--project N|NxN|no", "Principal axes kept of each mode before the decomposition.", values),
     ("--patch-size N", "Side of a patch, or length of a window.", values),
     ("--stride N", "Step between patches or windows.", values),
@@ -137,10 +156,10 @@ ESTIMATOR_FLAGS = flag_table(
 )
 
 
-def with_flags(table: dict[str, Flag], but: tuple[str, ...] = ()) -> Callable[[Any], Any]:
+def with_flags(table: dict[str, Flag], but: tuple[str, ...] = ()) -> Callable[[Command], Command]:
     """Give a command these flags, after its own options. They arrive in its ``**flags``: see ``given``."""
 
-    def decorate(command: Any) -> Any:
+    def decorate(command: Command) -> Command:
         own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
         added = [
             inspect.Parameter(
@@ -152,13 +171,13 @@ def with_flags(table: dict[str, Flag], but: tuple[str, ...] = ()) -> Callable[[A
             for name, flag in table.items()
             if name not in but
         ]
-        command.__signature__ = inspect.Signature([*own, *added])
+        vars(command)["__signature__"] = inspect.Signature([*own, *added])
         command.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
         return command
 
     return decorate
 
 
-def given(table: dict[str, Flag], flags: dict[str, Any]) -> dict[str, Any]:
+def given(table: dict[str, Flag], flags: dict[str, object]) -> dict[str, Any]:
     """Return the Python arguments for the flags that the user gave."""
     return {name: table[name].value(value) for name, value in flags.items() if value is not None}

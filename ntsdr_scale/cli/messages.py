@@ -6,6 +6,7 @@ import re
 import typer
 
 from ntsdr_scale.cli.flags import ESTIMATOR_FLAGS
+from ntsdr_scale.redaction import hide_secrets
 
 # Newer releases of typer bring their own click, so its base class of usage errors is found by descent.
 UsageError: type[Exception] = next(each for each in typer.BadParameter.__mro__ if each.__name__ == "ClickException")
@@ -22,6 +23,8 @@ _PHRASES = {
     "overwrite=True (--overwrite)": "--overwrite",
     "Use exact=False for": "Leave out --exact for",
     "use exact=False": "leave out --exact",
+    "groups=False": "--no-groups",
+    "truth=True": "--truth",
     "exact=True": "--exact",
     " or NTSDRRegressor": "",
     "Use NTSDRRegressor": "Use --response continuous",
@@ -52,7 +55,7 @@ def explain(error: BaseException | str, command: str) -> str:
         text = f"The memory ran out ({error or 'no detail'}). Use smaller samples, or give a lower --memory-limit."
     else:
         text = str(error) if command == "ingest" and "(--overwrite)" not in str(error) else _in_flags(str(error))
-    return printable(re.sub(r"\s*\n\s*", " ", text.strip()))
+    return printable(re.sub(r"\s*\n\s*", " ", hide_secrets(text).strip()))
 
 
 def printable(text: str) -> str:

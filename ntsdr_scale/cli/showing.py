@@ -2,134 +2,37 @@
 
 import json
 import os
-import shlex
-import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from ntsdr_scale.analysis.evaluation.scoring import SCORE_NAMES, score_text
-from ntsdr_scale.analysis.wording import counted, json_values, setting_text
+from ntsdr_scale.analysis.wording import SCORE_NAMES, counted, json_values, score_text
 from ntsdr_scale.cli.messages import printable
-from ntsdr_scale.io.ingest.summary import size_text, some
+from ntsdr_scale.redaction import hide_secrets
 
 Result = dict[str, Any]
-KINDS = {"samples": "a sample store", "array": "a bare array, with no labels", "predictors": "stored predictors"}
 
 
-def show(result: Result, lines: Callable[[Result], Any], as_json: bool) -> None:
-    text = (
-        json.dumps(json_values(result), indent=2, allow_nan=False) if as_json else printable("\n".join(lines(result)))
-    )
-    print(text, flush=True)
-
-
-def info_lines(about: Result) -> Iterator[str]:
-    path = _near(about["path"])
-    if about["kind"] == "model":
-        yield from _model_lines(about)
-    elif about["kind"] == "checkpoint":
-        done = f"{counted(about['n_candidates'], 'candidate')} scored, {about['n_samples_done']:,} samples summed"
-        yield f"{path}: a checkpoint in the {about['stage']}, with {done}"
-        yield "To go on, run the same `ntsdr fit` again."
+def show(result: Result, lines: Callable[[Result], Iterable[str]], as_json: bool) -> None:
+    result = {key: hide_secrets(value) if isinstance(value, str) else value for key, value in result.items()}
+    if as_json:
+        print(json.dumps(json_values(result), indent=2, allow_nan=False), flush=True)
     else:
-        yield f"{path}: {KINDS[about['kind']]}"
-        yield (
-            f"{counted(about['n_samples'], 'sample')} of {size_text(about['sample_shape']) or 'one value'}, "
-            f"{about['dtype']}, {about['bytes'] / 1e6:,.1f} MB, in chunks of {size_text(about['chunks'])}"
-        )
-        if about["kind"] == "samples":
-            yield from _mode_lines(about)
-            yield from _label_lines(about)
-
-
-def fit_lines(about: Result) -> Iterator[str]:
-    yield from _model_lines(about)
-    yield f"The fit took {about['seconds']:,.1f} s."
-    if held_out := about["held_out"]:
-        yield f"Held-out score: {_scores(held_out['scores']) or 'none'}"
-        yield _wrapped(held_out["note"], "  ")
+        print(printable("\n".join(lines(result))), flush=True)
 
 
 def written_lines(result: Result) -> Iterator[str]:
     each = f" of {counted(result['n_predictors'], 'predictor')}" if "n_predictors" in result else ""
-    scores = f", {_scores(result['scores'])}" if result.get("scores") else ""
-    yield f"Wrote {_near(result['path'])}: {counted(result['n_samples'], 'sample')}{each}{scores}"
-
-
-def comparison_lines(result: Result) -> Iterator[str]:
-    yield "landmarks  canonical corr.  distance corr.   score  seconds  memory (MB)"
-    exact = {"n_landmarks": "exact", "canonical_correlation": 1.0, "distance_correlation": 1.0} | result["exact"]
-    for row in (*result["rows"], exact):
-        yield (
-            f"{setting_text(row['n_landmarks']):>9}  {row['canonical_correlation']:15.4f}  "
-            f"{row['distance_correlation']:14.4f}  {row['score']:6.3f}  {row['seconds']:7.2f}  "
-            f"{row['memory'] / 1e6:11,.1f}"
-        )
-    yield f"Fitted on {result['n_train']:,} samples and compared on {result['n_test']:,} held-out ones."
-
-
-def demo_lines(result: Result) -> Iterator[str]:
-    yield (
-        f"Fitted on {result['n_train']:,} of scikit-learn's 8x8 digits, read from a zarr store. "
-        f"Each image becomes {result['n_predictors']} predictors."
+    scores = "".join(
+        f", {SCORE_NAMES[name]} {score_text(name, value)}" for name, value in result.get("scores", {}).items()
     )
-    yield f"Held-out accuracy: {result['accuracy']:.3f} on {result['n_test']:,} other digits"
-    yield (
-        f"Agreement with exact mode: {result['canonical_correlation']:.3f} "
-        f"(smallest canonical correlation; both fitted on {result['n_exact']} digits)"
-    )
-    model, test = _near(result["model"]), _near(result["test_store"])
-    yield f"Model: {model}"
-    yield f"Picture: {_near(result['picture']) if result['picture'] else 'none; the plot extra (matplotlib) draws it'}"
-    yield "Try next: " + shlex.join(["ntsdr", "predict", model, test, os.path.join(os.path.dirname(model), "out.csv")])
+    caution = " (not held out: the model was fitted on these)" if scores and result.get("fitted_on_these") else ""
+    yield f"Wrote {near(result['path'])}: {counted(result['n_samples'], 'sample')}{each}{scores}{caution}"
+    if result.get("targets"):
+        yield ", ".join(f"{column} is {name}" for column, name in result["targets"].items())
+    if result.get("wrong_labels"):
+        yield f"Wrote {near(result['wrong_labels'])}: the samples whose label the model doubts most"
 
 
-def _model_lines(about: Result) -> Iterator[str]:
-    solver = f"{about['solver']} solver" + (", exact" if about["exact"] else "")
-    yield f"{_near(about['path'])}: {about['estimator']}, {about['form']} form, {solver}"
-    reduced = f", each reduced to {counted(about['n_predictors'], 'predictor')}" if "settings" in about else ""
-    yield f"Fitted on {counted(about['n_samples'], 'sample')} of {size_text(about['sample_shape'])}{reduced}"
-    yield from _mode_lines(about)
-    if about["classes"]:
-        yield f"Classes: {some(about['classes'], 20)}"
-    if "settings" in about:
-        settings = about["settings"] | {"seed": about["seed"]}
-        pairs = (f"{name.replace('_', '-')}={setting_text(value)}" for name, value in settings.items())
-        yield _wrapped("Settings: " + " ".join(pairs), later="  ")
-
-
-def _mode_lines(about: Result) -> Iterator[str]:
-    described = []
-    for mode in about["modes"] or ():
-        detail = some(mode.get("labels") or (), 4)
-        if values := mode.get("values"):
-            detail = f"{setting_text(values[0])} to {setting_text(values[-1])} {mode.get('unit', '')}".strip()
-        described.append(f"{mode.get('name', 'unnamed')}" + (f" ({detail})" if detail else ""))
-    if described:
-        yield f"Modes: {', '.join(described)}"
-
-
-def _label_lines(about: Result) -> Iterator[str]:
-    if about["response"] == "classes":
-        counts = about["class_counts"] or {}
-        yield f"Classes: {some((f'{name} ({count:,})' for name, count in counts.items()), 20) or 'too many to count'}"
-    elif about["response"]:
-        low, high = map(setting_text, about["range"])
-        yield f"Response: continuous, {counted(about['n_targets'], 'column')}, from {low} to {high}"
-    else:
-        yield "No labels"
-    if "n_groups" in about:
-        yield f"Groups: {about['n_groups']}"
-
-
-def _scores(scores: dict[str, float]) -> str:
-    return ", ".join(f"{SCORE_NAMES[name]} {score_text(name, value)}" for name, value in scores.items())
-
-
-def _wrapped(text: str, first: str = "", later: str | None = None) -> str:
-    return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=later or first, break_on_hyphens=False)
-
-
-def _near(path: str) -> str:
+def near(path: str) -> str:
     """Shorten a path inside the working directory."""
     return path.removeprefix(os.path.join(os.getcwd(), ""))

@@ -7,19 +7,21 @@ import numpy as np
 import zarr
 
 from ntsdr_scale.analysis.wording import json_values, label_texts
+from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.loading import load
 from ntsdr_scale.io.format import read_checkpoint
+from ntsdr_scale.io.locations import StorageOptions
 from ntsdr_scale.io.opening import describe, open_node
 from ntsdr_scale.io.output import MARK, StrPath
 from ntsdr_scale.model.snapshots import FitState
-from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection, open_store
 from ntsdr_scale.sources.scan import has_classes
 
 MOST_COUNTED = 100_000
 
 
-def describe_store(path: StrPath, storage_options: dict[str, Any] | None = None) -> dict[str, Any]:
+def describe_store(path: StrPath, storage_options: StorageOptions | None = None) -> dict[str, Any]:
     """Describe a sample store, a bare array, a model, stored predictors or a checkpoint. No sample is read."""
     node = open_node(path, storage_options)
     mark = node.attrs.get(MARK)
@@ -35,11 +37,12 @@ def describe_store(path: StrPath, storage_options: dict[str, Any] | None = None)
     return json_values({"path": describe(node), **found})
 
 
-def describe_model(model: Any) -> dict[str, Any]:
+def describe_model(model: StreamingEstimator) -> dict[str, Any]:
     form, params = model.form, model.reducer_params()
     found = {
         "kind": "model",
         "estimator": type(model).__name__,
+        "decomposition": params["decomposition"],
         "form": form,
         "solver": params["solver"],
         "exact": params["exact"],
@@ -48,17 +51,19 @@ def describe_model(model: Any) -> dict[str, Any]:
         "sample_shape": model.sample_shape_,
         "modes": model.modes_,
         "classes": getattr(model, "classes_", None),
+        "held_out": model.held_out_,
     }
     if model.n_samples_seen_:
         settings = {name: value for name, value in model.params_.items() if value is not None}
         if not isinstance(settings.get("landmarks", ""), str):
             settings["landmarks"] = "given"
         settings = {"n_components": settings.pop("n_components"), **settings}
+        found["decomposition"] = settings["decomposition"]
         found |= {"n_predictors": len(model.spectrum_), "settings": settings, "spectrum": model.spectrum_}
     return json_values(found)
 
 
-def _array(array: Any) -> dict[str, Any]:
+def _array(array: zarr.Array) -> dict[str, Any]:
     return {
         "n_samples": array.shape[0] if array.ndim else 0,
         "sample_shape": array.shape[1:],
@@ -85,7 +90,7 @@ def _samples(data: Collection) -> dict[str, Any]:
 
 def _counts(data: Collection, column: Source) -> dict[str, int] | None:
     """Count each value, unless there are too many to keep."""
-    counts: Counter[Any] = Counter()
+    counts: Counter[str | float] = Counter()
     for _, block in data.scan(column):
         counts.update(block.ravel().tolist())
         if len(counts) > MOST_COUNTED:

@@ -1,5 +1,6 @@
 import csv
 import inspect
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ import typer
 import zarr
 from PIL import Image
 
-from ntsdr_scale import NTSDRClassifier, TuckerNTSDR, ingest, load, write_samples
+from ntsdr_scale import NTSDRClassifier, TuckerNTSDR, evaluate, ingest, load, write_samples
 from ntsdr_scale.cli.commands import app
 from ntsdr_scale.cli.flags import storage_options
 
@@ -38,7 +39,7 @@ for command in {list(COMMANDS)}:
 assert not {{"numpy", "sklearn", "dask", "zarr", "pandas", "matplotlib"}} & set(sys.modules)
 """
     shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert shown.count("Example") == len(COMMANDS) == 8
+    assert shown.count("Example") == len(COMMANDS) == 9
 
 
 def test_the_manual_names_every_flag():
@@ -72,7 +73,7 @@ def test_the_saved_model_equals_the_python_fit(ntsdr, data, flag, seed):
 
 def test_the_held_out_score_does_not_reward_knowing_the_subject(ntsdr):
     random, groups = np.random.default_rng(0), np.arange(200) // 10
-    X = random.normal(size=(20, 5, 4))[groups] + 0.01 * random.normal(size=(200, 5, 4))
+    X = random.normal(size=(20, 5, 4))[groups] + 0.3 * random.normal(size=(200, 5, 4))
     write_samples("grouped.zarr", X, groups % 2, groups=groups)
     write_samples("mixed.zarr", X, groups % 2)
     grouped, mixed = (
@@ -174,3 +175,55 @@ def test_the_demo_runs_again_and_needs_no_matplotlib(ntsdr, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     shown = ntsdr("demo").out
     assert f"{first['accuracy']:.3f}" in shown and "plot extra" in shown
+
+
+def test_evaluate_gives_the_python_result_and_safe_predictions(ntsdr, data):
+    line = "evaluate DATA/s.zarr QUICK --folds 2 --permutations 19"
+    found = ntsdr(f"{line} --json --predictions out.csv")
+    expected = evaluate(load(data.folder / "m.zarr"), data.folder / "s.zarr", folds=2, permutations=19)
+    assert found["scores"] == expected.scores["value"].to_dict() and len(found["by_group"]) == 10
+    table = pd.read_csv("out.csv")
+    assert table.loc[0, ["id", "truth"]].tolist() == ["'@SUM(A1)", "'=1+1"]
+    np.testing.assert_allclose(table.filter(like="probability"), expected.predictions.filter(like="probability"))
+    shown = ntsdr(f"{line} --no-groups").out
+    assert "90 samples in 2 folds, 19 permutations" in shown and "chance 0.333; p = 0.05" in shown
+
+
+def test_a_model_of_noise_says_so_and_keeps_its_score(ntsdr):
+    random = np.random.default_rng(0)
+    write_samples("s.zarr", random.normal(size=(60, 5, 4)), np.arange(60) % 2)
+    for line in ("fit s.zarr m.zarr QUICK", "info m.zarr"):
+        shown = ntsdr(line).out
+        assert "95% interval" in shown and "chance 0.500" in shown and "no better than chance" in shown
+        assert "svd decomposition" in shown and "grid" not in shown
+    assert load("m.zarr").held_out_["n_test"] == 60
+
+
+def test_new_pictures_are_predicted_from_a_file_a_folder_and_an_archive(ntsdr):
+    random = np.random.default_rng(0)
+    for row in range(28):
+        folder, side = (Path("photos", "ab"[row % 2]), 6) if row < 24 else (Path("new"), 12)
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(random.integers(0, 60, (side, side), np.uint8) + 150 * (row % 2)).save(folder / f"{row}.png")
+    shutil.make_archive("new", "zip", "new")
+    ntsdr("ingest photos s.zarr --resize 5x4")
+    ntsdr("fit s.zarr m.zarr QUICK --no-score")
+    for samples, expected in (("new", "abab"), ("new.zip", "abab"), ("new/25.png", "b")):
+        ntsdr(f"predict m.zarr {samples} new/out.csv --overwrite")
+        assert "".join(pd.read_csv("new/out.csv")["prediction"]) == expected
+    assert ntsdr("transform m.zarr new.zip z.npy --json")["n_samples"] == len(np.load("z.npy")) == 4
+    assert "Leave out --truth" in ntsdr("predict m.zarr new out.csv --truth", status=2).err
+    ntsdr("predict m.zarr photos out.csv --truth")
+    assert "".join(pd.read_csv("out.csv")["truth"]) == "a" * 12 + "b" * 12
+
+
+def test_the_truth_goes_by_the_targets_names(ntsdr, data):
+    np.save("X.npy", data.X)
+    targets = pd.DataFrame({"age": data.X[:, 0, 0], "prediction_1": data.X[:, 0, 1]})
+    targets.to_csv("labels.csv", index=False)
+    ntsdr("ingest X.npy s.zarr --labels labels.csv --label-column age,prediction_1")
+    ntsdr("fit s.zarr m.zarr QUICK --no-score")
+    assert "prediction_1 is age" in ntsdr("predict m.zarr s.zarr out.csv --truth").out
+    table = pd.read_csv("out.csv")
+    assert list(table) == ["id", "prediction_1", "prediction_2", "age", "true_prediction_1"]
+    np.testing.assert_allclose(table.iloc[:, 3:], targets)

@@ -40,6 +40,8 @@ from ntsdr_scale import load
         ("transform DATA/m.zarr DATA/s.zarr out.txt", ".npy"),
         ("report DATA/m.zarr DATA/numbers.zarr out.html", "2 values a sample"),
         ("compare DATA/s.zarr --plot out.doc", ".png"),
+        ("evaluate DATA/s.zarr --folds 1", "--folds"),
+        ("evaluate DATA/s.zarr --predictions out.txt", ".csv"),
     ],
 )
 def test_a_mistake_is_one_line_before_any_work(ntsdr, line, words):
@@ -104,3 +106,8 @@ def test_an_interrupt_ends_quietly(data, tmp_path):
         process.send_signal(signal.SIGINT)
         rest = process.stderr.read()
     assert process.returncode == 130 and not rest.strip() and not os.listdir(tmp_path)
+
+
+def test_a_password_in_an_address_is_not_printed(ntsdr):
+    shown = ntsdr("predict DATA/m.zarr DATA/s.zarr https://me:secret@127.0.0.1/out.txt?token=secret", status=2).err
+    assert "127.0.0.1/out.txt" in shown and "secret" not in shown

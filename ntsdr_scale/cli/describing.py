@@ -1,0 +1,138 @@
+"""Stores, models and their scores in words."""
+
+import os
+import shlex
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+
+from ntsdr_scale.analysis.wording import SCORE_NAMES, counted, score_lines, score_text, setting_text
+from ntsdr_scale.cli.showing import Result, near
+from ntsdr_scale.io.ingest.summary import size_text, some
+
+KINDS = {"samples": "a sample store", "array": "a bare array, with no labels", "predictors": "stored predictors"}
+MOST_GROUPS_SHOWN = 30
+
+
+def info_lines(about: Result) -> Iterator[str]:
+    path = near(about["path"])
+    if about["kind"] == "model":
+        yield from _model_lines(about)
+        yield from _held_out_lines(about["held_out"])
+    elif about["kind"] == "checkpoint":
+        done = f"{counted(about['n_candidates'], 'candidate')} scored, {about['n_samples_done']:,} samples summed"
+        yield f"{path}: a checkpoint in the {about['stage']}, with {done}"
+        yield "To go on, run the same `ntsdr fit` again."
+    else:
+        yield f"{path}: {KINDS[about['kind']]}"
+        yield (
+            f"{counted(about['n_samples'], 'sample')} of {size_text(about['sample_shape']) or 'one value'}, "
+            f"{about['dtype']}, {about['bytes'] / 1e6:,.1f} MB, in chunks of {size_text(about['chunks'])}"
+        )
+        if about["kind"] == "samples":
+            yield from _mode_lines(about)
+            yield from _label_lines(about)
+
+
+def fit_lines(about: Result) -> Iterator[str]:
+    yield from _model_lines(about)
+    yield f"The fit took {about['seconds']:,.1f} s."
+    yield from _held_out_lines(about["held_out"])
+
+
+def evaluation_lines(result: Result) -> Iterator[str]:
+    groups = "" if result["n_groups"] is None else f" of {counted(result['n_groups'], 'whole group')}"
+    shuffles = f", {counted(result['permutations'], 'permutation')}" if result["permutations"] else ""
+    yield f"{counted(result['n_samples'], 'sample')} in {result['folds']} folds{groups}{shuffles}"
+    chosen = Counter(params["decomposition"] for params in result["fold_params"])
+    yield "Decomposition: " + ", ".join(f"{name} in {counted(count, 'fold')}" for name, count in chosen.most_common())
+    yield from score_lines(result)
+    if rows := result["by_group"]:
+        name = "accuracy" if "accuracy" in result["scores"] else "rmse"
+        scores = (f"{row['group']}\N{NO-BREAK SPACE}{score_text(name, row[name])}" for row in rows)
+        listed = _wrapped(f"By group, {SCORE_NAMES[name]}: {some(scores, MOST_GROUPS_SHOWN)}", later="  ")
+        yield listed.replace("\N{NO-BREAK SPACE}", ": ")
+    if result["predictions"]:
+        yield f"Wrote {near(result['predictions'])}"
+
+
+def comparison_lines(result: Result) -> Iterator[str]:
+    yield "landmarks  canonical corr.  distance corr.   score  seconds  memory (MB)"
+    exact = {"n_landmarks": "exact", "canonical_correlation": 1.0, "distance_correlation": 1.0} | result["exact"]
+    for row in (*result["rows"], exact):
+        yield (
+            f"{setting_text(row['n_landmarks']):>9}  {row['canonical_correlation']:15.4f}  "
+            f"{row['distance_correlation']:14.4f}  {row['score']:6.3f}  {row['seconds']:7.2f}  "
+            f"{row['memory'] / 1e6:11,.1f}"
+        )
+    yield f"Fitted on {result['n_train']:,} samples and compared on {result['n_test']:,} held-out ones."
+
+
+def demo_lines(result: Result) -> Iterator[str]:
+    yield (
+        f"Fitted on {result['n_train']:,} of scikit-learn's 8x8 digits, read from a zarr store. "
+        f"Each image becomes {result['n_predictors']} predictors."
+    )
+    yield f"Held-out accuracy: {result['accuracy']:.3f} on {result['n_test']:,} other digits"
+    yield (
+        f"Agreement with exact mode: {result['canonical_correlation']:.3f} "
+        f"(smallest canonical correlation; both fitted on {result['n_exact']} digits)"
+    )
+    model, test = near(result["model"]), near(result["test_store"])
+    yield f"Model: {model}"
+    yield f"Picture: {near(result['picture']) if result['picture'] else 'none; the plot extra (matplotlib) draws it'}"
+    yield "Try next: " + shlex.join(["ntsdr", "predict", model, test, os.path.join(os.path.dirname(model), "out.csv")])
+
+
+def _model_lines(about: Result) -> Iterator[str]:
+    solver = f"{about['solver']} solver" + (", exact" if about["exact"] else "")
+    kind = f"{about['estimator']}, {about['decomposition']} decomposition, {about['form']} form, {solver}"
+    yield f"{near(about['path'])}: {kind}"
+    reduced = f", each reduced to {counted(about['n_predictors'], 'predictor')}" if "settings" in about else ""
+    yield f"Fitted on {counted(about['n_samples'], 'sample')} of {size_text(about['sample_shape'])}{reduced}"
+    yield from _mode_lines(about)
+    if about["classes"]:
+        yield f"Classes: {some(about['classes'], 20)}"
+    if "settings" in about:
+        settings = about["settings"] | {"seed": about["seed"]}
+        idle = ("decomposition", "max_iter", "tol") if about["form"] == "stretched" else ("decomposition",)
+        pairs = (
+            f"{name.replace('_', '-')}={setting_text(value)}" for name, value in settings.items() if name not in idle
+        )
+        yield _wrapped("Settings: " + " ".join(pairs), later="  ")
+
+
+def _held_out_lines(held_out: Result | None) -> Iterator[str]:
+    if held_out is None:
+        return
+    first, *others = score_lines(held_out) if held_out["scores"] else ["none"]
+    yield f"Held-out score: {first}"
+    yield from (_wrapped(line, "  ") for line in (*others, held_out["note"]))
+
+
+def _mode_lines(about: Result) -> Iterator[str]:
+    described = []
+    for mode in about["modes"] or ():
+        detail = some(mode.get("labels") or (), 4)
+        if values := mode.get("values"):
+            detail = f"{setting_text(values[0])} to {setting_text(values[-1])} {mode.get('unit', '')}".strip()
+        described.append(f"{mode.get('name', 'unnamed')}" + (f" ({detail})" if detail else ""))
+    if described:
+        yield f"Modes: {', '.join(described)}"
+
+
+def _label_lines(about: Result) -> Iterator[str]:
+    if about["response"] == "classes":
+        counts = about["class_counts"] or {}
+        yield f"Classes: {some((f'{name} ({count:,})' for name, count in counts.items()), 20) or 'too many to count'}"
+    elif about["response"]:
+        low, high = map(setting_text, about["range"])
+        yield f"Response: continuous, {counted(about['n_targets'], 'column')}, from {low} to {high}"
+    else:
+        yield "No labels"
+    if "n_groups" in about:
+        yield f"Groups: {about['n_groups']}"
+
+
+def _wrapped(text: str, first: str = "", later: str | None = None) -> str:
+    return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=later or first, break_on_hyphens=False)
