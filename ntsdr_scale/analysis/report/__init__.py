@@ -1,4 +1,4 @@
-"""The plots, and the page that gathers them."""
+"""What a model does with some samples (``findings``), the plots of that, and the pieces of a page."""
 
 from ntsdr_scale.lazy_names import lazy_names
 
