@@ -100,7 +100,7 @@ def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title
     short = sum(map(len, labels)) + len(title or "") < 44 and len(labels) <= 4
     above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "alignment": "left", "columnspacing": 1}
     place = above if short else {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-    style = {"frameon": False, "markerscale": 2, "handlelength": 1, "borderaxespad": 0, "title_fontsize": "small"}
+    style = {"frameon": False, "handlelength": 1, "borderaxespad": 0, "title_fontsize": "small"}
     legend = ax.legend(handles, ["-"] * len(labels), title=title, **place, **style)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=shortened(label), parse_math=False, fontsize="x-small" if len(labels) > 12 else "small")

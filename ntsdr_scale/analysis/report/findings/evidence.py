@@ -9,7 +9,7 @@ import numpy as np
 from ntsdr_scale.analysis.report.findings.appearance import Appearance
 from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.estimators.base import StreamingEstimator
-from ntsdr_scale.estimators.predictors import NTSDRClassifier, Predictor
+from ntsdr_scale.estimators.predictors import Predictor
 
 FEWEST_ROWS, MOST_ROWS, MOST_VALUES = 16, 400, 2**25  # of the samples over which evidence is averaged
 BATCH_VALUES = 2**21
@@ -25,7 +25,6 @@ class Evidence:
     def __init__(self, model: StreamingEstimator, appearance: Appearance, samples: Array, of_scores: bool):
         self._model, self._appearance = model, appearance
         self._explain = model.explain_scores if of_scores and isinstance(model, Predictor) else model.explain
-        self._of_classes = of_scores and isinstance(model, NTSDRClassifier)
         self.by_component = model.feature_map_.evidence_axes == ("component",)
         self.by_band = "band" in model.feature_map_.evidence_axes
         first = self._parts(samples[:1])
@@ -60,12 +59,7 @@ class Evidence:
         return row_slices(len(samples), self._size, values=BATCH_VALUES)
 
     def _parts(self, samples: Array) -> Array:
-        parts = np.asarray(self._explain(samples, lazy=False), np.float64)
-        if not self._of_classes:
-            return parts
-        if parts.shape[1] == 1:  # the log odds of the second of two classes
-            return np.concatenate([-parts, parts], axis=1) / 2
-        return parts - parts.mean(axis=1, keepdims=True)  # what all the classes gain decides nothing
+        return np.asarray(self._explain(samples, lazy=False), np.float64)
 
     def _spread(self, samples: Array, parts: Array) -> Iterator[Array]:
         feature_map, (vectors, _) = self._model.feature_map_, self._model.mode_vectors(samples)

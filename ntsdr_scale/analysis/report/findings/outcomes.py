@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from ntsdr_scale.analysis.evaluation.scoring import Tally, tally_for
+from ntsdr_scale.analysis.evaluation.scoring import Tally, check_response_width, tally_of
 from ntsdr_scale.analysis.wording import label_texts
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, Predictor
@@ -82,9 +82,11 @@ class Outcomes:
 def gather_outcomes(model: Predictor, data: Collection) -> Outcomes:
     assert data.y is not None
     names = label_texts(model.classes_) if isinstance(model, NTSDRClassifier) else []
-    tally, mistakes, curves = tally_for(model), Mistakes(), Curves(len(names)) if names else None
-    tally.add(model, data)
+    check_response_width(model, data)
+    tally = tally_of(data, model.classes_ if names else None)
+    mistakes, curves = Mistakes(), Curves(len(names)) if names else None
     for rows, block in model.predict_blocks(data):
+        tally.add_block(rows, block)
         numbers = np.arange(rows.start, rows.stop)
         y = responses(data.y.read(rows.start, rows.stop), numbers, data.y.name, bool(names))
         if curves is None:

@@ -37,8 +37,9 @@ class Strata:
 class Survey:
     """``data`` is the whole collection, which is only streamed. ``part`` is some of it, from all over, in memory."""
 
-    def __init__(self, model: StreamingEstimator, data: Collection):
-        self.model, self.data = model, data
+    def __init__(self, model: StreamingEstimator, data: Collection, streaming: StreamingEstimator | None = None):
+        """``streaming`` is the same model with the settings for the pass over ``data``, such as showing progress."""
+        self.model, self.data, self._streaming = model, data, streaming or model
 
     @staticmethod
     def of(model: StreamingEstimator, X: Samples, y: Column = None) -> "Survey":
@@ -117,14 +118,14 @@ class Survey:
     @cached_property
     def outcomes(self) -> Outcomes:
         """From one pass over all the samples."""
-        if not isinstance(self.model, Predictor):
+        if not isinstance(self._streaming, Predictor):
             raise TypeError(
                 f"The model is a {type(self.model).__name__}, which transforms but does not predict. "
                 "Give an NTSDRClassifier or an NTSDRRegressor."
             )
         if self.data.y is None:
             raise ValueError("This needs the true labels. Pass y, or use a store with an array y.")
-        return gather_outcomes(self.model, self.data)
+        return gather_outcomes(self._streaming, self.data)
 
     def ids(self, rows: Array) -> list[str]:
         """Return the ids of these rows of ``data``, or else their numbers."""

@@ -78,4 +78,4 @@ def _draw_classes(ax: Axes, points: Array, labels: Array | None) -> None:
         order = np.argsort(np.random.default_rng(0).random(len(codes)) + (codes < len(named)))
         draw_dots(ax, points[order, 0], points[order, 1], np.array(palette)[codes[order]])
     if labels is not None:
-        add_legend(ax, [ax.plot([], [], "o", color=colour, markersize=4)[0] for colour in palette], names)
+        add_legend(ax, [ax.plot([], [], "o", color=colour, markersize=7)[0] for colour in palette], names)

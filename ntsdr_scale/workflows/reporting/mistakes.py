@@ -1,0 +1,51 @@
+"""The section of the worst mistakes, and their table."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from ntsdr_scale.analysis.report import page
+from ntsdr_scale.analysis.report.findings.examples import Row, mistake_examples
+from ntsdr_scale.analysis.report.findings.survey import Survey
+from ntsdr_scale.analysis.report.page import Html
+from ntsdr_scale.workflows.export import csv_cell
+from ntsdr_scale.workflows.reporting.panels import gallery, has_galleries
+from ntsdr_scale.workflows.reporting.standing import Standing
+
+SHOWN = {"picture": 20, "volume": 8, "series": 8}
+LISTED = 10
+
+
+def mistakes_section(survey: Survey, standing: Standing) -> Iterator[Html]:
+    mistakes = survey.outcomes.mistakes
+    yield page.heading("Where does it go wrong?")
+    if not mistakes.count:
+        yield page.paragraph("It makes no mistake on these samples, among the classes that it knows.")
+        return
+    title = f"The most confident of {mistakes.count:,} mistakes" if survey.has_classes else "The largest errors"
+    yield page.subheading(title, standing.tag)
+    learnt = " A model learns some wrong labels of its own training samples, and those do not show." * bool(standing.tag)
+    yield page.paragraph(
+        f"Check these first: often it is the label that is wrong.{learnt} "
+        "`ntsdr report --wrong-labels FILE.csv` saves the list."
+    )
+    if has_galleries(survey):
+        meanings = ("speaks for the model's answer", "speaks for the label")
+        yield page.colour_key(*meanings if survey.has_classes else ("raises the prediction", "lowers it"))
+        yield gallery(survey, [Row("", mistake_examples(survey, SHOWN[survey.appearance.kind]))])
+    else:
+        header, *rows = _table(survey, LISTED, ".3g")
+        yield page.table([name.replace("_", " ") for name in header], rows)
+
+
+def write_wrong_labels(survey: Survey, path: Path) -> None:
+    with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        file.writelines(",".join(map(csv_cell, row)) + "\n" for row in _table(survey, None, ""))
+
+
+def _table(survey: Survey, count: int | None, number_format: str) -> Iterator[list[str]]:
+    """Yield the header, and then the worst mistakes first."""
+    worst = survey.outcomes.mistakes.worst()[:count]
+    ids, shown = survey.ids(worst["row"].to_numpy()), worst.drop(columns=["row", "doubt"])
+    yield ["id", *shown.columns]
+    for id_, row in zip(ids, shown.itertuples(index=False), strict=True):
+        yield [id_, *(each if isinstance(each, str) else format(each, number_format) for each in row)]

@@ -1,0 +1,49 @@
+"""Plots and galleries at the sizes that the page gives them."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from ntsdr_scale.analysis.report import page
+from ntsdr_scale.analysis.report.drawing import new_axes
+from ntsdr_scale.analysis.report.findings.examples import Row
+from ntsdr_scale.analysis.report.findings.survey import Survey
+from ntsdr_scale.analysis.report.page import Html
+from ntsdr_scale.analysis.report.tiles import MOST_TRACES, Painter
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+HALF, WHOLE, HEIGHT = 4.9, 10.2, 3.0  # inches
+TILE_WIDTHS = {"picture": 6.0, "volume": 13.0, "series": 13.0}  # em
+
+
+def plot_panel(
+    title: str,
+    text: str,
+    plot: Callable[..., "Axes"],
+    survey: Survey,
+    *,
+    height: float = HEIGHT,
+    tag: str = "",
+    wide: bool = False,
+    **options: object,
+) -> Html:
+    ax = plot(survey.model, survey, ax=new_axes(WHOLE if wide else HALF, height), **options)
+    return page.panel(title, text, page.picture(ax, title), tag, wide)
+
+
+def gallery(survey: Survey, rows: list[Row], halves: bool = False) -> Html:
+    kind = survey.appearance.kind
+    painter, strips = Painter.suiting(kind, survey.samples), []
+    unnamed = "sample " if survey.data.ids is None else ""
+    for row in rows:
+        pairs = zip(painter.tiles(row.examples), row.examples, strict=True)
+        tiles = [page.tile(pixels, [*each.caption, unnamed + each.id], kind == "series") for pixels, each in pairs]
+        strips.append((row.title, tiles))
+    return page.gallery(strips, TILE_WIDTHS[kind], halves)
+
+
+def has_galleries(survey: Survey) -> bool:
+    """A single series of many channels, such as a trial of EEG, says nothing to the eye."""
+    appearance = survey.appearance
+    return appearance.kind != "series" or (appearance.channels.length <= MOST_TRACES and not survey.evidence.by_band)
