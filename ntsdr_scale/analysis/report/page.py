@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -45,11 +46,11 @@ def subheading(text: str, tag: str = "") -> Html:
 
 
 def paragraph(text: str) -> Html:
-    return _tag("p", escape(text))
+    return _tag("p", _with_code(text))
 
 
 def notice(text: str, tone: Tone) -> Html:
-    return _tag("p", escape(text), f"notice {tone}")
+    return _tag("p", _with_code(text), f"notice {tone}")
 
 
 def colour_key(red: str, blue: str) -> Html:
@@ -63,7 +64,8 @@ def folded(title: str, parts: Iterable[Html]) -> Html:
 def cards(contents: Iterable[Sequence[str]], faint: bool = False) -> Html:
     """Each card has a name, a value, and lines of small print."""
     boxes = (
-        _tag("div", escape(name) + _tag("b", escape(value)) + _cells("small", notes)) for name, value, *notes in contents
+        _tag("div", escape(name) + _tag("b", escape(value)) + _cells("small", notes))
+        for name, value, *notes in contents
     )
     return _tag("div", "".join(boxes), "cards faint" if faint else "cards")
 
@@ -113,9 +115,9 @@ def tile(pixels: Array, caption: Sequence[str], smooth: bool) -> Html:
     return _tag("figure", shown + _tag("figcaption", _cells("span", lines)))
 
 
-def gallery(strips: Iterable[tuple[str, Iterable[Html]]], tile_width: float, halves: bool = False) -> Html:
-    """Return titled strips of tiles, each at least ``tile_width`` em wide. With ``halves``, two strips abreast."""
-    opening = f'<div class="tiles" style="--tile: {tile_width}em">'
+def gallery(strips: Iterable[tuple[str, Iterable[Html]]], across: int, halves: bool = False) -> Html:
+    """Return titled strips of tiles, so many ``across`` half of the page. With ``halves``, two strips stand abreast."""
+    opening = f'<div class="tiles" style="--across: {across}">'
     rows = (_tag("div", f"{_cells('b', [title])}{opening}{''.join(tiles)}</div>", "strip") for title, tiles in strips)
     return _tag("div", "\n".join(rows), "gallery halves" if halves else "gallery")
 
@@ -123,6 +125,10 @@ def gallery(strips: Iterable[tuple[str, Iterable[Html]]], tile_width: float, hal
 def _tag(name: str, inner: str, classes: str = "") -> Html:
     opening = f'{name} class="{classes}"' if classes else name
     return Html(f"<{opening}>{inner}</{name}>")
+
+
+def _with_code(text: str) -> str:
+    return re.sub("`([^`]+)`", r"<code>\1</code>", escape(text))
 
 
 def _image(content: io.BytesIO, kind: str, description: str, classes: str) -> Html:

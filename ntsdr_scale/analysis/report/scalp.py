@@ -32,10 +32,16 @@ def find_scalp(labels: list[str] | None) -> Scalp | None:
     if not labels or not find_spec("mne"):
         return None
     mne = require("mne", "files")
-    montage = mne.channels.make_standard_montage(next(filter(mne.channels.get_builtin_montages().__contains__, MONTAGES)))
+    montage = mne.channels.make_standard_montage(
+        next(filter(mne.channels.get_builtin_montages().__contains__, MONTAGES))
+    )
     # T3 and T7 are one place, and MNE refuses two channels there.
-    names = list({tuple(at.round(4)): name for name, at in reversed(montage.get_positions()["ch_pos"].items())}.values())
-    found = {channel: name for name, channel in zip(names, match_names(names, labels), strict=True) if channel is not None}
+    names = list(
+        {tuple(at.round(4)): name for name, at in reversed(montage.get_positions()["ch_pos"].items())}.values()
+    )
+    found = {
+        channel: name for name, channel in zip(names, match_names(names, labels), strict=True) if channel is not None
+    }
     if len(found) < max(FEWEST_ELECTRODES, len(labels) / 2):
         return None
     return Scalp(mne.create_info(list(found.values()), 1.0, "eeg").set_montage(montage, verbose="error"), list(found))

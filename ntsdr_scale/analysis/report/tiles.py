@@ -57,8 +57,10 @@ class Painter:
 
 
 def _tinted(grey: Array, evidence: Array) -> Array:
-    cover = 0.85 * np.minimum(np.abs(evidence), 1)[..., None] ** 1.2
-    return (1 - cover) * grey + cover * np.where(evidence[..., None] > 0, FOR, AGAINST)
+    """The colour keeps some of the grey's light and shade, so that the picture shows through."""
+    cover = 0.85 * np.minimum(np.abs(evidence), 1)[..., None] ** 1.3
+    colour = np.clip(np.where(evidence[..., None] > 0, FOR, AGAINST) + 0.6 * (grey - 0.65), 0, 1)
+    return (1 - cover) * grey + cover * colour
 
 
 def _fitting(shape: tuple[int, ...], longest: int) -> tuple[int, ...]:

@@ -97,7 +97,9 @@ def _modes(survey: Survey) -> Iterator[Html]:
             axis = survey.appearance.axes[index]
             style, wide = mode_style(mode), bool(axis.labels) and max(mode.shape) > 32
             title, height = f"Mode {index}: {mode.name or axis.name}"[:80], HEIGHT if style == "examples" else 2.4
-            panels.append(plot_panel(title, MODE_TEXTS[style], plots.plot_mode, survey, height=height, wide=wide, mode=index))
+            panels.append(
+                plot_panel(title, MODE_TEXTS[style], plots.plot_mode, survey, height=height, wide=wide, mode=index)
+            )
     yield page.panels(panels)
 
 

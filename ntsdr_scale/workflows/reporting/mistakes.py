@@ -8,10 +8,9 @@ from ntsdr_scale.analysis.report.findings.examples import Row, mistake_examples
 from ntsdr_scale.analysis.report.findings.survey import Survey
 from ntsdr_scale.analysis.report.page import Html
 from ntsdr_scale.workflows.export import csv_cell
-from ntsdr_scale.workflows.reporting.panels import gallery, has_galleries
+from ntsdr_scale.workflows.reporting.panels import ACROSS, gallery, has_galleries
 from ntsdr_scale.workflows.reporting.standing import Standing
 
-SHOWN = {"picture": 20, "volume": 8, "series": 8}
 LISTED = 10
 
 
@@ -23,15 +22,17 @@ def mistakes_section(survey: Survey, standing: Standing) -> Iterator[Html]:
         return
     title = f"The most confident of {mistakes.count:,} mistakes" if survey.has_classes else "The largest errors"
     yield page.subheading(title, standing.tag)
-    learnt = " A model learns some wrong labels of its own training samples, and those do not show." * bool(standing.tag)
+    learnt = " A model learns some wrong labels of its own training samples, and those do not show." * bool(
+        standing.tag
+    )
     yield page.paragraph(
-        f"Check these first: often it is the label that is wrong.{learnt} "
+        f"Check these first: sometimes it is the label that is wrong.{learnt} "
         "`ntsdr report --wrong-labels FILE.csv` saves the list."
     )
     if has_galleries(survey):
         meanings = ("speaks for the model's answer", "speaks for the label")
         yield page.colour_key(*meanings if survey.has_classes else ("raises the prediction", "lowers it"))
-        yield gallery(survey, [Row("", mistake_examples(survey, SHOWN[survey.appearance.kind]))])
+        yield gallery(survey, [Row("", mistake_examples(survey, 4 * ACROSS[survey.appearance.kind]))])
     else:
         header, *rows = _table(survey, LISTED, ".3g")
         yield page.table([name.replace("_", " ") for name in header], rows)

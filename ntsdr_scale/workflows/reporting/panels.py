@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 HALF, WHOLE, HEIGHT = 4.9, 10.2, 3.0  # inches
-TILE_WIDTHS = {"picture": 6.0, "volume": 13.0, "series": 13.0}  # em
+ACROSS = {"picture": 4, "volume": 2, "series": 2}  # tiles in half of the page's width
 
 
 def plot_panel(
@@ -40,7 +40,7 @@ def gallery(survey: Survey, rows: list[Row], halves: bool = False) -> Html:
         pairs = zip(painter.tiles(row.examples), row.examples, strict=True)
         tiles = [page.tile(pixels, [*each.caption, unnamed + each.id], kind == "series") for pixels, each in pairs]
         strips.append((row.title, tiles))
-    return page.gallery(strips, TILE_WIDTHS[kind], halves)
+    return page.gallery(strips, ACROSS[kind], halves)
 
 
 def has_galleries(survey: Survey) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ntsdr_scale.analysis.evaluation.scoring import ClassTally
+from ntsdr_scale.analysis.evaluation.tally import ClassTally
 from ntsdr_scale.analysis.report import page, plots
 from ntsdr_scale.analysis.report.findings.survey import Survey
 from ntsdr_scale.analysis.report.page import Html, Tone
@@ -51,7 +51,9 @@ def _here(survey: Survey, standing: Standing) -> Iterator[Html]:
     yield page.subheading(f"On these {these}", standing.tag)
     yield _cards(standing.here, faint=bool(standing.tag))
     if standing.fitted_on_these:
-        text = "The model was fitted on these samples, so these scores and the plots below flatter it. Do not quote them."
+        text = (
+            "The model was fitted on these samples, so these scores and the plots below flatter it. Do not quote them."
+        )
     elif standing.as_many:
         text = "The model was fitted on just as many samples. If they are the same, these scores and plots flatter it."
     else:
@@ -102,7 +104,9 @@ def _confusion(tally: ClassTally, tag: str) -> Html:
     if len(tally.names) <= LARGEST_MATRIX:
         rows = len(names) if counts[-1].any() else len(tally.names)
         matrix = page.matrix("true \\ predicted", names[:rows], tally.names, counts[:rows])
-        return page.panel("What is taken for what", "A row for each true class, a column for each prediction.", matrix, tag)
+        return page.panel(
+            "What is taken for what", "A row for each true class, a column for each prediction.", matrix, tag
+        )
     pairs = np.argwhere(counts * ~np.eye(*counts.shape, dtype=bool))
     worst = pairs[np.argsort(-counts[tuple(pairs.T)], kind="stable")[:MOST_CONFUSIONS]]
     table = page.table(

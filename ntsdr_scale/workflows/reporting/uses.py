@@ -9,11 +9,10 @@ from ntsdr_scale.analysis.report.page import Html
 from ntsdr_scale.analysis.report.scalp import find_scalp
 from ntsdr_scale.analysis.wording import counted
 from ntsdr_scale.estimators.predictors import Predictor
-from ntsdr_scale.workflows.reporting.panels import gallery, has_galleries, plot_panel
+from ntsdr_scale.workflows.reporting.panels import ACROSS, gallery, has_galleries, plot_panel
 from ntsdr_scale.workflows.reporting.standing import Standing
 
 MOST_CLASSES, MOST_PREDICTORS, MOST_PATTERNS = 12, 3, 4
-TYPICAL = {"picture": 4, "volume": 2, "series": 2}  # samples a class, and twice as many a predictor
 SHORTEST_SPECTRUM = 32
 LAYOUTS = {
     "picture": "Each sample stands above a grey copy that has its evidence in colour.",
@@ -38,15 +37,17 @@ def uses_section(survey: Survey, standing: Standing) -> Iterator[Html]:
     )
     if has_galleries(survey):
         yield from _typical(survey)
-    signals = _signals(survey) if survey.appearance.kind == "series" else ()
-    yield page.panels([*signals, _where(survey), _predictors(survey, standing.tag)])
+    series = survey.appearance.kind == "series"
+    patterns = _patterns(survey) if series and survey.appearance.channels.length > 1 else ()
+    signals = _signals(survey) if series else ()
+    yield page.panels([*patterns, _where(survey), *signals, _predictors(survey, standing.tag)])
     if has_galleries(survey):
         yield from _along_predictors(survey)
 
 
 def _typical(survey: Survey) -> Iterator[Html]:
     kind, strata = survey.appearance.kind, survey.strata
-    rows = typical_rows(survey, MOST_CLASSES, TYPICAL[kind])
+    rows = typical_rows(survey, MOST_CLASSES, ACROSS[kind])
     some = f" These are the largest {len(rows)} of {len(strata.names):,}." if len(rows) < len(strata.names) else ""
     yield page.subheading(f"Typical samples of each {strata.title}")
     yield page.paragraph(LAYOUTS[kind] + some)
@@ -63,14 +64,14 @@ def _along_predictors(survey: Survey) -> Iterator[Html]:
     some = f" These {len(columns)} explain most." if len(columns) < len(survey.leading) else ""
     yield page.paragraph(f"From its lowest values to its highest: what changes on the way is what it measures.{some}")
     yield page.colour_key("raises the predictor", "lowers it")
-    yield gallery(survey, predictor_rows(survey, columns, 2 * TYPICAL[survey.appearance.kind]))
+    yield gallery(survey, predictor_rows(survey, columns, 2 * ACROSS[survey.appearance.kind]))
 
 
 def _where(survey: Survey) -> Html:
     kind, plot = survey.appearance.kind, plots.plot_evidence
     if survey.evidence.by_band:
-        text = "How much of the difference between the samples' scores comes from each channel."
-        return plot_panel("Which channels count", text, plot, survey, wide=survey.appearance.channels.length > 32)
+        text = "How much of the difference between the samples' scores comes from each channel. One can count because it cancels noise."
+        return plot_panel("Which channels count", text, plot, survey)
     if kind == "series":
         text = "How much of the difference between the samples' scores arises at each point of the series."
         return plot_panel(f"The evidence along {survey.appearance.time.name}"[:80], text, plot, survey)
@@ -91,8 +92,6 @@ def _predictors(survey: Survey, tag: str) -> Html:
 
 def _signals(survey: Survey) -> Iterator[Html]:
     channels, strata = survey.appearance.channels, survey.strata
-    if channels.length > 1:
-        yield from _patterns(survey)
     where = ", at the channel where they differ most" if channels.length > 1 else ""
     text = f"The mean of each {strata.title}{where}. A band is two standard errors over the samples."
     yield plot_panel("Averages", text, plots.plot_class_averages, survey)

@@ -92,6 +92,6 @@ def _summary(survey: Survey) -> str:
     aim = f"tell {counted(len(model.classes_), 'class')} apart" if survey.has_classes else "follow a numeric response"
     return (
         f"The model looks at {reading}. It reduces the {' x '.join(map(str, model.sample_shape_))} values to "
-        f"{counted(len(model.spectrum_), 'number')} (its predictors), chosen to {aim}. It was fitted on "
+        f"{counted(len(model.spectrum_), 'predictor')}: numbers that are chosen to {aim}. It was fitted on "
         f"{counted(model.n_samples_seen_, 'sample')}, and is shown here on {len(survey.data):,}."
     )

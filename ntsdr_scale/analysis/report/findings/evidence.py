@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ntsdr_scale.analysis.report.findings.appearance import Appearance
+from ntsdr_scale.analysis.report.findings.modes import random_rows
 from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.predictors import Predictor
 
-FEWEST_ROWS, MOST_ROWS, MOST_VALUES = 16, 400, 2**25  # of the samples over which evidence is averaged
+FEWEST_ROWS, MOST_ROWS, MOST_VALUES = 24, 1000, 2**22  # of the samples over which evidence is averaged
 BATCH_VALUES = 2**21
 
 
@@ -28,9 +29,9 @@ class Evidence:
         self.by_component = model.feature_map_.evidence_axes == ("component",)
         self.by_band = "band" in model.feature_map_.evidence_axes
         first = self._parts(samples[:1])
-        self.n_scores, self._size = first.shape[1], first.size + math.prod(appearance.shape)
+        self.n_scores, self._size = first.shape[1], first.size + math.prod(appearance.shape) // 8
         count = int(np.clip(MOST_VALUES // self._size, FEWEST_ROWS, MOST_ROWS))
-        self._usual_samples = samples[:: math.ceil(len(samples) / count)]
+        self._usual_samples = random_rows(samples, count)
 
     def maps(self, samples: Array, weights: Array) -> Iterator[Array]:
         """Yield each sample's map for its own mix of the scores, ``weights`` (n, n_scores)."""
@@ -40,7 +41,7 @@ class Evidence:
 
     @cached_property
     def shares(self) -> Array:
-        r"""Each place's share of the scores' variance: :math:`\sum_k cov(e_k, z_k) / \sum_k var(z_k)`. They sum to 1."""
+        r"""Each place's share of the scores' variance: :math:`\sum_k cov(e_k, z_k) / \sum_k var(z_k)`."""
         scores = self._usual[1]
         return np.asarray(sum(self.maps(self._usual_samples, scores))) / (np.sum(scores**2) or 1)
 

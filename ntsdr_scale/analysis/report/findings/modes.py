@@ -8,7 +8,7 @@ from ntsdr_scale.arrays import Array, row_slices
 from ntsdr_scale.estimators.base import StreamingEstimator
 
 MOST_SAMPLES, MOST_TERMS = 1000, 20_000
-MADE_VALUES, KEPT_VALUES, BATCH_VALUES = 2**26, 2**21, 2**21  # of the terms' vectors
+MADE_VALUES, KEPT_VALUES, BATCH_VALUES = 2**23, 2**21, 2**21  # of the terms' vectors
 MOST_PLACES = 64  # a side
 
 
@@ -55,6 +55,13 @@ def values_at_indicators(model: StreamingEstimator, mode: int, n_functions: int)
     return _at_most_one(model.mode_functions(mode, np.eye(model.feature_map_.n_entries(mode))).T[:n_functions])
 
 
+def random_rows(samples: Array, count: int) -> Array:
+    """Return at most so many. Every k-th would not do, since classes often take turns."""
+    if len(samples) <= count:
+        return samples
+    return samples[np.sort(np.random.default_rng(0).choice(len(samples), count, replace=False))]
+
+
 def _at_most_one(values: Array) -> Array:
     peaks = np.abs(values).max(axis=tuple(range(1, values.ndim)), keepdims=True)
     return values / np.where(peaks > 0, peaks, 1)
@@ -64,7 +71,7 @@ def _some_terms(model: StreamingEstimator, samples: Array, mode: int) -> tuple[A
     """Return a bounded number of a mode's vectors, (k, n_entries), with the strengths of their terms."""
     first, _ = model.mode_vectors(samples[:1])
     size, (_, n_terms, n_entries) = sum(each.size for each in first), first[mode].shape
-    samples = samples[:: math.ceil(len(samples) / np.clip(MADE_VALUES // size, 1, MOST_SAMPLES))]
+    samples = random_rows(samples, int(np.clip(MADE_VALUES // size, 4, MOST_SAMPLES)))
     width = max(n_entries, math.prod(model.feature_map_.modes[mode].shape))
     kept = min(1, min(MOST_TERMS, max(1000, KEPT_VALUES // width)) / (len(samples) * n_terms))
     random, vectors, strengths = np.random.default_rng(0), [], []

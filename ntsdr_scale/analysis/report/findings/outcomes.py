@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
+from scipy.special import logit, logsumexp
 
-from ntsdr_scale.analysis.evaluation.scoring import Tally, check_response_width, tally_of
+from ntsdr_scale.analysis.evaluation.tally import Tally, check_response_width, tally_of
 from ntsdr_scale.analysis.wording import label_texts
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, Predictor
@@ -54,7 +54,7 @@ class Curves:
 
 
 class Mistakes:
-    """The worst so far. A ``doubt`` is the log odds of the prediction against the label, or the size of an error."""
+    """The worst so far. A ``doubt`` is the log odds of the predicted class, or the size of an error."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -105,7 +105,8 @@ def _wrong_classes(rows: Array, truth: Array, log_probabilities: Array, names: A
     of_label, of_prediction = (log_probabilities[wrong, each[wrong]] for each in (truth, said))
     columns = {"row": rows[wrong], "label": names[truth[wrong]], "prediction": names[said[wrong]]}
     columns |= {"probability_of_label": np.exp(of_label), "probability_of_prediction": np.exp(of_prediction)}
-    return pd.DataFrame(columns | {"doubt": of_prediction - of_label})
+    others = np.where(np.arange(len(names)) == said[wrong, None], -np.inf, log_probabilities[wrong])
+    return pd.DataFrame(columns | {"doubt": of_prediction - logsumexp(others, axis=1)})
 
 
 def _errors(rows: Array, y: Array, estimates: Array) -> pd.DataFrame:

@@ -88,7 +88,8 @@ class Survey:
         """What the model decides by, (n, k), and a name for each column."""
         model = self.model
         if isinstance(model, NTSDRClassifier):
-            scores, names = np.asarray(model.decision_function(self.samples)), label_texts(model.classes_)
+            scores = np.asarray(model.decision_function(self.samples))
+            names = [f"the score for “{name}”" for name in label_texts(model.classes_)]
             return (scores[:, None], names[1:]) if scores.ndim == 1 else (scores - scores.mean(1)[:, None], names)
         if isinstance(model, NTSDRRegressor):
             estimates = np.asarray(model.predict(self.samples)).reshape(len(self.rows), -1)

@@ -24,7 +24,9 @@ PLACES = "place", "row", "column", "time"  # the modes whose vectors are coordin
 EXTREMES = 4
 
 
-def plot_mode(model: StreamingEstimator, X: Samples, mode: int, *, n_functions: int = 6, ax: Axes | None = None) -> Axes:
+def plot_mode(
+    model: StreamingEstimator, X: Samples, mode: int, *, n_functions: int = 6, ax: Axes | None = None
+) -> Axes:
     """Draw what a mode's first functions respond to.
 
     For an axis of the sample or a channel pattern, a row is a function and a column an entry. The colour is the

@@ -19,7 +19,14 @@ if TYPE_CHECKING:
 MOST_COLOURS, MOST_BARS = 20, 40
 
 
-def plot_predictors(model: StreamingEstimator, X: Samples, y: Column = None, *, which: int | Sequence[int] | None = None, ax: Axes | None = None) -> Axes:
+def plot_predictors(
+    model: StreamingEstimator,
+    X: Samples,
+    y: Column = None,
+    *,
+    which: int | Sequence[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the predictors of some thousands of samples, coloured by the response, or by the first of several.
 
     ``which`` holds one or two columns of ``transform``; by default the two that explain most. The axes count from 1.

@@ -18,6 +18,7 @@ from ntsdr_scale.analysis.report.drawing import (
     styled,
     thinned,
 )
+from ntsdr_scale.analysis.report.findings.appearance import Axis
 from ntsdr_scale.analysis.report.findings.examples import Row, mistake_examples, predictor_rows, typical_rows
 from ntsdr_scale.analysis.report.findings.signals import band_axis
 from ntsdr_scale.analysis.report.findings.survey import Survey
@@ -28,7 +29,7 @@ from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MISTAKES_A_ROW = 6
+MISTAKES_A_ROW, MOST_CHANNELS = 6, 20
 
 
 def plot_typical(
@@ -86,16 +87,13 @@ def plot_mistakes(
 def plot_evidence(model: StreamingEstimator, X: Samples, *, ax: Axes | None = None) -> Axes:
     """Draw each pixel's, time's or channel's share of the variation in the model's scores. The shares sum to 100%.
 
-    A volume is summed along each of its axes in turn. For a bare reducer the scores are its predictors.
+    A volume is summed along each of its axes in turn, and of many channels the first twenty are shown.
+    For a bare reducer the scores are its predictors.
     """
     survey, ax = Survey.of(model, X), styled(ax)
     appearance, shares, meaning = survey.appearance, 100 * survey.evidence.shares, "share of the evidence (%)"
-    if survey.evidence.by_band and shares.shape[1] > 1:
-        draw_rows(ax, shares.T, appearance.channels, band_axis(survey).labels or [], meaning)
-    elif survey.evidence.by_band:
-        ax.bar(appearance.channels.places, shares[:, 0], color=BLUE, rasterized=len(shares) > 256)
-        ax.set(ylabel=meaning, xmargin=0.01)
-        label_entries(ax, appearance.channels)
+    if survey.evidence.by_band:
+        _draw_channels(ax, survey, shares, meaning)
     elif appearance.kind == "series":
         times, heights = thinned(appearance.time.places, shares)
         ax.fill_between(times, heights, color=BLUE, alpha=0.7, linewidth=0)
@@ -111,6 +109,21 @@ def plot_evidence(model: StreamingEstimator, X: Samples, *, ax: Axes | None = No
         bar.ax.set(**{"ylim" if shares.ndim == 2 else "xlim": (min(0, np.nanmin(shown)), limit)})
         ax.set_axis_off()
     return ax
+
+
+def _draw_channels(ax: Axes, survey: Survey, shares: Array, meaning: str) -> None:
+    """Draw ``shares`` (channels, bands) for the channels that have most."""
+    channels = survey.appearance.channels
+    shown = np.argsort(-shares.sum(axis=1), kind="stable")[:MOST_CHANNELS]
+    some = f", the first {len(shown)} of {channels.length}" if len(shown) < channels.length else ""
+    names = [channels.labels[index] if channels.labels else str(index) for index in shown]
+    axis = Axis(len(shown), channels.name + some, names)
+    if shares.shape[1] > 1:
+        draw_rows(ax, shares[shown].T, axis, band_axis(survey).labels or [], meaning)
+    else:
+        ax.bar(axis.places, shares[shown, 0], color=BLUE)
+        ax.set(ylabel=meaning, xmargin=0.01)
+        label_entries(ax, axis)
 
 
 def _views(volume: Array) -> Array:

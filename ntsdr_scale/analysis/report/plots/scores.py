@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binomtest
 
-from ntsdr_scale.analysis.evaluation.scoring import ClassTally
+from ntsdr_scale.analysis.evaluation.tally import ClassTally
 from ntsdr_scale.analysis.report.drawing import (
     BLUE,
     GREY,

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_LINES = 10
-SHOWN_DECIBELS = 40  # below a spectrum's peak; what is fainter has been filtered out
+SHOWN_DECIBELS = 12  # below a spectrum's strong frequencies; its fainter ends have mostly been filtered out
 
 
 def plot_class_averages(
@@ -40,8 +40,8 @@ def plot_power_spectra(
     rate = signals.sampling_rate(survey)
     frequencies, power = signals.decibels(_series(survey), rate)
     usual = power.mean(axis=(0, 2))
-    heard = np.flatnonzero(usual >= usual.max() - SHOWN_DECIBELS)[-1]
-    shown = slice(1, max(heard, 8) + 1)
+    heard = np.flatnonzero(usual >= np.quantile(usual, 0.8) - SHOWN_DECIBELS)
+    shown = slice(heard[0], heard[-1] + 1)
     index = _channel(survey, channel, power[:, shown])
     _draw_means(ax, survey, frequencies[shown], power[:, shown, index], "power (dB)", index)
     ax.set_xlabel("frequency (Hz)" if rate else "frequency (cycles a step)")
@@ -75,7 +75,7 @@ def plot_patterns(
             head.text(0.5, 0, words, ha="center", va="top", size="small", transform=head.transAxes, parse_math=False)
     else:
         draw_rows(ax, values, channels, titles, "pattern")
-    ax.set_title(f"with {shortened(survey.scores[1][score])}", size="medium", parse_math=False)
+    ax.set_title(f"as {shortened(survey.scores[1][score], 40)} rises", size="medium", parse_math=False)
     return ax
 
 

@@ -85,7 +85,9 @@ def _changes(tried: pd.DataFrame) -> list[str]:
     for row in settings.to_dict("records"):
         texts = {name: _text(value) for name, value in row.items() if value is not None and value == value}
         first = plain.setdefault(row.get("decomposition"), texts)
-        changed = [f"{str(name).removesuffix('_shape')} {text}" for name, text in texts.items() if text != first.get(name)]
+        changed = [
+            f"{str(name).removesuffix('_shape')} {text}" for name, text in texts.items() if text != first.get(name)
+        ]
         start = f"{row['decomposition']}: " if mixed else ""
         names.append(shortened(start + (", ".join(changed) or "plain settings"), LONGEST_CHANGE))
     return names

@@ -1,14 +1,17 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 import zarr
 
-from ntsdr_scale import CPNTSDR, StretchedNTSDR, TuckerNTSDR, write_samples
+from ntsdr_scale import CPNTSDR, NTSDRClassifier, StretchedNTSDR, TuckerNTSDR, write_samples
+from ntsdr_scale.analysis.report import plots
 from ntsdr_scale.analysis.report.drawing import new_axes
-from ntsdr_scale.analysis.report.patterns import mode_patterns
+from ntsdr_scale.analysis.report.findings.modes import mode_patterns
 from ntsdr_scale.analysis.report.plots import plot_comparison, plot_mode, plot_predictors, plot_spectrum, plot_tuning
 from ntsdr_scale.sources.collection import open_store
-from ntsdr_scale.workflows.inputs import spread_rows
+from ntsdr_scale.sources.sampling import spread_rows
 
 SMALL = {"n_landmarks": 8, "rank": 2, "random_state": 0}
 
@@ -60,6 +63,30 @@ def test_the_patterns_point_at_the_planted_entry(options):
     X[:, 5, 2] += 4 * (2 * y - 1)
     model = TuckerNTSDR(1, kernel="linear", tuning=None, random_state=0, **options).fit(X, y)
     assert [np.abs(mode_patterns(model, X, mode, 1)[0]).argmax() for mode in (0, 1)] == [5, 2]
+
+
+def test_candidates_are_named_within_their_own_decomposition():
+    rows = [("bands", None, "all"), ("bands", None, [(1.0, 4.0), (4.0, 8.0)]), ("svd", 2, None), ("svd", 4, None)]
+    tried = pd.DataFrame(rows, columns=["decomposition", "rank", "bands"])
+    tried = tried.assign(score=[0.5, 0.4, 0.7, 0.6], standard_error=0.01, chosen=[False, True, False, False])
+    ax = drawn(plot_tuning, SimpleNamespace(candidates_=tried, ridge_path_=pd.DataFrame()))
+    names = ["bands: plain settings", "bands: bands 2 from 1 to 8", "svd: plain settings", "svd: rank 4"]
+    assert [text.get_text() for text in ax.get_yticklabels()] == names
+
+
+def test_galleries_hold_the_samples_and_name_the_worst_mistake():
+    X, y = samples(6, 5), np.arange(60) % 2
+    X[:, 2, 3] += 8 * y
+    model = NTSDRClassifier(StretchedNTSDR(tuning=None, **SMALL)).fit(X, y)
+    assert len(drawn(plots.plot_typical, model, X, y, n_samples=2).images) == 4
+    assert len(drawn(plots.plot_along_predictors, model, X, n_samples=3).images) == 3
+    assert "no mistake" in drawn(plots.plot_mistakes, model, X, model.predict(X)).texts[0].get_text()
+    surest = model.decision_function(X).argmax()
+    y[surest] = 0
+    lines = drawn(plots.plot_mistakes, model, X, y).texts[0].get_text().splitlines()
+    assert (lines[0], lines[1], lines[-1]) == ("label: 0", "model: 1", str(surest))
+    with pytest.raises(ValueError, match="for series"):
+        plots.plot_power_spectra(model, X, y, ax=new_axes(4, 3))
 
 
 def test_names_from_the_store_are_drawn_as_typed(tmp_path):
