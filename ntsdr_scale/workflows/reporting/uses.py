@@ -14,6 +14,7 @@ from ntsdr_scale.workflows.reporting.standing import Standing
 
 MOST_CLASSES, MOST_PREDICTORS, MOST_PATTERNS = 12, 3, 4
 SHORTEST_SPECTRUM = 32
+SHARE = "How much of the difference between the samples' scores"
 LAYOUTS = {
     "picture": "Each sample stands above a grey copy that has its evidence in colour.",
     "volume": "Each sample is cut three ways through its strongest evidence, which the lower slices have in colour.",
@@ -70,13 +71,13 @@ def _along_predictors(survey: Survey) -> Iterator[Html]:
 def _where(survey: Survey) -> Html:
     kind, plot = survey.appearance.kind, plots.plot_evidence
     if survey.evidence.by_band:
-        text = "How much of the difference between the samples' scores comes from each channel. One can count because it cancels noise."
+        text = f"{SHARE} comes from each channel. One may count only because it cancels noise."
         return plot_panel("Which channels count", text, plot, survey)
     if kind == "series":
-        text = "How much of the difference between the samples' scores arises at each point of the series."
+        text = f"{SHARE} arises at each point of the series."
         return plot_panel(f"The evidence along {survey.appearance.time.name}"[:80], text, plot, survey)
     views = ", seen from three sides" if kind == "volume" else ""
-    text = f"How much of the difference between the samples' scores arises at each place{views}."
+    text = f"{SHARE} arises at each place{views}."
     return plot_panel("Where it looks", text, plot, survey)
 
 

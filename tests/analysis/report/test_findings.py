@@ -52,9 +52,10 @@ def test_a_typical_picture_has_its_evidence_on_a_mark_that_moves():
     X, corners = 0.3 * noise(14, 14), np.random.default_rng(1).integers(1, 10, (len(Y), 2))
     for index in np.flatnonzero(Y):
         X[index, corners[index, 0] : corners[index, 0] + 3, corners[index, 1] : corners[index, 1] + 3] += 3
-    for example in typical_rows(surveyed(X, "patches"), 2, 3)[1].examples:
+    survey = surveyed(X, "patches")
+    for example in typical_rows(survey, 2, 3)[1].examples:
         peak = np.unravel_index(example.evidence.argmax(), (14, 14))
-        assert np.abs(peak - (corners[int(example.id)] + 1)).max() <= 2
+        assert np.abs(peak - (corners[int(example.id)] + 1)).max() <= 1 + survey.model.params_["patch_size"] // 2
 
 
 @pytest.mark.parametrize("decomposition", ["svd", "bands"])

@@ -10,6 +10,7 @@ from ntsdr_scale.analysis.report.findings.survey import Survey
 from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, row_slices
 
 LONGEST_SEGMENT = 512
+WEAKEST_SOURCE = 0.25  # of the strongest; below that a source is mostly noise
 FAINTEST = 1e-12  # of the strongest power
 
 
@@ -92,8 +93,9 @@ def _source_patterns(survey: Survey, score: Array, count: int) -> list[Pattern]:
     for band, (values, columns) in enumerate(map(descending_eigh, change)):
         sources += [(value, band, column) for value, column in zip(values, columns.T, strict=True)]
     sources.sort(key=lambda source: source[0])
-    falling = [source for source in sources[: count // 2] if source[0] < 0]
-    rising = [source for source in sources[::-1][: count - len(falling)] if source[0] > 0]
+    least = WEAKEST_SOURCE * max(-sources[0][0], sources[-1][0])
+    falling = [source for source in sources[: count // 2] if source[0] < -least]
+    rising = [source for source in sources[::-1][: count - len(falling)] if source[0] > least]
     patterns = []
     for value, band, column in falling + rising:
         values = feature_map.as_patterns(0, column[None])[0]
