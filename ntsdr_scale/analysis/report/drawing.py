@@ -98,10 +98,19 @@ def thinned(*lines: Array) -> list[Array]:
 def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str | None = None) -> None:
     """Set the texts afterwards, since matplotlib drops a label that starts with _ and reads $ as mathematics."""
     short = sum(map(len, labels)) + len(title or "") < 44 and len(labels) <= 4
-    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "alignment": "left", "columnspacing": 1}
-    place = above if short else {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-    style = {"frameon": False, "handlelength": 1, "borderaxespad": 0, "title_fontsize": "small"}
-    legend = ax.legend(handles, ["-"] * len(labels), title=title, **place, **style)
+    legend = ax.legend(
+        handles,
+        ["-"] * len(labels),
+        loc="lower left" if short else "center left",
+        bbox_to_anchor=(0, 1) if short else (1.02, 0.5),
+        ncols=len(labels) if short else 1,
+        title=title,
+        title_fontsize="small",
+        alignment="left",
+        frameon=False,
+        handlelength=1,
+        borderaxespad=0,
+    )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=shortened(label), parse_math=False, fontsize="x-small" if len(labels) > 12 else "small")
     for handle in filter(None, legend.legend_handles):

@@ -71,7 +71,8 @@ def spatial_patterns(survey: Survey, score: int, count: int) -> list[Pattern]:
     series, time = survey.appearance.arranged(survey.samples), survey.appearance.time
     covariance = sum(np.tensordot(centred[rows], series[rows], 1) for rows in row_slices(len(series), series[0].size))
     covariance = np.asarray(covariance) / (np.abs(covariance).max() or 1)
-    strength, moments = np.sum(covariance**2, axis=1), []
+    strength = np.sum(covariance**2, axis=1)
+    moments: list[int] = []
     while len(moments) < count and strength.max() > 0:
         moments.append(int(strength.argmax()))
         strength[np.abs(np.arange(time.length) - moments[-1]) <= time.length // (3 * count)] = 0

@@ -47,8 +47,8 @@ def plot_predictors(
             ax.figure.colorbar(draw_dots(ax, points[:, 0], points[:, 1], y[:, 0]), ax=ax, label=name)
     else:
         _draw_classes(ax, points, y)
-    for label, column in zip((ax.set_xlabel, ax.set_ylabel), columns, strict=False):
-        label(f"predictor {column + 1}")
+    for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=False):
+        axis.set_label_text(f"predictor {column + 1}")
     return ax
 
 
@@ -76,7 +76,7 @@ def _draw_classes(ax: Axes, points: Array, labels: Array | None) -> None:
         names, palette = [*names, f"{len(found) - len(named):,} other classes"], [*palette, (0.85, 0.86, 0.88)]
         codes = np.where(np.isin(codes, named), np.searchsorted(named, codes), len(named))
     if points.shape[1] == 1:
-        edges = np.histogram_bin_edges(points, 40)
+        edges = np.histogram_bin_edges(points, 40).tolist()
         for code, colour in enumerate(palette):
             ax.hist(points[codes == code, 0], edges, histtype="stepfilled", color=colour, alpha=0.55)
         ax.set_ylabel("samples")
