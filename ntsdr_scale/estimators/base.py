@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.applying import Application, Mapper
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
+from ntsdr_scale.engine.scanning import fold_on_workers
+from ntsdr_scale.engine.seeds import draw_seed, is_fixed_seed
 from ntsdr_scale.engine.watching import RangeWatch
 from ntsdr_scale.estimators.display import DisplayMixin
 from ntsdr_scale.estimators.inspection import InspectionMixin
@@ -94,7 +96,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
         if self.__sklearn_is_fitted__():
             self._check_mergeable()
             guessed = self.reducer_params()["response"] != self._model.response_settings["response"] == "classes"
-            if guessed and has_fractions(data):
+            if guessed and has_fractions(data, fold_on_workers):
                 raise ValueError(
                     "This y is continuous, but the first batch was taken as classes. "
                     "Start again with response='continuous'."
@@ -215,16 +217,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
 
     def _new_model(self, data: Collection, **how: Any) -> Model:
         options, random_state = self._options(data), self.reducer_params()["random_state"]
-        seeded = isinstance(random_state, int | np.integer) and 0 <= int(random_state) < 2**32
-        if isinstance(random_state, np.random.Generator):
-            seed = int(random_state.integers(2**31))
-        elif random_state is None or isinstance(random_state, np.random.RandomState) or seeded:
-            seed = int(check_random_state(random_state).randint(2**31 - 1))
-        else:
-            raise ValueError(
-                f"random_state cannot be {random_state!r}. Give None, a numpy generator, or a whole number from 0 "
-                "to 2**32 - 1."
-            )
+        seed, seeded = draw_seed(random_state), is_fixed_seed(random_state)
         return fit_collection(data, options, seed, seeded=seeded, head=self._has_head, **how)
 
     def _adopt(self, model: Model, input_shape: tuple[int, ...], names: Array | None) -> Self:

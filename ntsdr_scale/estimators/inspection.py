@@ -106,6 +106,11 @@ class InspectionMixin:
         return self._fitted.origin.held_out
 
     @property
+    def knows_training_data_(self) -> bool:
+        """Whether ``was_fitted_on`` can tell: a model of format version 1 cannot."""
+        return self._fitted.origin.marks is not None
+
+    @property
     def sample_shape_(self) -> tuple[int, ...]:
         """The shape of one sample in the training X."""
         _ = self._fitted

@@ -15,6 +15,7 @@ from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.applying import Application
+from ntsdr_scale.engine.scanning import fold_on_workers
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
 from ntsdr_scale.estimators.reducers import Reducer, Seed, StretchedNTSDR
 from ntsdr_scale.features.readout import Readout
@@ -93,7 +94,7 @@ class Predictor(StreamingEstimator):
         data = self._collection(data, y, None, sample_weight)
         classes = has_classes(data, self._response)
         assert data.y is not None
-        scan_response(data, classes)
+        scan_response(data, classes, fold_on_workers)
         rows = range(len(data))
         weights = None if data.weights is None else data.weights.read(0, len(data)).astype(np.float64)
         if weights is not None and not weights.any():
@@ -167,7 +168,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
                 "y.argmax(axis=1). For several labels a sample, fit a classifier for each column, or use "
                 "NTSDRRegressor on columns of 0 and 1."
             )
-        if has_fractions(data):
+        if has_fractions(data, fold_on_workers):
             raise ValueError(
                 "Unknown label type: y is continuous, but a classifier needs classes. "
                 "Use NTSDRRegressor, or give integers or text."

@@ -20,7 +20,7 @@ from ntsdr_scale.planning.memory import (
     total_bytes,
 )
 from ntsdr_scale.solvers.protocol import Dimensions, Needs, SolveCost
-from ntsdr_scale.sources.arrays import READ_BYTES
+from ntsdr_scale.sources.base import READ_BYTES
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.threads import one_blas_thread
 from ntsdr_scale.tuning.judging import scoring_work

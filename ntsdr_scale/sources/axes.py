@@ -135,7 +135,7 @@ class RearrangedSource(Source):
         super().__init__(source, source.name)
         self.shape = (len(source), *rearrange(np.empty((0, *source.shape[1:]), bool)).shape[1:])
         self.chunk_rows, self.chunk_bytes, self.on_workers = source.chunk_rows, source.chunk_bytes, source.on_workers
-        self._rearrange = rearrange
+        self.read_in_pieces, self._rearrange = source.read_in_pieces, rearrange
 
     def read(self, start: int, stop: int) -> Array:
         return self._rearrange(self.array.read(start, stop))

@@ -12,8 +12,9 @@ import zarr
 from ntsdr_scale.features.protocol import AxisNames
 from ntsdr_scale.io.opening import describe, open_node, sample_arrays
 from ntsdr_scale.io.output import StrPath
-from ntsdr_scale.sources.arrays import Source, as_source
+from ntsdr_scale.sources.arrays import as_source
 from ntsdr_scale.sources.axes import in_order, with_axis_names
+from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.values import as_objects_if_mixed
 
 FILTERS = "bandpass", "notch", "reference", "baseline"  # of ingest: they change values, and leave the axes as they are

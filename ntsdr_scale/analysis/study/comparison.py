@@ -153,7 +153,7 @@ class _Split:
             raise ValueError(f"test_size={test_size} leaves fewer than 2 of the {n} samples to fit on. Lower it.")
         strata = np.unique(pool.y, return_inverse=True)[1] if classes else np.zeros(n, int)
         if classes:  # a reducer takes any labels, and the classifier only whole numbers or text
-            pool = Pilot(pool.rows, pool.samples, strata, pool.weights, pool.groups)
+            pool = replace(pool, y=strata)
         by_group = pool.groups is not None and bool(pool.groups.any())
         if by_group:
             assert pool.groups is not None
