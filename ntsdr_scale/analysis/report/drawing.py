@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from ntsdr_scale.analysis.report.findings.appearance import Axis
+from ntsdr_scale.analysis.report.findings.appearance import Axis, resized
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.extras import require
 from ntsdr_scale.io.output import StrPath, staged
@@ -91,8 +91,7 @@ def draw_rows(ax: Axes, values: Array, axis: Axis, names: Sequence[str], meaning
 
 def thinned(*lines: Array) -> list[Array]:
     """Average long lines down to as many points as can be seen."""
-    starts = np.arange(0, len(lines[0]), -(-len(lines[0]) // MOST_POINTS))
-    return [np.add.reduceat(line, starts) / np.diff(starts, append=len(line)) for line in lines]
+    return [resized(line, (min(len(line), MOST_POINTS),)) for line in lines]
 
 
 def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str | None = None) -> None:

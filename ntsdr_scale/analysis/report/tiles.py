@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates, uniform_filter
 
-from ntsdr_scale.analysis.report.findings.appearance import Kind
+from ntsdr_scale.analysis.report.findings.appearance import Kind, resized
 from ntsdr_scale.analysis.report.findings.examples import Example
 from ntsdr_scale.arrays import Array, spread_slice
 
-LONGEST_SIDE, LONGEST_SLICE = 96, 64
 TRACE_SHAPE, MOST_TRACES = (72, 216), 6
 FOR, AGAINST = np.array([0.93, 0.2, 0.1]), np.array([0.1, 0.42, 0.95])
-GAP = 2
+GAP = 1
 
 
 @dataclass(frozen=True)
@@ -46,9 +45,6 @@ class Painter:
         if self.kind == "volume":
             centre = _telling_place(values.mean(axis=-1), evidence)
             values, evidence = _slices(values, centre, 1), None if evidence is None else _slices(evidence, centre, 0)
-        else:
-            shape = _fitting(values.shape[:2], LONGEST_SIDE)
-            values, evidence = _resized(values, shape), None if evidence is None else _resized(evidence, shape)
         plain = np.broadcast_to(values, (*values.shape[:2], 3))
         if evidence is None:
             return plain
@@ -63,19 +59,6 @@ def _tinted(grey: Array, evidence: Array) -> Array:
     return (1 - cover) * grey + cover * colour
 
 
-def _fitting(shape: tuple[int, ...], longest: int) -> tuple[int, ...]:
-    return tuple(max(1, round(side * min(1, longest / max(shape)))) for side in shape)
-
-
-def _resized(values: Array, shape: tuple[int, ...]) -> Array:
-    """Average the first axes down, or repeat their entries."""
-    for axis, side in enumerate(shape):
-        starts = np.arange(side) * values.shape[axis] // side
-        counts = np.maximum(1, np.diff(starts, append=values.shape[axis]))
-        values = np.add.reduceat(values, starts, axis) / counts.reshape(-1, *[1] * (values.ndim - axis - 1))
-    return values
-
-
 def _telling_place(volume: Array, evidence: Array | None) -> tuple[int, ...]:
     """Return where there is most evidence on something that stands out, or else the middle."""
     if evidence is not None and (interest := np.abs(evidence) * np.abs(volume - np.median(volume))).any():
@@ -85,10 +68,9 @@ def _telling_place(volume: Array, evidence: Array | None) -> tuple[int, ...]:
 
 def _slices(volume: Array, centre: tuple[int, ...], blank: float) -> Array:
     """Return the three planes through ``centre``, side by side."""
-    sides = _fitting(volume.shape[:3], LONGEST_SLICE)
-    planes = [_resized(volume.take(at, axis), sides[:axis] + sides[axis + 1 :]) for axis, at in enumerate(centre)]
+    planes, height = [volume.take(at, axis) for axis, at in enumerate(centre)], max(volume.shape[:2])
     rest = [(0, 0)] * (volume.ndim - 3)
-    padded = [np.pad(each, [(0, max(sides) - len(each)), (0, GAP), *rest], constant_values=blank) for each in planes]
+    padded = [np.pad(each, [(0, height - len(each)), (0, GAP), *rest], constant_values=blank) for each in planes]
     return np.concatenate(padded, axis=1)[:, :-GAP]
 
 
@@ -104,4 +86,4 @@ def _traces(series: Array, evidence: Array | None) -> Array:
         ink[rows.round().astype(int), np.linspace(0, width - 1, len(steps)).round().astype(int)] = 1
     ink = np.minimum(1.6 * gaussian_filter(ink, 0.6), 1)[..., None]
     paper = np.full((*TRACE_SHAPE, 3), 0.96)
-    return (1 - 0.9 * ink) * (paper if evidence is None else _tinted(paper, 0.7 * _resized(evidence, (width,))[None]))
+    return (1 - 0.9 * ink) * (paper if evidence is None else _tinted(paper, 0.7 * resized(evidence, (width,))[None]))

@@ -96,7 +96,7 @@ def _modes(survey: Survey) -> Iterator[Html]:
         if max(mode.shape) > 1:
             axis = survey.appearance.axes[index]
             style, wide = mode_style(mode), bool(axis.labels) and max(mode.shape) > 32
-            title, height = f"Mode {index}: {mode.name or axis.name}"[:80], HEIGHT if style == "examples" else 2.4
+            title, height = f"By {mode.name or axis.name}"[:80], HEIGHT if style == "examples" else 2.4
             panels.append(
                 plot_panel(title, MODE_TEXTS[style], plots.plot_mode, survey, height=height, wide=wide, mode=index)
             )

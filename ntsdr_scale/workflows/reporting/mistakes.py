@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from ntsdr_scale.analysis.report import page
 from ntsdr_scale.analysis.report.findings.examples import Row, mistake_examples
 from ntsdr_scale.analysis.report.findings.survey import Survey
@@ -25,8 +27,10 @@ def mistakes_section(survey: Survey, standing: Standing) -> Iterator[Html]:
     learnt = " A model learns some wrong labels of its own training samples, and those do not show." * bool(
         standing.tag
     )
+    sizes = np.bincount(survey.strata.codes)
+    ahead = " A common class starts ahead, so it can win against the evidence." * bool(sizes.max() > 2 * sizes.min())
     yield page.paragraph(
-        f"Check these first: sometimes it is the label that is wrong.{learnt} "
+        f"Check these first: sometimes it is the label that is wrong.{learnt}{ahead} "
         "`ntsdr report --wrong-labels FILE.csv` saves the list."
     )
     if has_galleries(survey):

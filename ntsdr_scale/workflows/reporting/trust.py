@@ -6,6 +6,7 @@ import numpy as np
 
 from ntsdr_scale.analysis.evaluation.tally import ClassTally
 from ntsdr_scale.analysis.report import page, plots
+from ntsdr_scale.analysis.report.drawing import shortened
 from ntsdr_scale.analysis.report.findings.survey import Survey
 from ntsdr_scale.analysis.report.page import Html, Tone
 from ntsdr_scale.analysis.report.plots.scores import MOST_ROWS
@@ -20,7 +21,8 @@ TONES: dict[bool | None, Tone] = {True: "good", False: "warning", None: "plain"}
 def trust_section(survey: Survey, standing: Standing) -> Iterator[Html]:
     yield page.heading("Can it be trusted?")
     if standing.fair:
-        yield page.notice(standing.fair["verdict"], TONES[standing.fair["better_than_chance"]])
+        weakest = _weakest(survey) if standing.fair is standing.here and standing.fair["better_than_chance"] else ""
+        yield page.notice(standing.fair["verdict"] + weakest, TONES[standing.fair["better_than_chance"]])
     elif standing.here:
         reason = (survey.model.held_out_ or {}).get("note", "")
         yield page.notice(
@@ -33,6 +35,13 @@ def trust_section(survey: Survey, standing: Standing) -> Iterator[Html]:
         yield from block
     if standing.here:
         yield page.panels(_panels(survey, standing.tag))
+
+
+def _weakest(survey: Survey) -> str:
+    tally = survey.outcomes.tally
+    if not isinstance(tally, ClassTally) or (recalls := tally.by_class()["recall"]).min() == 1:
+        return ""
+    return f" It is weakest on “{shortened(recalls.idxmin())}”, of which it recognises {recalls.min():.1%}."
 
 
 def _held_out(standing: Standing) -> Iterator[Html]:
@@ -51,9 +60,8 @@ def _here(survey: Survey, standing: Standing) -> Iterator[Html]:
     yield page.subheading(f"On these {these}", standing.tag)
     yield _cards(standing.here, faint=bool(standing.tag))
     if standing.fitted_on_these:
-        text = (
-            "The model was fitted on these samples, so these scores and the plots below flatter it. Do not quote them."
-        )
+        which = "these samples" if standing.as_many else "some of these samples, or all"
+        text = f"The model was fitted on {which}, so these scores and the plots below flatter it. Do not quote them."
     elif standing.as_many:
         text = "The model was fitted on just as many samples. If they are the same, these scores and plots flatter it."
     else:

@@ -34,7 +34,7 @@ def uses_section(survey: Survey, standing: Standing) -> Iterator[Html]:
     shown = "" if len(survey.rows) == len(survey.data) else f" This section draws on {len(survey.rows):,} samples."
     yield page.paragraph(
         "The model adds up what it finds in the parts of a sample. A part's evidence is what it adds beyond what it "
-        f"does in the average sample.{spread}{shown}"
+        f"does in the average sample, so an empty place can be evidence too.{spread}{shown}"
     )
     if has_galleries(survey):
         yield from _typical(survey)

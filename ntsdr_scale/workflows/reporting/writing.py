@@ -89,9 +89,11 @@ def write_report(
 def _summary(survey: Survey) -> str:
     model = survey.model
     reading = READINGS.get(model.feature_map_.evidence_axes, "each sample")
+    count = len(model.spectrum_)
+    numbers = "one number, its predictor" if count == 1 else f"{count:,} numbers, its predictors"
     aim = f"tell {counted(len(model.classes_), 'class')} apart" if survey.has_classes else "follow a numeric response"
     return (
         f"The model looks at {reading}. It reduces the {' x '.join(map(str, model.sample_shape_))} values to "
-        f"{counted(len(model.spectrum_), 'predictor')}: numbers that are chosen to {aim}. It was fitted on "
+        f"{numbers}, chosen to {aim}. It was fitted on "
         f"{counted(model.n_samples_seen_, 'sample')}, and is shown here on {len(survey.data):,}."
     )

@@ -13,6 +13,7 @@ from ntsdr_scale.features.protocol import FeatureMap, Shape, Terms
 
 Kind = Literal["picture", "volume", "series"]
 MOST_COLOURS = 4
+LONGEST_SIDES = {"picture": 112, "volume": 56, "series": 4096}  # as they are shown
 SERIES_ASPECT = 3  # an unnamed matrix this much longer than high is taken as (channels, times)
 
 
@@ -59,6 +60,21 @@ class Appearance:
         """Return (n, *place_shape, n_channels)."""
         whole, places = samples.reshape(len(samples), *self.shape), np.add(self.place_axes, 1)
         return np.moveaxis(whole, places, np.arange(len(places)) + 1).reshape(len(samples), *self.place_shape, -1)
+
+    def shrunk(self, values: Array) -> Array:
+        """Average (*place_shape, ...) down to the size at which it is shown."""
+        factor = min(1, LONGEST_SIDES[self.kind] / max(self.place_shape))
+        return resized(values, tuple(max(1, round(side * factor)) for side in self.place_shape))
+
+
+def resized(values: Array, shape: Shape) -> Array:
+    """Average the first axes down to ``shape``, or repeat their entries."""
+    for axis, side in enumerate(shape):
+        starts = np.arange(side) * values.shape[axis] // side
+        counts = np.maximum(1, np.diff(starts, append=values.shape[axis]))
+        sums = np.add.reduceat(values, starts, axis, dtype=np.float64)
+        values = sums / counts.reshape(-1, *[1] * (values.ndim - axis - 1))
+    return values
 
 
 def sample_axes(model: StreamingEstimator) -> tuple[Axis, ...]:

@@ -1,21 +1,25 @@
 """The samples that are worth a look, in rows, each with its evidence."""
 
+import math
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
 from ntsdr_scale.analysis.report.findings.evidence import Evidence
 from ntsdr_scale.analysis.report.findings.survey import Survey
 from ntsdr_scale.analysis.wording import label_texts
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, row_slices
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, Predictor
+
+READ_VALUES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class Example:
     id: str
     caption: list[str]  # lines
-    sample: Array  # (*places, channels)
+    sample: Array  # (*places, channels), shrunk to be shown
     evidence: Array | None  # (*places); None where the evidence has no place in the sample
 
 
@@ -47,7 +51,7 @@ def predictor_rows(survey: Survey, columns: list[int], count: int) -> list[Row]:
     for column in columns:
         values = survey.predictors[:, column]
         picked = np.argsort(values, kind="stable")[ranks]
-        captions = [[f"{values[row]:+.1f}"] + [strata.names[strata.codes[row]]] * survey.has_classes for row in picked]
+        captions = [[f"{values[row]:+z.1f}"] + [strata.names[strata.codes[row]]] * survey.has_classes for row in picked]
         weights = np.tile(np.arange(evidence.n_scores) == column, (len(picked), 1))
         rows.append(Row(f"predictor {column + 1}", _examples(survey, survey.rows[picked], captions, evidence, weights)))
     return rows
@@ -62,7 +66,11 @@ def mistake_examples(survey: Survey, count: int) -> list[Example]:
         names = np.array(label_texts(survey.model.classes_))
         said, given = (worst[column].to_numpy(str)[:, None] == names for column in ("prediction", "label"))
         captions = [
-            [f"label: {each.label}", f"model: {each.prediction}", f"{each.probability_of_prediction:.1%} sure"]
+            [
+                f"label: {each.label}",
+                f"model: {each.prediction}",
+                f"{min(each.probability_of_prediction, 0.999):.1%} sure",
+            ]
             for each in worst.itertuples()
         ]
         weights = said.astype(float) - given
@@ -84,6 +92,9 @@ def _typical_mix(survey: Survey, name: str, members: Array) -> Array:
 def _examples(
     survey: Survey, rows: Array, captions: list[list[str]], evidence: Evidence, weights: Array
 ) -> list[Example]:
-    samples = survey.samples_at(rows)
-    maps = [None] * len(rows) if evidence.by_band else list(evidence.maps(samples, weights))
-    return list(map(Example, survey.ids(rows), captions, survey.appearance.arranged(samples), maps))
+    appearance, shown = survey.appearance, []
+    for some in row_slices(len(rows), math.prod(appearance.shape), values=READ_VALUES):
+        samples = survey.samples_at(rows[some])
+        maps = repeat(None) if evidence.by_band else map(appearance.shrunk, evidence.maps(samples, weights[some]))
+        shown += zip(map(appearance.shrunk, appearance.arranged(samples)), maps, strict=False)
+    return [Example(id_, caption, *pair) for id_, caption, pair in zip(survey.ids(rows), captions, shown, strict=True)]

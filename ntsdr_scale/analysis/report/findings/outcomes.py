@@ -15,7 +15,7 @@ from ntsdr_scale.sources.values import responses
 
 MOST_MISTAKES = 10_000
 ODDS_BINS, WIDEST_ODDS = 1024, 4.4  # on the scale arcsinh(log odds), where float64 probabilities end
-CONFIDENCE_BINS = 10
+CONFIDENCE_BINS, SMALLEST_BIN = 10, 20
 
 
 class Curves:
@@ -45,11 +45,16 @@ class Curves:
         return found[0] / found[0, -1], found[1] / found[1, -1]
 
     def calibration(self) -> tuple[Array, Array, Array]:
-        """Return each bin's count, mean probability and share that came true.
+        """Return each bin's count, mean probability and share that came true. Small bins are joined.
 
         The probability is that of the second of two classes, or else of the predicted class.
         """
-        counts, said, true = self._confidence[:, self._confidence[0] > 0]
+        starts, gathered = [0], 0
+        for index, count in enumerate(self._confidence[0]):
+            if gathered >= SMALLEST_BIN and self._confidence[0, index:].sum() >= SMALLEST_BIN:
+                starts, gathered = [*starts, index], 0
+            gathered += count
+        counts, said, true = np.add.reduceat(self._confidence, starts, axis=1)
         return counts, said / counts, true / counts
 
 

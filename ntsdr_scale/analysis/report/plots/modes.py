@@ -54,7 +54,9 @@ def plot_mode(
     else:
         values = modes.values_at_places(model, mode, n_functions)
         tiles = require("matplotlib", "plot").colormaps[SIGNED_COLOURS]((values + 1) / 2)
-        draw_tiles(ax, ["place"], [[(tile, [name]) for tile, name in zip(tiles, _names(values), strict=True)]])
+        named = [(tile, [name]) for tile, name in zip(tiles, _names(values), strict=True)]
+        rows = [named[start : start + 3] for start in range(0, len(named), 3)]
+        draw_tiles(ax, [""] * len(rows), rows)
     return ax
 
 

@@ -76,10 +76,13 @@ def _draw_classes(ax: Axes, points: Array, labels: Array | None) -> None:
         names, palette = [*names, f"{len(found) - len(named):,} other classes"], [*palette, (0.85, 0.86, 0.88)]
         codes = np.where(np.isin(codes, named), np.searchsorted(named, codes), len(named))
     if points.shape[1] == 1:
-        edges = np.histogram_bin_edges(points, 40).tolist()
+        edges = np.histogram_bin_edges(points, int(np.clip(np.sqrt(len(points)), 10, 40))).tolist()
         for code, colour in enumerate(palette):
-            ax.hist(points[codes == code, 0], edges, histtype="stepfilled", color=colour, alpha=0.55)
-        ax.set_ylabel("samples")
+            own = points[codes == code, 0]
+            ax.hist(
+                own, edges, weights=np.full(len(own), 100 / len(own)), histtype="stepfilled", color=colour, alpha=0.55
+            )
+        ax.set_ylabel("share of the samples (%)" if labels is None else "share of the class (%)")
     else:
         # Shuffled, so that no class covers another; the grey ones lie below.
         order = np.argsort(np.random.default_rng(0).random(len(codes)) + (codes < len(named)))

@@ -52,9 +52,9 @@ def plot_group_scores(
 
 
 def plot_roc(model: Predictor, X: Samples, y: Column = None, *, ax: Axes | None = None) -> Axes:
-    """Draw the ROC curve: of the second of two classes, or of each against the rest. Of many, the ten worst."""
+    """Draw the ROC curve: of the rarer of two classes, or of each against the rest. Of many, the ten worst."""
     (tally, curves), ax = _classified(model, X, y), styled(ax)
-    columns = range(int(len(tally.names) == 2), len(tally.names))
+    columns = [_rarer(tally)] if len(tally.names) == 2 else range(len(tally.names))
     found = {column: rates for column in columns if (rates := curves.roc(column))}
     if not found:
         return say(ax, "A ROC curve needs samples of two classes.")
@@ -72,16 +72,19 @@ def plot_roc(model: Predictor, X: Samples, y: Column = None, *, ax: Axes | None 
 def plot_calibration(model: Predictor, X: Samples, y: Column = None, *, ax: Axes | None = None) -> Axes:
     """Draw how often a class is the true one, against the probability that the model gave it.
 
-    The class is the second of two, or else the predicted one. The 95% intervals take the samples as independent.
+    The class is the rarer of two, or else the predicted one. The 95% intervals take the samples as independent.
     """
     (tally, curves), ax = _classified(model, X, y), styled(ax)
     counts, said, true = curves.calibration()
+    named = "the predicted class"
+    if len(tally.names) == 2:
+        named = f"“{shortened(tally.names[_rarer(tally)], 20)}”"
+        said, true = (said, true) if _rarer(tally) else (1 - said, 1 - true)
     tests = (binomtest(round(share * count), int(count)) for share, count in zip(true, counts, strict=True))
     low, high = np.transpose([test.proportion_ci(method="wilson") for test in tests])
     ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1)
     ax.vlines(said, low, high, color=BLUE, alpha=0.4)
     ax.plot(said, true, "o-", color=BLUE, markersize=4, clip_on=False)
-    named = shortened(tally.names[1], 20) if len(tally.names) == 2 else "the predicted class"
     ax.set_xlabel(f"probability given to {named}", parse_math=False)
     ax.set(ylabel="how often it is true", xlim=(0, 1), ylim=(0, 1))
     return ax
@@ -108,8 +111,14 @@ def _classified(model: StreamingEstimator, X: Samples, y: Column) -> tuple[Class
     return outcomes.tally, outcomes.curves
 
 
+def _rarer(tally: ClassTally) -> int:
+    return int(tally.confusion[1].sum() <= tally.confusion[0].sum())
+
+
 def _draw_scores(ax: Axes, table: pd.DataFrame, score: str, meaning: str, things: str) -> Axes:
     """Draw a row each. Of too many, those that are evenly spaced from the lowest score to the highest."""
+    if table.empty:
+        return say(ax, f"These samples have no {things} to compare.")
     if len(table) > MOST_ROWS:
         meaning += f"\n({MOST_ROWS} of {len(table):,} {things}, lowest to highest)"
         table = table.sort_values(score).iloc[np.linspace(0, len(table) - 1, MOST_ROWS).round().astype(int)]
