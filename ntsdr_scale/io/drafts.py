@@ -27,7 +27,8 @@ def draft_of(target: Path) -> Iterator[Path]:
 
     It lies beside ``target``, or inside a folder that cannot be replaced, such as a container's volume.
     """
-    fixed = target.is_dir() and (os.path.ismount(target) or not os.access(target.parent, os.W_OK))
+    is_volume = os.path.ismount(target) or os.path.exists(target / "lost+found")
+    fixed = target.is_dir() and (is_volume or not os.access(target.parent, os.W_OK))
     with _hidden_path(target if fixed else target.parent, target.name) as draft:
         if target.exists():
             draft.mkdir(0o700) if target.is_dir() else draft.touch(0o600)

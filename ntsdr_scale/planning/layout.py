@@ -9,7 +9,7 @@ import numpy as np
 
 from ntsdr_scale.features.protocol import Cost
 from ntsdr_scale.solvers.protocol import SumCost
-from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.sources.base import Source
 
 BATCH_ROWS, BATCH_VALUES = 2048, 2**22
 TASK_WORK, TASK_BYTES = 3e10, 2**25  # a task takes some tenths of a second, and holds so many bytes of samples

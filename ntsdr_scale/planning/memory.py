@@ -8,7 +8,7 @@ import numpy as np
 from ntsdr_scale.planning.layout import Layout, Workers, Workload, layouts
 from ntsdr_scale.planning.machine import machine_memory
 from ntsdr_scale.solvers.protocol import Needs
-from ntsdr_scale.sources.arrays import Source
+from ntsdr_scale.sources.base import Source
 
 PROCESS_BYTES = 310 * 10**6  # Python with the libraries and the compiled code loaded
 WORKER_BYTES = 30 * 10**6  # more for dask's own worker

@@ -252,11 +252,11 @@ def test_no_hard_links_are_needed(kind, tmp_path, monkeypatch):
     assert output.store_kind(tmp_path / "out") == kind
 
 
-@pytest.fixture(params=["seen", "unseen"])
+@pytest.fixture(params=["seen", "unseen", "a disk"])
 def volume(request, tmp_path, monkeypatch):
     """A mount point, which no rename moves or crosses. A bind mount may look like a plain folder."""
     volume, rename = tmp_path.resolve() / "volume", os.rename
-    (volume / "lost+found").mkdir(parents=True)
+    (volume / "lost+found" if request.param == "a disk" else volume).mkdir(parents=True)
 
     def guarded(*paths):
         if len({volume in Path(path).parents for path in paths}) > 1 or volume in map(Path, paths):
@@ -271,11 +271,12 @@ def volume(request, tmp_path, monkeypatch):
 
 @every_writer
 def test_a_mount_point_is_written_to_and_overwritten(kind, volume, tmp_path):
+    own = os.listdir(volume)
     WRITERS[kind](volume)
     WRITERS[kind](volume, overwrite=True)
     WRITERS[kind](tmp_path / "plain")
     assert files(volume) == files(tmp_path / "plain")
-    assert set(os.listdir(volume)) == {"lost+found", *os.listdir(tmp_path / "plain")}
+    assert set(os.listdir(volume)) == {*own, *os.listdir(tmp_path / "plain")}
 
 
 def test_an_interrupt_while_moving_into_a_mount_point_leaves_the_earlier_store(volume, monkeypatch):
