@@ -66,11 +66,17 @@ def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial,
     """Settings are not searched first: with few samples, a searched decomposition looks better than it is."""
     gain = judge.gain(leader, entrant)
     if decomposition.favoured_in_doubt and leader.score > NO_SIGNAL:
-        # A new group's own offset can drown a weak signal, which leaving out single rows still shows.
-        tolerance = TOLERATED_ROWS / len(judge.response)
-        if entrant.held_out.row_loss < leader.held_out.row_loss + tolerance:
+        # A new group's own offset can drown a weak signal, which leaving out single rows still shows. But where the
+        # response belongs to the group, that would only reward knowing the group.
+        by_rows = leader.held_out.row_loss - entrant.held_out.row_loss
+        if (by_rows if _varies_within_groups(judge) else gain.size) > -TOLERATED_ROWS / len(judge.response):
             return True
     return entrant.score < NOTHING_LEARNED and gain.beyond(judge.widened(decomposition.entry_errors()))
+
+
+def _varies_within_groups(judge: Judge) -> bool:
+    _, firsts, groups = np.unique(judge.units, return_index=True, return_inverse=True)
+    return not np.allclose(judge.response, judge.response[firsts[groups]])
 
 
 class _SettingsSearch:

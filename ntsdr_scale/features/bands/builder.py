@@ -58,10 +58,11 @@ class BandBuilder(Builder[BandSettings]):
         if self._fixed:
             return [self.defaults]
         sets = self._allowed(self._usual, self._spectrum.peaks(), candidates.motor_band(self._span, self._duration))
-        return list(dict.fromkeys([self.defaults, self._plain, *sets, *filter(self._keeps_channels, self._narrow)]))
+        narrow = filter(self._keeps_channels, self._allowed(candidates.narrow_bands(self._span, self._duration)))
+        return list(dict.fromkeys([self.defaults, self._plain, *sets, *narrow]))
 
     def stages(self) -> Sequence[Stage[BandSettings]]:
-        return [] if self._fixed else [lambda best: [self._narrow], self._narrower, self._each_alone]
+        return [] if self._fixed else [self._narrower, self._each_alone]
 
     def shared_work(self, settings: BandSettings) -> dict[Hashable, float]:
         means = len(self._surveyed) * settings.covariance_work(self._shape)
@@ -69,7 +70,7 @@ class BandBuilder(Builder[BandSettings]):
 
     def build(self, settings: BandSettings) -> tuple[BandMap, Cores]:
         feature_map = self._map(settings)
-        return feature_map, feature_map.terms(self._samples)
+        return feature_map, self._default_terms if settings == self.defaults else feature_map.terms(self._samples)
 
     def _narrower(self, best: BandSettings) -> Iterator[list[BandSettings]]:
         if bins := best.bins(self._shape[1]):
@@ -97,6 +98,11 @@ class BandBuilder(Builder[BandSettings]):
         return self._maps[settings]
 
     @cached_property
+    def _default_terms(self) -> Cores:
+        """Kept, since the search mostly ends where it began."""
+        return self._map(self.defaults).terms(self._samples)
+
+    @cached_property
     def _spectrum(self) -> Spectrum:
         return Spectrum.of(self._surveyed, self._map(BandSettings(None, self._plain.sampling_rate)))
 
@@ -117,7 +123,3 @@ class BandBuilder(Builder[BandSettings]):
         usual = candidates.usual_bands(self._span, self._duration)
         both = tuple(sorted({*usual, *self._spectrum.peaks()}))
         return both if any(map(self._keeps_channels, self._allowed(both))) else usual
-
-    @property
-    def _narrow(self) -> list[BandSettings]:
-        return self._allowed(candidates.narrow_bands(self._span, self._duration))

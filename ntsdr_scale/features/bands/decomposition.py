@@ -84,7 +84,8 @@ class BandDecomposition(Decomposition[BandSettings]):
         survey = 8 * surveyed * math.prod(shape) + 24 * settings.n_bands * shape[0] ** 2 + cost.scratch_bytes
         largest = cost.core_size if self._bands else min(LARGEST_CORE, 32 * cost.core_size)
         remedy = "Give fewer bands or channels, or shorter samples"
-        return PilotCost(work, survey + rows * cost.core_size * itemsize, remedy, survey + rows * largest * itemsize)
+        held = survey + rows * cost.core_size * itemsize
+        return PilotCost(work, held, remedy, held + rows * largest * itemsize)
 
     def builder(self, samples: Array, dtype: str, seed: int) -> BandBuilder:
         plain, fixed, n = self.defaults(), self._bands is not None, self._request.n
