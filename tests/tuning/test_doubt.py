@@ -26,7 +26,7 @@ def test_bands_are_favoured_only_within_the_noise_and_never_for_knowing_the_grou
     """Each decomposition has its held-out loss, and its loss with single rows left out."""
     rows, groups = np.arange(n), np.arange(n) * 10 // n
     y = (groups if labels == "of groups" else rows) % 2
-    pilot = Pilot(rows, np.zeros((n, 1)), y, None, None if labels == "no groups" else groups)
+    pilot = Pilot(rows, np.zeros((n, 1)), y, None, None if labels == "no groups" else groups, n)
     judge = Judge(pilot, np.eye(2)[y], None, {}, lambda: None)
     leader, entrant = (Trial("", None, {}, HeldOut(np.full(n, loss), 0, (1, 1), own)) for loss, own in (svd, bands))
     decomposition = BandDecomposition(Request(n, (4, 64), Parameters({}, 2)))

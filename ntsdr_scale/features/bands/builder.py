@@ -45,11 +45,10 @@ class BandBuilder(Builder[BandSettings]):
         """One band for filtered data or few samples; else the usual bands, and one for each peak of the spectrum."""
         if self._fixed:
             return self._plain
+        several_needed = self._plain.bands is not None
         for usual in self._allowed(self._usual):
-            affordable = usual.cost(self._shape).core_size <= FEATURES_A_SAMPLE * self._n
-            if self._plain.bands is not None or (
-                affordable and self._keeps_channels(usual) and self._spectrum.passband is None
-            ):
+            small = self._keeps_channels(usual) and usual.cost(self._shape).core_size <= FEATURES_A_SAMPLE * self._n
+            if several_needed or (small and self._spectrum.passband is None):
                 return usual
         return self._plain
 
