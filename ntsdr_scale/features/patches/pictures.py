@@ -17,6 +17,7 @@ SIDE = 64  # larger pictures are averaged down, or strided, to about this many p
 SMALL_SIDE, TWO_LEVEL_SIDE = 16, 24
 TWO_LEVEL_SAMPLES, MANY_SAMPLES = 1000, 20_000
 MOST_LANDMARKS = 252
+QUICK_WORK = 2.5e11  # of a pass: some seconds
 ALPHA, RIDGE, SECOND_RIDGE = 2.0, 0.05, 0.01
 FIRST_LANDMARKS, FIRST_ODD = 18, 6
 FIRST_CELL, FEWEST_FIRST_CELLS, MOST_FIRST_CELLS = 4, 8, 16
@@ -108,8 +109,11 @@ class PictureRules(Rules):
             yield self.line(best, {"depth": 1 if best.first else 2, "patch_size": None})
 
     def _symmetries(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
+        """Each copy costs as much as the picture. The defaults take more than two only where the pass stays short."""
         square = len(set(best.layout.full_lengths)) == 1
-        yield self.line(best, *({"symmetry": name} for name in ("mirror", "flips", "square")[: 2 + square]))
+        line = self.line(best, *({"symmetry": name} for name in ("mirror", "flips", "square")[: 2 + square]))
+        most = math.inf if self.given["n_landmarks"] else max(QUICK_WORK / self.request.n, 2 * best.work)
+        yield [each for each in line if each.work <= most]
 
     def _shrink(self) -> int:
         """The user's ``patch_size`` and ``stride`` count the picture's own pixels, unless ``shrink`` is given too."""
