@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.io.files import Stored, noise, save_pictures
+from tests.io.files import Stored, noise, placed, save_pictures
 
 
 @pytest.fixture(autouse=True)
@@ -109,6 +109,14 @@ def test_labels_may_lie_in_the_archive():
     assert found.y == [7, 1]
 
 
+def test_the_one_array_of_an_archive_holds_its_samples():
+    np.save(placed("in/X.npy"), X := noise(3, 6, 5))
+    np.save("in/y.npy", [4, 2, 4])
+    found = Stored(shutil.make_archive("a", "zip", "in"), labels="a.zip/y.npy")
+    assert_array_equal(found.X, X)
+    assert found.y == [4, 2, 4]
+
+
 def test_a_recording_is_not_read_without_its_sidecars():
     with pytest.raises(ValueError, match="a_events.tsv.*Unpack"):
         Stored(pack("a.zip", {"a_eeg.edf": b"0", "a_events.tsv": b"onset"}))
@@ -128,6 +136,14 @@ def test_a_split_in_the_paths_is_chosen_or_pointed_out(layout):
         Stored("in", split="val")
 
 
+def test_a_split_without_labels_is_pointed_out():
+    save_pictures(["in/train/a/1.png", "in/train/b/2.png", "in/test/3.png"])
+    with pytest.raises(ValueError, match="No label for test/3.png.*--split train"):
+        Stored("in")
+    pack("a.zip", {"train.csv": b"label,p0,p1\n7,1,2\n8,3,4", "test.csv": b"p0,p1\n5,6", "about.csv": b"a"})
+    assert Stored("a.zip", sample_shape=(1, 2), split="train").y == [7, 8]
+
+
 def test_a_class_named_train_is_no_split():
     save_pictures([f"in/{name}/1.png" for name in ("bus", "car", "train")])
     assert Stored("in").y == ["bus", "car", "train"]
@@ -138,7 +154,7 @@ def test_a_class_named_train_is_no_split():
 @pytest.mark.parametrize("source", ["in", "x.npy"])
 def test_a_split_in_a_column_is_chosen_or_pointed_out(source):
     np.save("x.npy", X := save_pictures([f"in/{n}.png" for n in range(4)]))
-    Path("t.csv").write_text("id,part,kind\n0,Training,a\n1,Test,b\n2,Validation,c\n3,Training,d")
+    Path("t.csv").write_text("id,fold,part,label\n0,7,Training,a\n1,7,Test,b\n2,8,Validation,c\n3,8,Training,d")
     found = Stored(source, labels="t.csv", split="train,val")
     assert_array_equal(found.X, X[[0, 2, 3]])
     assert found.y == ["a", "c", "d"] and not found.summary.skipped

@@ -10,6 +10,7 @@ import h5py
 import hdf5storage
 import nibabel
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import xarray
@@ -51,6 +52,12 @@ def test_write_samples_stores_any_array_with_every_chunk(wrap):
     assert group["y"][:].tolist() == ["NA", "007"] * 12
     assert group.attrs.asdict() == {"ntsdr": {"kind": "samples", "version": 1}, "modes": [{"name": "a"}, {"name": "b"}]}
     assert all(a.nchunks_initialized == a.nchunks and a.attrs[ALL_CHUNKS_WRITTEN] for _, a in group.arrays())
+
+
+@pytest.mark.parametrize("wrap", [pd.Series, pd.Index, pd.Categorical, xarray.DataArray, tuple])
+def test_write_samples_takes_any_column(wrap):
+    write_samples("out.zarr", xarray.DataArray(X), wrap(["a", "b"] * 6), groups=wrap(Y))
+    assert (stored()["y"].tolist(), stored()["groups"].tolist()) == (["a", "b"] * 6, Y.tolist())
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -231,7 +231,9 @@ def test_the_png_shortcut_equals_pillow_or_declines(folder):
 
 
 def test_importing_loads_no_file_library():
-    code = "import sys, ntsdr_scale.io.ingest; print(*{'PIL', 'mne', 'h5py', 'zarr', 'openpyxl'} & set(sys.modules))"
+    code = (
+        "import sys, ntsdr_scale.io.ingest.run; print(*{'PIL', 'mne', 'h5py', 'zarr', 'openpyxl'} & set(sys.modules))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
 
 

@@ -82,6 +82,9 @@ def _blocks(array: Sliceable) -> Iterator[Array]:
 
 
 def _loaded(values: Values) -> ArrayLike:
-    if hasattr(values, "iloc") or not (array := _opened(values)).shape or not array.shape[0]:
-        return np.asarray(values)
-    return np.ma.concatenate(list(_blocks(array)))
+    """Return a column in memory, with its mask."""
+    array = _opened(values)
+    if isinstance(array, np.ndarray) or not hasattr(array, "chunks") or not array.shape or not array.shape[0]:
+        return np.asanyarray(array)
+    blocks = list(_blocks(array))
+    return np.ma.concatenate(blocks) if any(map(np.ma.is_masked, blocks)) else np.concatenate(blocks)

@@ -4,7 +4,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
-SPLIT_COLUMNS = ("split", "splits", "subset", "partition", "usage")
+SPLIT_COLUMNS = ("split", "splits", "subset", "partition", "usage", "set", "fold")
+FEW_FILES = 10
 
 _DIGITS = re.compile(r"([0-9]+)")
 _SPLITS = r"(?:(?P<train>train(?:ing)?)|(?P<val>val(?:id(?:ation)?)?|dev)|(?P<test>test(?:ing)?|t10k))"
@@ -64,8 +65,14 @@ def path_splits(names: Sequence[str]) -> list[str] | None:
     levels = [(len(level) == 1, at) for at, level in enumerate(folder_levels(names), 1) if are_splits(level)]
     if levels:
         return at_level(names, min(levels)[1])
-    if all(split_within(name.rpartition("/")[2]) for name in names):
-        return [split_within(name.rpartition("/")[2]) for name in names]
+    bases = [name.rpartition("/")[2] for name in names]
+    if all(map(split_within, bases)):
+        return list(map(split_within, bases))
+    if (
+        len(bases) <= FEW_FILES
+        and len(set(splits := [split_named(base.partition(".")[0]) or "" for base in bases]) - {""}) > 1
+    ):
+        return splits  # train.csv and test.csv, among others
     return None
 
 

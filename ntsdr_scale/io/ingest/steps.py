@@ -105,9 +105,11 @@ class Ingestion:
     def _options(self, files: list[File], label_file: LabelFile, settings: Settings) -> ReadOptions:
         options = read_options(settings)
         gives_labels = isinstance(label_file, LabelArray) or bool(label_file and label_file.may_give_labels())
+        is_the_file = self.source.is_file() and not is_archive(self.source.name)
+        holds_many = self.source.is_file() or isinstance(label_file, LabelArray)  # X.npy in a zip, or beside y.npy
         options = replace(
             options,
-            alone=self.source.is_file() and not is_archive(self.source.name),
+            alone=is_the_file or (holds_many and len(files) == 1 and files[0].family == "arrays"),
             label_counts=label_file.counts if label_file else (),
             wants_labels=options.wants_labels and not gives_labels,
             like_modes=self.like.modes if self.like else None,

@@ -57,6 +57,10 @@ class IngestSummary:
             self.note(f"The splits {some(present)} were put in one store. To take one: --split {example}.")
         return chosen
 
+    def split_hint(self) -> str:
+        """Return the note on joined splits, for an error that a split without labels may have caused."""
+        return next((f" {note}" for note in self.notes if "--split" in note), "")
+
     def lost_texts(self) -> list[str]:
         """Say how many epochs each class lost, and why."""
         texts = []

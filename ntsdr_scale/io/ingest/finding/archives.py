@@ -34,7 +34,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
+_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, OSError)
 _ZIP_UTF8, _ZIP_ENCRYPTED = 0x800, 0x1
 
 
@@ -62,6 +62,8 @@ class Archive:
                 repeated += [name] if name in found else []
                 found[name] = File(name, f"{self.path}/{name}", reader_of(name) if member else "", member)
         except _DAMAGE as error:
+            if getattr(error, "errno", None):  # the disk's fault; gzip and bz2 give their OSError no number
+                raise
             raise ValueError(f"The archive {self.path} is damaged or cut short ({error}). Copy it again.") from error
         if repeated:
             notes.append(f"The archive holds these names more than once, and the last was read: {some(repeated)}.")

@@ -1,5 +1,6 @@
 """Reading the files in order, a few ahead on threads where that pays."""
 
+import os
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,9 +23,8 @@ Parts = Generator[Part | Exception, None, None]
 
 def read_parts(files: Sequence[File], options: ReadOptions) -> Parts:
     """Yield each file's part, or the error that says why it has none."""
-    from dask.system import CPU_COUNT
-
-    threads = min(MOST_THREADS, CPU_COUNT, len(files))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads = min(MOST_THREADS, cores, len(files))
     sizes = [file.size for file in files[:: max(1, len(files) // PROBED_FILES)]]
     small = sum(sizes) <= THREADED_FILE_BYTES * len(sizes)
     if threads == 1 or small or any(file.reader in ONE_AT_A_TIME for file in files):

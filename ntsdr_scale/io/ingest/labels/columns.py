@@ -50,7 +50,9 @@ class Columns:
 
     def require(self, word: str, missing: Array, lost: list[str], skip: bool, summary: IngestSummary) -> None:
         if lost and not skip:
-            raise ValueError(f"No {word} for {some(lost)}. Give each one, or leave them out with --skip-bad.")
+            raise ValueError(
+                f"No {word} for {some(lost)}. Give each one, or leave them out with --skip-bad." + summary.split_hint()
+            )
         summary.skipped |= {self.ids[row]: f"no {word}" for row in np.flatnonzero(missing & self.kept)}
         self.kept[missing] = False
 

@@ -50,7 +50,7 @@ class LabelTable:
                 spare = f" Its names with no file: {some(self.summary.unmatched)}." if self.summary.unmatched else ""
                 raise ValueError(
                     f"{self.table.path} has no row for {some(lost)}.{spare} "
-                    "Correct the table, or leave those files out with --skip-bad."
+                    f"Correct the table, or leave those files out with --skip-bad.{self.summary.split_hint()}"
                 )
             self.summary.skipped |= dict.fromkeys(lost, f"no row in {self.table.path.name}")
         if self.split_column is not None and (asked := self.settings.get("split")):

@@ -195,7 +195,7 @@ def _column_names(role: str, variables: Mapping[str, Variable], data: str, optio
         return [find_variable(name, variables, FLAGS[role]) for name in asked]
     if role == "y" and not options.wants_labels:
         return []
-    places = {name for name, each in variables.items() if each.is_coordinate and _last_part(name) == "y"}
+    places = {name for name, each in variables.items() if _last_part(name) == "y" and _is_place(each, variables[data])}
     folded = {name.casefold(): name for name in variables.keys() - places - {data}}
     sizes = {1, *variables[data].shape}
     for usual in USUAL_NAMES[role]:
@@ -206,6 +206,12 @@ def _column_names(role: str, variables: Mapping[str, Variable], data: str, optio
             if sum(size > 1 for size in shape) <= 2 and (options.alone or math.prod(shape) in sizes):
                 return [name]
     return []
+
+
+def _is_place(variable: Variable, data: Variable) -> bool:
+    """Tell a map's coordinate y from labels that xarray keeps as a coordinate along the samples."""
+    own, first = (each.modes[0]["name"] if each.modes else "y" for each in (variable, data))
+    return variable.is_coordinate and not own == first != "y"
 
 
 def _sample_axis(

@@ -122,9 +122,9 @@ def _has_channels_first(part: Part) -> bool:
     if len(part.shape) != 3 or is_scan(part.modes):
         return False
     first, middle, last = part.shape
-    return last > MOST_COLOURS and (
-        first < min(middle, last) / 2 or first <= MOST_COLOURS < middle or first != middle == last
-    )
+    if last <= MOST_COLOURS:
+        return first in (1, 3) and last not in (1, 3) and middle <= MOST_COLOURS
+    return first <= MOST_COLOURS < middle or first < min(middle, last) / 2 or first != middle == last
 
 
 def _resize_plane(plane: Array, size: tuple[int, int]) -> Array:

@@ -11,6 +11,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from ntsdr_scale.extras import require
+from ntsdr_scale.io.ingest.formats import reader_of
 
 Row = tuple[int, tuple[str, ...]]  # the line number and the cells
 
@@ -22,7 +23,8 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 DELIMITERS = "\t;,|"
-SPACES = "  "  # stands for columns that are aligned by two spaces or more, and may hold single ones
+# Delimiters that csv lacks: two spaces or more, as in aligned columns, and the first space, after a file's name.
+SPACES, FIRST_SPACE = r"\s\s+|\t", r"(?<=\S)\s+"
 SNIFFED_LINES, MOST_TITLES = 200, 3
 
 _END = "\uffff"
@@ -70,8 +72,10 @@ def tidy(cell: str) -> str:
 
 
 def _cells(lines: Iterable[str], delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    if delimiter == SPACES:
-        yield from enumerate((re.split(r"\s\s+|\t", line.strip()) for line in lines), 1)
+    if delimiter in (SPACES, FIRST_SPACE):
+        yield from enumerate(
+            (re.split(delimiter, line.strip(), maxsplit=delimiter == FIRST_SPACE) for line in lines), 1
+        )
         return
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -107,6 +111,8 @@ def _sniff(head: list[str], path: Path) -> str:
         for delimiter in (" ", SPACES):
             if _are_columns(rows_by(delimiter), path.suffix.lower() != ".csv"):
                 return delimiter
+        if all(len(cells) == 2 and reader_of(cells[0]) for cells in rows_by(FIRST_SPACE)[1:] or [[]]):
+            return FIRST_SPACE
     return best if counts[best] else "\t"
 
 
@@ -115,6 +121,8 @@ def _are_columns(rows: list[list[str]], may_have_titles: bool) -> bool:
     width = len(rows[-1]) if rows else 0
     start = next((at + 1 for at in reversed(range(len(rows))) if len(rows[at]) != width), 0)
     body = rows[start:]
+    if start and len(rows[start - 1]) == width - 1 > 1 and len({cells[0] for cells in body}) == len(body):
+        return start <= MOST_TITLES  # the header has no name for the column of names
     if width < 2 or start > MOST_TITLES * may_have_titles or (start and (len(rows[0]) == 1 or len(body) <= start)):
         return False
     return width > MOST_TITLES or any(len(set(column)) == len(body) for column in zip(*body, strict=True))

@@ -74,11 +74,12 @@ class Table:
         return len(columns) > 1 and all(sum(row) == 1 for row in marks)
 
     def split_column(self, taken: Iterable[int | None]) -> int | None:
-        """Return the column that marks splits, by its name or by its cells."""
+        """Return the column that marks splits, by its cells or else by its name."""
         left = [at for at in range(len(self.header)) if at not in taken and fold(self.header[at]) not in LABEL_NAMES]
-        named = (at for at in left if fold(self.header[at]) in SPLIT_COLUMNS)
-        filled = ((at, set(self.column(at)) - {""}) for at in left)
-        return next(chain(named, (at for at, cells in filled if 0 < len(cells) < 10 and are_splits(cells))), None)
+        cells = {at: set(self.column(at)) - {""} for at in left}
+        worded = (at for at in left if 0 < len(cells[at]) < 10 and are_splits(cells[at]))
+        named = (at for name in SPLIT_COLUMNS for at in left if fold(self.header[at]) == name)
+        return next(chain(worded, named), None)
 
     def without_header(self) -> "Table":
         """Take the first row as data."""
@@ -106,6 +107,11 @@ def _below_titles(rows: list[Row], delimiter: str, path: Path, asked: list[str])
     """Make a table of rows, without the titles above it. The ``delimiter`` of a workbook is ""."""
     if not rows:
         raise ValueError(f"{path} is empty. It needs a header, and a row for each sample.")
+    if delimiter == " ":  # R and others leave the first column of such a table unnamed
+        width = len(rows[-1][1])
+        short = [at for at, (_, cells) in enumerate(rows) if len(cells) != width]
+        if short and short[-1] < HEADER_DEPTH and len(header := rows[short[-1]][1]) == width - 1 > 1:
+            rows = [(rows[short[-1]][0], ("", *header)), *rows[short[-1] + 1 :]]
     at = _header_row([cells for _, cells in rows[:SAMPLED_ROWS]], {fold(name) for name in asked})
     (header_line, header), body = rows[at], rows[at + 1 :]
     width = len(header) if delimiter else max(len(cells) for _, cells in rows[at:])
