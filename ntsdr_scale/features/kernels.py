@@ -57,11 +57,12 @@ class Kernel:
             odd = np.empty_like(products)
             _even_and_odd(products, odd, rows, columns)
             return [products, odd]
-        norms = np.add.outer(rows, columns)
-        same = _bounded_exp(products - norms)
         if not self.symmetric:
-            return [same]
-        flipped = _bounded_exp(-products - norms)
+            products -= rows[:, None]
+            products -= columns
+            return [_bounded_exp(products)]
+        norms = np.add.outer(-rows, -columns)
+        same, flipped = _bounded_exp(norms + products), _bounded_exp(np.subtract(norms, products, out=norms))
         return [(same + flipped) / 2, (same - flipped) / 2]
 
 

@@ -1,6 +1,7 @@
 """Choosing landmarks from a pool of mode vectors."""
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.kernels import Kernel
@@ -28,16 +29,16 @@ def choose_landmarks(pool: Array, count: int, method: str, kernel: Kernel, seed:
 
 def _cluster_centres(points: Array, count: int, symmetric: bool) -> Array:
     """Run Lloyd's rounds from the first ``count`` points. With ``symmetric``, u and -u are one point."""
-    centres = points[:count].copy()
+    centres, rows = points[:count].copy(), np.arange(len(points))
     for _ in range(LLOYD_ROUNDS):
         products = points @ centres.T
-        closeness = (np.abs(products) if symmetric else products) - np.einsum("ij,ij->i", centres, centres) / 2
+        closeness = np.abs(products) if symmetric else products
+        closeness -= np.einsum("ij,ij->i", centres, centres) / 2
         nearest = closeness.argmax(axis=1)
-        members = np.zeros_like(products)
-        chosen = np.arange(len(points)), nearest
-        members[chosen] = np.where(products[chosen] < 0, -1.0, 1.0) if symmetric else 1.0
+        signs = np.where(products[rows, nearest] < 0, -1.0, 1.0) if symmetric else np.ones(len(points))
+        sums = csc_array((signs, nearest, np.arange(len(points) + 1)), shape=(count, len(points))) @ points
         sizes = np.bincount(nearest, minlength=count)
-        centres[sizes > 0] = (members.T @ points)[sizes > 0] / sizes[sizes > 0, None]
+        centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
     return centres
 
 

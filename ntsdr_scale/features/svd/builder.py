@@ -70,12 +70,13 @@ class SvdBuilder(Builder[SvdSettings]):
 
     def build(self, settings: SvdSettings) -> tuple[SvdMap, Components]:
         preparation, components = self._components(settings)
-        counts = tuple(min(count, len(components) * settings.rank) for count in settings.n_landmarks)
+        pooled = min(len(components), POOL_PER_LANDMARK * max(settings.n_landmarks) // settings.rank + 1)
         bases = []
         for mode in range(len(settings.rho)):
-            key = mode, settings.core_shape is None, replace(settings, core_shape=None, n_landmarks=counts)
+            count = min(settings.n_landmarks[mode], len(components) * settings.rank)
+            key = mode, pooled, settings.core_shape is None, replace(settings, core_shape=None, n_landmarks=(count,))
             if key not in self._bases:
-                self._bases[key] = self._basis(settings, components, mode)
+                self._bases[key] = self._basis(settings, components, mode, pooled)
             basis = self._bases[key]
             bases.append(basis if settings.core_shape is None else basis.leading(settings.core_shape[mode]))
         return SvdMap(preparation, settings.rank, settings.sign, settings.scaling, self.dtype, tuple(bases)), components
@@ -121,10 +122,9 @@ class SvdBuilder(Builder[SvdSettings]):
         self._decomposed[key] = found
         return found[0], found[1].take(slice(None), settings.rank)
 
-    def _basis(self, settings: SvdSettings, components: Components, mode: int) -> Basis:
-        wanted = POOL_PER_LANDMARK * max(settings.n_landmarks) // settings.rank + 1
-        if settings.core_shape is not None and wanted < len(components):
-            components = components.take(np.random.default_rng(self.seed).permutation(len(components))[:wanted])
+    def _basis(self, settings: SvdSettings, components: Components, mode: int, pooled: int) -> Basis:
+        if settings.core_shape is not None and pooled < len(components):
+            components = components.take(np.random.default_rng(self.seed).permutation(len(components))[:pooled])
         vectors, gains = components.mode_vectors("first", settings.scaling)
         pool = vectors[mode].reshape(-1, vectors[mode].shape[-1])
         kernel = fit_kernel(settings.kernel, pool, settings.rho[mode], symmetric=settings.sign == "symmetric")

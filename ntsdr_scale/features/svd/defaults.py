@@ -113,7 +113,7 @@ def _core_shape(settings: SvdSettings, tucker_sizes: Shape | None) -> Shape:
     weights = np.array([math.sqrt(min(shape[mode], 32)) * tilt[mode] for mode in real])
     share = settings.core_share * total / settings.blocks / sides[0] ** (len(shape) - len(real))
     for mode, weight in zip(real, weights * (share / weights.prod()) ** (1 / len(real)), strict=True):
-        sides[mode] = int(np.clip(round(weight), 2, 256))
+        sides[mode] = min(max(round(weight), 2), 256)
     if tucker_sizes is not None:
         sides = [max(side, min(wanted, 64)) for side, wanted in zip(sides, tucker_sizes, strict=True)]
     return tuple(sides)

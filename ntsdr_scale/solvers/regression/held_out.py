@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, cho_solve, lapack
+from scipy.linalg import blas, cho_solve, get_lapack_funcs
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.solvers.regression.ridge import ETA_GRID, fit_ridge, shifted_cholesky
 
 RIDGE_STEP = 10**0.5
 RIDGE_GAIN = 1e-3  # a stronger ridge has to lower the loss by this share
+SINGLE_ROWS = 256  # below, float32 saves nothing
+SINGLE_ETA = 3e-5  # from here up, a float32 factor gives the leverages to about three digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +35,14 @@ def held_out_losses(
     system = _System(features, response, weights)
     n = len(features)
     ridge = fit_ridge(system.gram, system.right, system.variance, count or n, eta, dual=system.dual)
+    system.largest = ridge.penalty / ridge.eta
     penalty, fit = ridge.penalty, system.leave_one_out(ridge.penalty)
     while eta is None and penalty / ridge.penalty * ridge.eta < ETA_GRID[0]:
         stronger = system.leave_one_out(penalty * RIDGE_STEP)
         if stronger.loss > (1 - RIDGE_GAIN) * fit.loss and fit.loss < 1.1 * system.variance:
             break
         penalty, fit = penalty * RIDGE_STEP, stronger
-    residuals = fit.left_out if folds is None else system.leave_folds_out(penalty, folds)
+    residuals = fit.left_out if folds is None else system.leave_folds_out(penalty, fit, folds)
     slope, spread = _line(system.response - residuals, system.response)
     expected_slope, expected_spread = _line(system.response - fit.generalised, system.response)
     ratios = 1.0, 1.0
@@ -53,6 +56,8 @@ def held_out_losses(
 class _Residuals:
     left_out: Array  # (n, c): r / (1 - h), with each row's own leverage
     generalised: Array  # with the mean leverage
+    plain: Array  # r
+    inverse: Array  # L^-1
 
     @property
     def loss(self) -> float:
@@ -65,42 +70,57 @@ class _System:
     def __init__(self, features: Array, response: Array, weights: Array):
         self.shares = weights / weights.sum()
         self.dual, roots = len(features) < features.shape[1], np.sqrt(self.shares)[:, None]
-        dtype = np.float64 if self.dual else features.dtype
+        dtype = np.float64 if self.dual and len(features) < SINGLE_ROWS else features.dtype
         rows = self.features = np.subtract(features, self.shares.astype(features.dtype) @ features, dtype=dtype)
         rows *= roots.astype(dtype)
         self.response = (response - self.shares @ response) * roots
         self.variance = float(np.vdot(self.response, self.response)) or 1.0
-        self.gram = (rows @ rows.T if self.dual else rows.T @ rows).astype(np.float64, copy=False)
+        self.gram = rows @ rows.T if self.dual else rows.T @ rows
+        self.largest = np.inf  # the gram's largest eigenvalue, once it is known
         self.right = self.response if self.dual else _product(rows.T, self.response)
 
     def leave_one_out(self, penalty: float) -> _Residuals:
         """With ``gram + penalty I = L L^T``, the leverages come from the rows of ``F L^-T``, or from ``L^-1``."""
-        lower = shifted_cholesky(self.gram, penalty)
-        solution = cho_solve((lower, True), self.right, check_finite=False)
-        inverse = lapack.dtrtri(lower, lower=1, overwrite_c=1)[0]
+        lower = self._factor(self.gram, penalty)
+        solution = _solve(lower, self.right)
+        inverse = get_lapack_funcs("trtri", (lower,))(lower, lower=1, overwrite_c=1)[0]
         if self.dual:
-            residuals, free = penalty * solution, penalty * np.einsum("ij,ij->j", inverse, inverse)
+            residuals, free = penalty * solution, penalty * np.einsum("ij,ij->j", inverse, inverse).astype(np.float64)
         else:
             multiply = blas.get_blas_funcs("trmm", (self.features,))
             whitened = multiply(1.0, inverse, self.features.T, lower=1)
             residuals = self.response - _product(self.features, solution)
             free = 1 - np.einsum("ij,ij->j", whitened, whitened).astype(np.float64)
         free = np.maximum(free - self.shares, 1e-9)
-        return _Residuals(residuals / free[:, None], residuals / free.mean())
+        return _Residuals(residuals / free[:, None], residuals / free.mean(), residuals, inverse)
 
-    def leave_folds_out(self, penalty: float, folds: Array) -> Array:
+    def leave_folds_out(self, penalty: float, fit: _Residuals, folds: Array) -> Array:
+        """In the dual form a fold's residuals are ``(penalty A_ff)^-1 r_f``, with ``A = (gram + penalty I)^-1``."""
         residuals = self.response.copy()
         for fold in np.unique(folds):
             out = folds == fold
             if self.dual:
-                rows, gram, right = self.gram[np.ix_(out, ~out)], self.gram[np.ix_(~out, ~out)], self.right[~out]
+                columns = fit.inverse[:, out].astype(np.float64, copy=False)
+                residuals[out] = _solve(shifted_cholesky(penalty * (columns.T @ columns), 1e-15), fit.plain[out])
             else:
                 rows = self.features[out]
                 gram, right = self.gram - rows.T @ rows, self.right - _product(rows.T, self.response[out])
-            residuals[out] -= _product(
-                rows, cho_solve((shifted_cholesky(gram, penalty), True), right, check_finite=False)
-            )
+                residuals[out] -= _product(rows, _solve(self._factor(gram, penalty), right))
         return residuals
+
+    def _factor(self, gram: Array, penalty: float) -> Array:
+        """Return L, in float32 where the gram has no more digits than that and the ridge is strong enough."""
+        if gram.dtype == np.float32 and penalty >= SINGLE_ETA * self.largest:
+            shifted = gram.copy()
+            shifted.flat[:: len(gram) + 1] += penalty
+            lower, failed = get_lapack_funcs("potrf", (gram,))(shifted.T, lower=1, overwrite_a=1)
+            if not failed:
+                return lower
+        return shifted_cholesky(gram.astype(np.float64, copy=False), penalty)
+
+
+def _solve(lower: Array, right: Array) -> Array:
+    return cho_solve((lower, True), right.astype(lower.dtype), check_finite=False).astype(np.float64, copy=False)
 
 
 def _product(features: Array, other: Array) -> Array:
