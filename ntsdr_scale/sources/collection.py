@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -72,7 +73,7 @@ class Collection:
             yield range(start, stop), source.read(start, stop)
 
 
-def open_store(location: StrPath, storage_options: dict[str, Any] | None = None) -> Collection:
+def open_store(location: StrPath, storage_options: Mapping[str, object] | None = None) -> Collection:
     """Open a sample store, or a bare zarr array, by its path or fsspec URL. Pass the result as X."""
     return _from_node(open_node(location, storage_options))
 

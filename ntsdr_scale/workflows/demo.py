@@ -44,9 +44,9 @@ def run_demo(folder: StrPath = "ntsdr-demo", *, overwrite: bool = False, verbose
 
     model = with_settings(NTSDRClassifier(StretchedNTSDR(random_state=0, verbose=verbose)).fit(train), verbose=False)
     model.save(saved, overwrite=True)
-    few, settings = learned[:EXACT_ROWS], model.params_ | {"tuning": None, "random_state": 0}
+    few, alike = learned[:EXACT_ROWS], StretchedNTSDR(**model.params_, tuning=None, random_state=0)
     exact, approximate = (
-        StretchedNTSDR(**settings, exact=exact).fit(digits.images[few], digits.target[few]).transform(test, lazy=False)
+        alike.set_params(exact=exact).fit(digits.images[few], digits.target[few]).transform(test, lazy=False)
         for exact in (True, False)
     )
     drawn = importlib.util.find_spec("matplotlib") is not None

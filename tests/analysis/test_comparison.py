@@ -82,11 +82,11 @@ def test_a_store_and_a_dask_array_give_the_table_of_the_arrays(tmp_path):
 
 def test_groups_are_held_out_whole(fits):
     random, groups = np.random.default_rng(0), np.arange(96) // 8
-    X = random.normal(size=(12, 4, 4))[groups] + 0.01 * random.normal(size=(96, 4, 4))
+    X = random.normal(size=(12, 4, 4))[groups] + 0.25 * random.normal(size=(96, 4, 4))
     y = random.normal(size=12)[groups]  # known only by recognising the group
     leaked = compare(StretchedNTSDR(**SMALL), X, y, [20], n_seeds=1)
     table = compare(StretchedNTSDR(**SMALL), X, y, [20], groups=groups, n_seeds=1)
-    assert leaked.score[0] > 0.9 and table.score[0] < 0.5
+    assert leaked.score[0] > 0.5 and table.score[0] < 0.1
     assert pd.Series(fits[-1][1].groups.array).value_counts().tolist() == [8] * 9
     assert "other groups" in table.attrs["note"]
 

@@ -179,9 +179,9 @@ class _Ranking:
         """Return the AUC, and each unit's influence on it through its samples' places in the other class."""
         units, odds, first, second = self._columns()
         ranks = np.unique(odds, return_inverse=True)[1]
+        area = float(second @ ranked_below(np.bincount(ranks, first))[ranks] / (first.sum() * second.sum()))
         first, second = first / first.sum(), second / second.sum()
         beats, beaten = ranked_below(np.bincount(ranks, first)), 1 - ranked_below(np.bincount(ranks, second))
-        area = min(float(second @ beats[ranks]), 1.0)
         return area, np.bincount(units, second * (beats[ranks] - area) + first * (beaten[ranks] - area), n_units)
 
     def areas(self, n_units: int) -> Array:

@@ -187,7 +187,8 @@ class _Trial:
                 tracemalloc.stop()
         if seconds < RETIME_BELOW:
             seconds = _seconds_to_fit(model, train)
-        return _Trial(model.transform(test), {"score": model.score(test), "seconds": seconds, "memory": memory})
+        predictors = np.asarray(model.transform(test, lazy=False))
+        return _Trial(predictors, {"score": model.score(test), "seconds": seconds, "memory": memory})
 
 
 def _check_arguments(counts: list[Any], n_seeds: Any, test_size: Any, max_samples: Any) -> None:

@@ -63,8 +63,8 @@ class PictureRules(Rules):
 
     @property
     def entry_errors(self) -> float:
-        """A small matrix may be no picture at all. Patches gain more than the SVD from samples beyond the pilot."""
-        return 1.0 if min(self.layout.lengths) < SMALL_SIDE else -1.0 if self.request.n >= MANY_SAMPLES else 0.0
+        """Patches gain more than the SVD from samples beyond the pilot. A small matrix may be no picture at all."""
+        return -1.0 if self.request.n >= MANY_SAMPLES and min(self.layout.lengths) >= SMALL_SIDE else 0.0
 
     def settings(self, **chosen: Any) -> PatchSettings:
         values, n = self.chosen(chosen), self.request.n

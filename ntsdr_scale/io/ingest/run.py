@@ -8,7 +8,7 @@ from pathlib import Path
 from ntsdr_scale.io.ingest.formats import is_archive
 from ntsdr_scale.io.ingest.gathering.append import EarlierStore
 from ntsdr_scale.io.ingest.readers.part import MAX_PIXELS
-from ntsdr_scale.io.ingest.settings.arguments import checked_settings
+from ntsdr_scale.io.ingest.settings.arguments import Unsaid, checked_settings
 from ntsdr_scale.io.ingest.settings.like import Fitted, Like
 from ntsdr_scale.io.ingest.steps import Ingestion
 from ntsdr_scale.io.ingest.summary import IngestSummary
@@ -18,6 +18,8 @@ from ntsdr_scale.redaction import hide_secrets
 Names = str | Sequence[str] | None
 Sizes = str | int | Sequence[int] | None
 Span = str | Sequence[float | None] | None
+
+WHITE = Unsaid("white")
 
 
 def ingest(
@@ -45,7 +47,7 @@ def ingest(
     max_inflated: int | str | None = None,
     resize: Sizes = None,
     gray: bool = False,
-    background: str | None = None,
+    background: str = WHITE,
     max_pixels: int = MAX_PIXELS,
     variable: str | None = None,
     sample_axis: int | None = None,
@@ -92,7 +94,7 @@ def ingest(
     max_inflated : the size that a member of an archive may have; 256 MB or 100 times the archive, if that is more
     resize : "HxW" or (height, width), or three sizes for volumes
     gray : store colour pictures as grey
-    background : "white" (the default) or "black" behind transparent pixels, or "none" to keep alpha as a band
+    background : "white" or "black" behind transparent pixels, or "none" to keep alpha as a band
     max_pixels : a larger image is refused before it is decoded
     variable : the array of samples, in a file that holds several
     sample_axis : the axis that counts samples, from 0; -1 is the last

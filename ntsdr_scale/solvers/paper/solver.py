@@ -89,14 +89,9 @@ class SlotSummation(Summation):
             products = feature_map.folded(directions.factors, directions.paired, means)
         else:
             assert kept is not None and isinstance(kept.terms, Components)
-            grams = dense_grams(feature_map, kept.terms, gathered.response_map, kept.y)
-            directions, means = solve_exact(
-                *grams,
-                feature_map.rank,
-                *problem,
-                **self.dense_options(feature_map, kept.terms),
-                **_ridges_and_rounds(settings),
-            )
+            grams, response_gram = dense_grams(feature_map, kept.terms, gathered.response_map, kept.y)
+            how = self.dense_options(feature_map, kept.terms) | _ridges_and_rounds(settings)
+            directions, means = solve_exact(grams, response_gram, feature_map.rank, *problem, **how)
             products = dense_products(feature_map, kept.terms, directions, means)
         size = len(directions.spectrum)
         readout = Readout(products, directions.mixing, np.zeros(size), np.ones(size))
@@ -184,7 +179,8 @@ class PaperSolver(Solver):
         shuffled, copies = np.random.default_rng(pilot.seed).permutation(len(components)), len(sign_flips(feature_map))
         folds = np.argsort(shuffled) % FOLDS if pilot.folds is None else pilot.folds
         problem = settings.form, settings.n_components
-        how = _ridges_and_rounds(settings) | {"method": "gcv" if self.tuning == "gcv" else "cv"}
+        how = _ridges_and_rounds(settings)
+        how["method"] = "gcv" if self.tuning == "gcv" else "cv"
         if self.keeps_all:
             how |= summation.dense_options(feature_map, components)
             grams = dense_grams(feature_map, components, pilot.response_map, pilot.y)

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_lapack_funcs, lapack
 
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, row_slices
+
+MIRRORED_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +67,22 @@ class Moments:
     def covariances(self, n: float | None = None) -> Covariances:
         """Without ``n``, whole weights count as so many samples, and fractions of one by Kish's formula."""
         feature_mean, response_mean = self.feature_sum / self.count, self.response_sum / self.count
-        ff = np.empty((len(feature_mean),) * 2)
-        start = 0
-        for row, mean in enumerate(feature_mean):
-            values = self.ff[start : start + row + 1] / self.count - mean * feature_mean[: row + 1]
-            ff[row, : row + 1] = ff[: row + 1, row] = values
-            start += row + 1
+        ff = _unpacked(self.ff, len(feature_mean))
+        for rows in row_slices(len(ff), 1, values=MIRRORED_ROWS):  # in place, and in cache
+            before, own = ff[rows, : rows.stop], ff[rows, rows]
+            own += np.tril(own, -1).T
+            before /= self.count
+            before -= np.outer(feature_mean[rows], feature_mean[: rows.stop])
+            ff[: rows.start, rows] = before[:, : rows.start].T
         fy = self.fy / self.count - np.outer(feature_mean, response_mean)
         yy = self.yy / self.count - np.outer(response_mean, response_mean)
         n = n or max(self.count, self.count**2 / self.squared_weights)
         return Covariances(n, feature_mean, response_mean, ff, fy, yy)
+
+
+def _unpacked(packed: Array, size: int) -> Array:
+    """Return the lower triangle, (size, size), with zeros above it."""
+    return lapack.dtpttr(size, packed)[0].T if size else np.empty((0, 0))
 
 
 def moments_work(n_features: int, n_responses: int) -> float:

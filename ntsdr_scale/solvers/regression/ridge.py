@@ -53,23 +53,18 @@ def fit_ridge(
     largest = float(values[-1]) if values[-1] > 0 else 1.0
     rotated = reduction.rotate(right, "T")
     tried: list[tuple[float, float, float, float]] = []
-    for candidate in ETA_GRID if eta is None else [eta]:
-        # Rounding can leave eigenvalues below zero, and a smaller penalty than that means nothing.
-        penalty = max(candidate * largest, -4 * float(values[0]))
-        freedom = float(np.sum(np.maximum(values, 0) / (np.maximum(values, 0) + penalty)))
+    candidates, positive = ETA_GRID if eta is None else np.array([eta]), np.maximum(values, 0)
+    # Rounding can leave eigenvalues below zero, and a smaller penalty than that means nothing.
+    penalties = np.maximum(candidates * largest, -4 * float(values[0]))
+    freedoms = np.sum(positive / (positive + penalties[:, None]), axis=1)
+    for candidate, penalty, freedom in zip(candidates.tolist(), penalties.tolist(), freedoms.tolist(), strict=True):
         most = MOST_DEGREES_OF_FREEDOM if candidate >= 0.99 * least_eta else SAFE_DEGREES_OF_FREEDOM
         if tried and freedom + 1 > most * n:
             break
         x = reduction.solve(penalty, rotated)
         error = penalty**2 * np.vdot(x, x) if dual else variance - np.vdot(rotated, x) - penalty * np.vdot(x, x)
-        tried.append(
-            (
-                max(error, 1e-12 * variance) / max(1 - (freedom + 1) / n, 1e-6) ** 2,
-                candidate,
-                penalty,
-                freedom,
-            )
-        )
+        criterion = max(error, 1e-12 * variance) / max(1 - (freedom + 1) / n, 1e-6) ** 2
+        tried.append((criterion, candidate, penalty, freedom))
     _, best, penalty, freedom = min(tried, key=lambda each: each[0])
     if rough_path:
         del reduction

@@ -13,7 +13,7 @@ from ntsdr_scale.analysis.report.findings.survey import Survey
 from ntsdr_scale.analysis.report.scalp import find_scalp
 
 Y = np.arange(120) % 2
-SETTINGS = {"svd": {"n_landmarks": 8, "rank": 2}, "bands": {"bands": "all"}}
+SETTINGS = {"svd": {"n_landmarks": 8, "rank": 2}, "bands": {"bands": "all"}, "patches": {"grid": 1}}
 
 
 def noise(*shape):
@@ -21,7 +21,7 @@ def noise(*shape):
 
 
 def surveyed(X, decomposition="svd"):
-    settings = SETTINGS.get(decomposition, {"n_landmarks": 8})
+    settings = SETTINGS[decomposition]
     model = NTSDRClassifier(StretchedNTSDR(decomposition=decomposition, tuning=None, random_state=0, **settings))
     return Survey.of(model.fit(X, Y), X, Y)
 

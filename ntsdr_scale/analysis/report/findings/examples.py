@@ -92,7 +92,8 @@ def _typical_mix(survey: Survey, name: str, members: Array) -> Array:
 def _examples(
     survey: Survey, rows: Array, captions: list[list[str]], evidence: Evidence, weights: Array
 ) -> list[Example]:
-    appearance, shown = survey.appearance, []
+    appearance = survey.appearance
+    shown: list[tuple[Array, Array | None]] = []
     for some in row_slices(len(rows), math.prod(appearance.shape), values=READ_VALUES):
         samples = survey.samples_at(rows[some])
         maps = repeat(None) if evidence.by_band else map(appearance.shrunk, evidence.maps(samples, weights[some]))

@@ -26,6 +26,10 @@ COLUMN_ROLES = {"y": "label_column", "ids": "id_column", "groups": "group_column
 LABEL_SOURCES = ("labels", "label_from", "label_level", "label_pattern")
 
 
+class Unsaid(str):
+    """A default that yields to ``like``, which the same word given by the user does not."""
+
+
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -34,7 +38,9 @@ def checked_settings(arguments: Mapping[str, object]) -> Settings:
     """Return the arguments that were given, or raise on one that is wrong or contradicts another."""
     settings: Settings = {}
     for name, value in arguments.items():
-        if value is None or value is False or (name in ("response", "label_from") and value == "auto"):
+        if value is None or value is False or isinstance(value, Unsaid):
+            continue
+        if name in ("response", "label_from") and value == "auto":
             continue
         try:
             settings[name] = _READERS[name][0](value) if name in _READERS else value
