@@ -35,7 +35,7 @@ from ntsdr_scale.solvers.regression.moments import Moments
 
 EPOCHS = {"fashion": (1, 3), "cifar10": (1, 3), "scenes": (5, 20)}  # for "default" and for "longer"
 SETTINGS: dict[str, dict[str, Any] | None] = {
-    "smaller": {"depth": 1, "stride": 2, "n_landmarks": 48, "symmetry": "none"},
+    "smaller": {"depth": 1, "stride": 2, "n_landmarks": 48, "tuning": None},
     "default": None,
     "larger": {"n_landmarks": 384},
 }
@@ -74,18 +74,19 @@ def ours(settings: dict[str, Any] | None) -> NTSDRClassifier:
 
 
 def race(name: str, train: Split, test: Split, parts: Sequence[str], work: Path) -> Iterator[list[str]]:
-    """Fit each entrant, after a small fit that loads its code, and note the result for the plot."""
+    """Fit each entrant, after a small fit that compiles or loads its code, and note the result for the plot."""
     entrants: list[tuple[str, str, Any, Any]] = []
     for part in parts:
         if part in SETTINGS:
-            entrants.append(("NTSDR", part, ours(SETTINGS[part]), ours({"tuning": None, "dtype": "float32"})))
+            small = NTSDRClassifier(StretchedNTSDR(decomposition="auto", dtype="float32", tuning=None))
+            entrants.append(("NTSDR", part, ours(SETTINGS[part]), small))
         if part in ("default", "longer"):
             from benchmarks.network import Network
 
             epochs = EPOCHS[name][part == "longer"]
             entrants.append(("network", f"{epochs} epoch{'s' * (epochs > 1)}", Network(epochs), Network(1)))
     for method, label, model, small in entrants:
-        small.fit(*(each[:: len(each) // 128] for each in train))
+        small.fit(*(each[:: len(each) // (1024 if method == "NTSDR" else 128)] for each in train))
         seconds, _ = timed(lambda: model.fit(*train))  # noqa: B023
         scoring, accuracy = timed(lambda: model.score(*test))  # noqa: B023
         result = {"set": name, "method": method, "label": label, "seconds": seconds, "accuracy": accuracy}

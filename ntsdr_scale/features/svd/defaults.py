@@ -13,7 +13,7 @@ from ntsdr_scale.parameters import Parameters
 PROJECT_ABOVE, PROJECT_TO = 50_000, 16_384  # values a sample
 CORE_SIZE, LARGEST_CORE_SIZE = 1152, 3456
 SHORT_MODE, LONG_MODE = 12, 48
-TINY_MODE, LANDMARKS_AN_ENTRY = 7, 8  # vectors so short need few landmarks to rank the candidates
+TINY_MODE, LANDMARKS_AN_ENTRY = 7, 6  # vectors so short need few landmarks to rank the candidates
 MANY_SAMPLES = 10_000  # from here on a narrower kernel pays
 WHOLE_TENSOR_ENTRIES = 2**16  # the product of the landmark counts, where no core is formed
 LANDMARK_METHOD = "kmeans"
@@ -70,7 +70,8 @@ class Rules:
         if chosen or scored.core_shape is None or max(scored.project) > TINY_MODE:
             return scored
         counts = tuple(min(count, LANDMARKS_AN_ENTRY * max(scored.project)) for count in scored.n_landmarks)
-        core, method = tuple(map(min, scored.core_shape, counts)), scored.landmarks if self.given.landmarks else "uniform"
+        core = tuple(map(min, scored.core_shape, counts))
+        method = scored.landmarks if self.given.landmarks else "uniform"
         return replace(scored, landmarks=method, n_landmarks=counts, core_shape=core)
 
     def _with_core(self, settings: SvdSettings) -> SvdSettings:
