@@ -20,25 +20,20 @@ def test_images_are_classified_from_a_store(capsys):
     assert "predictors (400, 2)" in printed and "synthetic" in printed and "'patches'" in printed
 
 
-def test_synthetic_epochs_are_decoded_in_new_subjects(capsys):
-    scores = eeg_epochs.main(["--subjects", "3", "--trials", "60"])
-    assert len(scores) == 3 and scores.mean() > 0.62  # chance is 0.5, with a standard error of 0.04
-    assert "180 synthetic epochs" in capsys.readouterr().out
+def test_synthetic_recordings_are_decoded_in_new_subjects(capsys):
+    result = eeg_epochs.main(["--subjects", "3", "--trials", "40"])
+    assert len(result.by_group) == 3 and result.scores.at["auc", "value"] > 0.8
+    assert set(result.fold_params["decomposition"]) == {"bands"}
+    assert "synthetic recordings" in capsys.readouterr().out
 
 
-def test_a_users_epoch_files_are_subjects_and_need_not_share_channels(tmp_path, capsys):
-    epochs, paths = eeg_epochs.synthetic_epochs(2, 8), [str(tmp_path / f"{name}-epo.fif") for name in "ab"]
-    epochs.metadata = None
-    first, second = epochs[:8], epochs[8:].reorder_channels(epochs.ch_names[::-1])
-    second.info["bads"] = ["F3"]
-    first.save(paths[0], verbose=False)
-    second.save(paths[1], verbose=False)
-    assert eeg_epochs.main(paths).index.tolist() == ["file 1", "file 2"]
+def test_a_users_recordings_are_grouped_by_the_pattern(tmp_path, capsys):
+    folder = eeg_epochs.write_synthetic_recordings(tmp_path / "study", 3, 8)
+    for path, name in zip(sorted(folder.iterdir()), ["S1R1", "S1R2", "S2R1"], strict=True):
+        path.rename(folder / f"{name}_raw.fif")
+    result = eeg_epochs.main([str(folder), "--group-pattern", r"(S\d+)R"])
+    assert result.by_group["n_samples"].to_dict() == {"S1": 16, "S2": 8}
     assert "synthetic" not in capsys.readouterr().out
-    np.testing.assert_array_equal(eeg_epochs.as_arrays([first, second], "subject")[0], epochs.get_data()[:, 1:])
-    with pytest.raises(SystemExit):
-        eeg_epochs.main(paths[:1])
-    assert "only one subject" in capsys.readouterr().err
 
 
 def test_more_landmarks_come_closer_to_exact_mode(tmp_path):

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
