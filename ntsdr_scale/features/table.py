@@ -3,7 +3,7 @@
 from typing import Any
 
 from ntsdr_scale.features.bands import BandDecomposition
-from ntsdr_scale.features.patches import PatchDecomposition, WindowDecomposition
+from ntsdr_scale.features.patches import CubeDecomposition, PatchDecomposition, WindowDecomposition
 from ntsdr_scale.features.protocol import Decomposition
 from ntsdr_scale.features.svd import SvdDecomposition
 
@@ -12,4 +12,5 @@ DECOMPOSITIONS: list[type[Decomposition[Any]]] = [
     BandDecomposition,
     PatchDecomposition,
     WindowDecomposition,
+    CubeDecomposition,
 ]

@@ -28,6 +28,7 @@ CASES = {
     "svd": ((8, 9), {"core_shape": 4, "n_landmarks": 12}, ("component",)),
     "patches": ((10, 9, 3), {"n_landmarks": 8, "grid": 2, "patch_size": 3}, ("row", "column")),
     "windows": ((2, 40), {"n_landmarks": 36, "grid": 2}, ("time",)),
+    "cubes": ((6, 5, 7), {"n_landmarks": 8, "grid": 2}, ("slice", "row", "column")),
     "bands": ((4, 48), {"bands": [(0.02, 0.2), (0.2, 0.45)]}, ("channel", "band")),
 }
 every_decomposition = pytest.mark.parametrize("name", [each.name for each in DECOMPOSITIONS])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ntsdr_scale.arrays import row_products
-from ntsdr_scale.features.patches import PatchDecomposition, WindowDecomposition
+from ntsdr_scale.features.patches import CubeDecomposition, PatchDecomposition, WindowDecomposition
 from ntsdr_scale.features.patches.learning import fit_whitener, kernel_basis, spherical_means
 from ntsdr_scale.features.patches.level import kernel_values, turned
 from ntsdr_scale.features.protocol import Request
@@ -20,6 +20,7 @@ CASES = {
     "colour first": (PatchDecomposition, (2, 18, 18), {"depth": 2, "grid": 2, "symmetry": "square"}),
     "averaged bands": (PatchDecomposition, (13, 14, 40), {"shrink": 3, "grid": 2}),
     "series": (WindowDecomposition, (3, 70), {"grid": 4}),
+    "volume": (CubeDecomposition, (7, 10, 12), {"patch_size": 3, "shrink": 2, "grid": 2, "symmetry": "flips"}),
     "vector": (WindowDecomposition, (21, 1), {"patch_size": 4, "stride": 3}),
 }
 each_case = pytest.mark.parametrize("case", CASES)
@@ -122,6 +123,24 @@ def test_a_symmetry_leaves_the_core_and_turns_the_evidence(turn):
     assert_allclose(feature_map.evidence(copy, weights)[0, 0], expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("axes", [(0,), (1,), (2,), (0, 1, 2)])
+def test_flips_leave_a_volumes_core_and_turn_its_evidence(axes):
+    X = samples((5, 6, 7))
+    feature_map, terms = build(CubeDecomposition, X, n_landmarks=7, symmetry="flips")
+    copy, weights = np.flip(X[0], axes)[None], terms.values[:1].T
+    assert_allclose(feature_map.terms(copy).values, terms.values[:1], atol=1e-12)
+    expected = np.flip(feature_map.evidence(X[:1], weights)[0, 0], axes)
+    assert_allclose(feature_map.evidence(copy, weights)[0, 0], expected, atol=1e-12)
+
+
+def test_a_cube_is_the_volumes_own_voxels():
+    X = samples((5, 6, 7))
+    feature_map, _ = build(CubeDecomposition, X, n_landmarks=7, patch_size=3)
+    cubes, slices, places = (each[0, 2 * 42 + 3 * 7 + 4][None] for each in feature_map.mode_vectors(X[:1])[0])
+    assert [*slices[0], *places[0]] == [2, 3, 4]
+    assert_allclose(feature_map.as_patterns(0, cubes)[0], X[0, 1:4, 2:5, 3:6].ravel())
+
+
 def test_channels_may_stand_first_or_last():
     X = samples((10, 10, 10))
     last, first = (
@@ -191,6 +210,9 @@ def test_exact_mode_takes_every_patch():
         (PatchDecomposition, (3, 5, 1), 10),
         (PatchDecomposition, (32, 32, 3), 50_000),
         (PatchDecomposition, (3, 500, 333), 2000),
+        (CubeDecomposition, (28, 28, 28), 1500),
+        (CubeDecomposition, (40, 128, 100), 60),
+        (CubeDecomposition, (3, 4, 9), 60),
         (WindowDecomposition, (1, 3), 10),
         (WindowDecomposition, (6, 100_000), 300),
     ],
@@ -221,13 +243,14 @@ def test_no_candidate_changes_what_the_user_gave_or_is_too_narrow_for_tucker():
         ((64, 64), ["channel", "time"], None),
         ((5, 5), None, None),
         ((9, 9, 9, 9), None, None),
+        ((28, 20, 24), None, "patches cubes"),
+        ((28, 20, 24), ["row", "column", "channel"], "patches"),
     ],
 )
 def test_what_suits_which_samples(shape, names, suited):
     request = Request(100, shape, Parameters({}, len(shape)), names and [{"name": name} for name in names])
-    assert [kind.name for kind in (PatchDecomposition, WindowDecomposition) if kind.suits(request)] == [suited] * bool(
-        suited
-    )
+    kinds = PatchDecomposition, WindowDecomposition, CubeDecomposition
+    assert [kind.name for kind in kinds if kind.suits(request)] == (suited or "").split()
 
 
 @pytest.mark.parametrize(
@@ -250,6 +273,9 @@ def test_the_channels_are_found_from_the_shape(shape, axis):
         (PatchDecomposition, (5, 5, 5, 5), {}, "rows, columns"),
         (WindowDecomposition, (2, 8), {"patch_size": 9}, "shorter than a window"),
         (WindowDecomposition, (2, 8, 8), {}, "channels, times"),
+        (CubeDecomposition, (8, 8), {}, "three axes"),
+        (CubeDecomposition, (8, 8, 4), {"patch_size": 5}, "smaller than a cube"),
+        (CubeDecomposition, (8, 8, 8), {"symmetry": "square"}, "flips"),
     ],
 )
 def test_what_cannot_work_is_refused(kind, shape, given, message):

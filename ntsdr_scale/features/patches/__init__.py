@@ -1,4 +1,4 @@
-"""A sample's terms are its small patches and their places, or a series' short windows and their times.
+"""A sample's terms are a picture's small patches, a series' short windows or a volume's small cubes, with their places.
 
 This is the convolutional kernel network of Mairal, Koniusz, Harchaoui and Schmid (2014) and Mairal (2016), with the
 whitening of Coates, Lee and Ng (2011).
@@ -11,7 +11,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.patches.builder import KEPT_BYTES, PatchBuilder, work_in_parts
-from ntsdr_scale.features.patches.feature_map import PatchMap, WindowMap
+from ntsdr_scale.features.patches.feature_map import CubeMap, PatchMap, WindowMap
 from ntsdr_scale.features.patches.level import Level
 from ntsdr_scale.features.patches.pictures import PictureRules
 from ntsdr_scale.features.patches.places import Cut
@@ -19,6 +19,7 @@ from ntsdr_scale.features.patches.preparation import Layout, Preparation
 from ntsdr_scale.features.patches.rules import Rules
 from ntsdr_scale.features.patches.series import SeriesRules
 from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
+from ntsdr_scale.features.patches.volumes import VolumeRules
 from ntsdr_scale.features.protocol import Decomposition, PilotCost, Request
 from ntsdr_scale.stored import Stored
 
@@ -80,3 +81,9 @@ class WindowDecomposition(_Cutting):
     name = "windows"
     rules_type, parameters = SeriesRules, SeriesRules.parameters
     stored = (Stored("window_map", WindowMap, "preparation n_copies first lasts"),)  # the rest is that of patches
+
+
+class CubeDecomposition(_Cutting):
+    name = "cubes"
+    rules_type, parameters = VolumeRules, VolumeRules.parameters
+    stored = (Stored("cube_map", CubeMap, "preparation n_copies first lasts"),)

@@ -1,4 +1,4 @@
-"""Building maps of patches or windows from the pilot's samples."""
+"""Building maps of patches, windows or cubes from the pilot's samples."""
 
 from collections.abc import Hashable, Sequence
 

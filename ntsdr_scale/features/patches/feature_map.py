@@ -1,4 +1,4 @@
-"""The feature map of patches and of windows."""
+"""The feature map of patches, of windows and of cubes."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -110,3 +110,8 @@ class PatchMap(FeatureMap[Cores]):
 @dataclass(frozen=True, eq=False)
 class WindowMap(PatchMap):
     evidence_axes: ClassVar[tuple[str, ...]] = ("time",)
+
+
+@dataclass(frozen=True, eq=False)
+class CubeMap(PatchMap):
+    evidence_axes: ClassVar[tuple[str, ...]] = ("slice", "row", "column")

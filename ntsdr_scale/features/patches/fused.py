@@ -22,7 +22,7 @@ from ntsdr_scale.features.decomposition.lanes import (
     numbers_of,
     root,
 )
-from ntsdr_scale.features.patches.level import FLAT, Level, turned
+from ntsdr_scale.features.patches.level import FLAT, Level, cut_patches, turned
 from ntsdr_scale.features.patches.settings import PANEL, TILE
 
 DEGREES = {"float32": 11, "float64": 21}  # enough for alpha up to 4
@@ -72,12 +72,15 @@ def _geometry(level: Level, turn: int, dtype: str) -> tuple[Array, ...]:
     lengths = [cut.length for cut in level.cuts]
     channels = len(level.mean) // math.prod(cut.size for cut in level.cuts)
     starts = channels * turned(np.arange(math.prod(lengths)).reshape(*lengths, 1), turn).reshape(-1, along.length)
-    line_taps = starts[across[0].taps(), 0] if across else starts[:, :1]
+    line_taps = cut_patches(starts[:, 0].reshape(lengths[:-1]), across) if across else starts[:, :1]
     taps = (starts[0] - starts[0, 0])[along.taps()][:, :, None] + np.arange(channels)
+    line_windows: Array = np.ones((1, 1))
+    for cut in across:
+        line_windows = np.kron(line_windows, cut.windows())
     return (
-        np.ascontiguousarray(line_taps),
+        np.ascontiguousarray(line_taps.reshape(-1, line_taps.shape[-1])),
         taps.reshape(along.n_places, -1),
-        np.ascontiguousarray(across[0].windows() if across else [[1]], dtype),
+        np.ascontiguousarray(line_windows, dtype),
         np.ascontiguousarray(along.windows().T, dtype),
         _spans(along.windows().T),
     )

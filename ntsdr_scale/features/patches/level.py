@@ -1,7 +1,7 @@
 """One level of the map in plain numpy: cut patches, take their kernel features, and sum those in windows.
 
-A picture is (*lengths, n_channels), and a series is a picture with one length. ``fused.py`` is the fast twin of
-``Level.pooled``.
+A picture is (*lengths, n_channels), a series is a picture with one length, and a volume one with three.
+``fused.py`` is the fast twin of ``Level.pooled``.
 """
 
 from collections.abc import Sequence
@@ -54,9 +54,14 @@ class Level:
 
 
 def turned(picture: Array, turn: int) -> Array:
-    """Return a view of one of a picture's eight copies: 1 reverses the columns, 2 the rows, and 4 swaps the two."""
+    """Return a view of one of a picture's eight copies: 1 reverses the columns, 2 the rows, and 4 swaps the two.
+
+    In a volume, 4 reverses the third length instead.
+    """
     flipped = np.flip(picture, tuple(axis for bit, axis in ((1, 1), (2, 0)) if turn & bit))
-    return flipped.swapaxes(0, 1) if turn & 4 else flipped
+    if not turn & 4:
+        return flipped
+    return np.flip(flipped, 2) if picture.ndim == 4 else flipped.swapaxes(0, 1)
 
 
 def unturned(picture: Array, turn: int) -> Array:
@@ -71,9 +76,11 @@ def cut_patches(picture: Array, cuts: Sequence[Cut]) -> Array:
 
 def pick_patches(picture: Array, taps: Sequence[Array]) -> Array:
     """Return the patches that have the entries ``taps``, (n_places, size) for each length."""
-    if len(taps) == 2:
-        return picture[taps[0][:, None, :, None], taps[1][:, None, :]].reshape(len(taps[0]), len(taps[1]), -1)
-    return picture[taps[0]].reshape(len(taps[0]), -1)
+    order = len(taps)
+    indices = (
+        np.expand_dims(each, [at for at in range(2 * order) if at % order != axis]) for axis, each in enumerate(taps)
+    )
+    return picture[tuple(indices)].reshape(*map(len, taps), -1)
 
 
 def directions(whitened: Array) -> tuple[Array, Array]:

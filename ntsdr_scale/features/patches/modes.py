@@ -33,6 +33,9 @@ class Vectors:
         layout, drawn = self.preparation.layout, list(self._drawn_sizes)
         if self._is_series:
             return Mode("window", (layout.full_channels, *drawn)), Mode("time", layout.full_lengths, *layout.place_axes)
+        if layout.is_volume:
+            lengths = layout.full_lengths
+            return Mode("cube", tuple(drawn)), Mode("slice", lengths[:1], 0), Mode("place", lengths[1:])
         if layout.channel_axis is None:
             return Mode("patch", tuple(drawn)), Mode("place", layout.full_lengths)
         axes = zip(("row", "column"), layout.full_lengths, layout.place_axes, strict=True)
@@ -104,6 +107,8 @@ class Vectors:
     def _axes(self, mode: int) -> list[int]:
         """Return which of the picture's lengths a mode of places stands for."""
         layout = self.preparation.layout
+        if layout.is_volume:
+            return [0] if mode == 1 else [1, 2]
         return [layout.place_axes.index(mode)] if len(layout.sample_shape) == 3 else list(range(len(layout.lengths)))
 
     def _lines(self) -> list[tuple[float, float]]:

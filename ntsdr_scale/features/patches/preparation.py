@@ -29,6 +29,10 @@ class Layout:
         return [axis for axis in range(len(self.sample_shape)) if axis != self.channel_axis]
 
     @property
+    def is_volume(self) -> bool:
+        return len(self.place_axes) == 3
+
+    @property
     def full_lengths(self) -> Shape:
         return tuple(self.sample_shape[axis] for axis in self.place_axes)
 

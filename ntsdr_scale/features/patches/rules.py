@@ -1,4 +1,4 @@
-"""What pictures and series have in common: the user's values, the size of the core, and the choice of a grid."""
+"""What pictures, series and volumes share: the user's values, the size of the core, and the choice of a grid."""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""The settings of a map of patches or windows, and what they cost."""
+"""The settings of a map of patches, windows or cubes, and what they cost."""
 
 import math
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ class PatchSettings:
 
     @property
     def turns(self) -> range:
-        return range(COPIES[self.symmetry])
+        return range(8 if self.symmetry == "flips" and self.layout.is_volume else COPIES[self.symmetry])
 
     @property
     def levels(self) -> tuple[LevelSettings, ...]:
@@ -106,12 +106,15 @@ class PatchSettings:
     def params(self) -> dict[str, Any]:
         cut, last, layout = self.levels[0].cuts[0], self.lasts[0], self.layout
         count = sum(level.n_landmarks for level in self.lasts if level.cuts == last.cuts)
-        params = {"patch_size": cut.size, "stride": cut.stride, "grid": max(last.grid), "n_landmarks": count}
+        params: dict[str, Any] = {"patch_size": cut.size, "stride": cut.stride}
+        params |= {"grid": max(last.grid), "n_landmarks": count}
         if len(layout.lengths) == 1:
             return params
+        params |= {"shrink": layout.shrink, "symmetry": self.symmetry}
+        if layout.is_volume:
+            return params
         side = None if layout.channel_axis is None else "last" if layout.channel_axis else "first"
-        depth = 2 if self.first else 1
-        return params | {"depth": depth, "shrink": layout.shrink, "symmetry": self.symmetry, "channel_axis": side}
+        return params | {"depth": 2 if self.first else 1, "channel_axis": side}
 
     def cost(self, sample_shape: Shape) -> Cost:
         last, layout = self.lasts[0], self.layout
@@ -123,7 +126,12 @@ class PatchSettings:
 
 
 def core_shape(layout: Layout, grid: Shape, width: int) -> Shape:
-    """A sample of two axes has the modes patch and place. With three, the patch stands where the channels do."""
+    """A sample of two axes has the modes patch and place. With three, the patch stands where the channels do.
+
+    A volume has the cube, the slice and the place in the slice.
+    """
+    if layout.is_volume:
+        return width, grid[0], math.prod(grid[1:])
     if len(layout.sample_shape) == 2:
         return width, math.prod(grid)
     return (*grid, width) if layout.channel_axis else (width, *grid)

@@ -21,6 +21,7 @@ from ntsdr_scale.workflows.reporting.uses import uses_section
 
 READINGS = {
     ("row", "column"): "small patches of each picture, and where they lie",
+    ("slice", "row", "column"): "small cubes of each volume, and where they lie",
     ("time",): "short stretches of each series, and when they come",
     ("channel", "band"): "how strongly the channels oscillate, alone and together",
     ("component",): "the few strongest components of each sample",

@@ -108,6 +108,8 @@ def _as_mapped(feature_map: FeatureMap[Terms]) -> tuple[Kind, Shape] | None:
     along = {mode.name: mode.axis for mode in feature_map.modes if mode.axis is not None}
     if parts == ("row", "column"):
         return "picture", (along.get("row", 0), along.get("column", 1))
+    if "slice" in parts:
+        return "volume", (0, 1, 2)
     if "time" in parts or "band" in parts:
         return "series", (along.get("time", order - 1),)
     return None

@@ -20,7 +20,7 @@ from ntsdr_scale.features.protocol import Mode
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PLACES = "place", "row", "column", "time"  # the modes whose vectors are coordinates
+PLACES = "place", "slice", "row", "column", "time"  # the modes whose vectors are coordinates
 EXTREMES = 4
 
 
