@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.accuracy import tangent_space
 from benchmarks.common import parser, print_table, timed
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR
 from ntsdr_scale.arrays import Array
@@ -80,6 +80,14 @@ def p300(folder: Path) -> Task:
 
 
 TASKS = {each.__name__: each for each in (motor_within, motor_unseen, steady_state, alcoholism, condition, p300)}
+
+
+def tangent_space(kind: str) -> Any:
+    from pyriemann.estimation import Covariances, XdawnCovariances
+    from pyriemann.tangentspace import TangentSpace
+
+    covariances = XdawnCovariances(2, estimator="oas") if kind == "xdawn" else Covariances("oas")
+    return make_pipeline(covariances, TangentSpace(), LogisticRegression(max_iter=1000))
 
 
 def csp() -> Any:

@@ -138,8 +138,8 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
         """Return what each part of each sample adds to each predictor, (n, n_predictors, ...); lazy as ``transform``.
 
         The last axes are ``feature_map_.evidence_axes``: a picture's rows and columns for patches, the times for
-        windows, channels and bands for bands, and the components for the SVD. Summed over them, the result is
-        ``transform`` up to one constant a predictor.
+        windows, the voxels for cubes, channels and bands for bands, and the components for the SVD. Summed over them,
+        the result is ``transform`` up to one constant a predictor.
         """
         return self._explained(X, None, lazy)
 

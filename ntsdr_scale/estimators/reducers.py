@@ -18,9 +18,9 @@ _PARAMETERS = """
     ----------
     n_components : int, one int a mode (Tucker), or "auto"
         "auto" takes the fewest that keep 95% of what the stretched form explains.
-    decomposition : "svd", "patches", "windows", "bands" or "auto"
-        How a sample is cut into terms: singular pairs, patches of a picture, windows of a series, or the channel
-        patterns of frequency bands. "auto" scores those that suit the samples on the pilot.
+    decomposition : "svd", "patches", "windows", "cubes", "bands" or "auto"
+        How a sample is cut into terms: singular pairs, patches of a picture, windows of a series, cubes of a volume,
+        or the channel patterns of frequency bands. "auto" scores those that suit the samples on the pilot.
     solver : "refined" or "paper"
         "paper" runs the printed updates; "refined" uses the true covariance of the features, and predicts better.
     centering : "factors" or "whole"
@@ -50,12 +50,12 @@ _PARAMETERS = """
     project : int, one int a mode, False or "auto"
         Keep so many principal axes of each mode before the decomposition.
     patch_size, stride, grid, depth : int or "auto"
-        For patches and windows: their side, the step between them, the cells of each side over which they are pooled,
-        and the number of levels.
+        For patches, windows and cubes: their side, the step between them, and the cells of each side over which they
+        are pooled. For patches: the number of levels.
     symmetry : "none", "mirror", "flips", "square" or "auto"
-        For patches: the mirrored or turned copies of a picture over which its features are averaged.
+        For patches and cubes: the mirrored or turned copies of a sample over which its features are averaged.
     shrink : int or "auto"
-        For patches: average so many pixels a side into one first.
+        For patches and cubes: average so many pixels a side into one first.
     channel_axis : "first", "last" or "auto"
         For patches, where the shape does not tell.
     bands : list of (low, high) in Hz, "all" or "auto"

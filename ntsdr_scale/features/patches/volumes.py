@@ -67,7 +67,7 @@ class VolumeRules(Rules):
     def settings(self, **chosen: Any) -> PatchSettings:
         values = self.chosen(chosen)
         layout = Layout(self.request.sample_shape, None, values["shrink"] or self._shrink())
-        size = values["patch_size"] or (5 if min(layout.lengths) >= SHORTEST_TRIED + 2 else 3)
+        size = values["patch_size"] or next((size for size in (7, 5) if 2 * size <= min(layout.lengths)), SHORTEST)
         stride = values["stride"] or min(size, max(1, int(_mean_side(layout) / SIDE)))
         cuts = tuple(cut(length, size, stride, values["grid"]) for length in layout.lengths)
         most = min(MOST_LANDMARKS, max(48, self.request.n // 4))

@@ -72,6 +72,7 @@ def test_the_training_store_is_recognised_and_the_held_out_score_leads(tmp_path)
             "largest errors",
         ),
         (NTSDRClassifier(StretchedNTSDR(**SMALL)), (5, 5, 5), 30, True, "most frequent confusions"),
+        (NTSDRClassifier(TuckerNTSDR(2, decomposition="cubes", n_landmarks=4, **PLAIN)), (6, 7, 8), 2, True, "cubes"),
         (NTSDRClassifier(StretchedNTSDR(**SMALL)), (6,), 2, False, "have no labels"),
         (TuckerNTSDR(2, decomposition="patches", n_landmarks=4, grid=2, **PLAIN), (8, 9), 3, True, "does not predict"),
     ],
