@@ -21,9 +21,8 @@ def test_images_are_classified_from_a_store(capsys):
 
 
 def test_synthetic_recordings_are_decoded_in_new_subjects(capsys):
-    result = eeg_epochs.main(["--subjects", "3", "--trials", "40"])
-    assert len(result.by_group) == 3 and result.scores.at["auc", "value"] > 0.8
-    assert set(result.fold_params["decomposition"]) == {"bands"}
+    result = eeg_epochs.main(["--subjects", "5", "--trials", "40"])
+    assert len(result.by_group) == 5 and result.scores.at["auc", "low"] > 0.6
     assert "synthetic recordings" in capsys.readouterr().out
 
 

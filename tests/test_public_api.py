@@ -15,7 +15,9 @@ REDUCER = """n_components='auto', *, solver='refined', exact=False, n_landmarks=
     landmarks='auto', rank='auto', kernel='rbf', rho='auto', rho_y='auto', eta='auto', epsilon='auto', sign='auto',
     scaling='auto', core_shape='auto', center='auto', whiten='auto', project='auto', response='auto', dtype='auto',
     tuning='auto', sample_shape=None, memory_limit=None, max_iter='auto', tol='auto', storage_options=None,
-    verbose=False, random_state=None"""
+    verbose=False, random_state=None, decomposition='svd', centering='factors', patch_size='auto', stride='auto',
+    grid='auto', depth='auto', symmetry='auto', shrink='auto', channel_axis='auto', bands='auto',
+    sampling_rate='auto'"""
 BASELINE = """n_components='auto', *, n_landmarks=512, exact=False, rho=1.0, eta='auto', response='auto',
     random_state=None"""
 COMPARE = """estimator, X, y=None, n_landmarks=(32, 64, 128, 256), *, groups=None, sample_weight=None, n_seeds=3,
@@ -28,6 +30,7 @@ NAMES = {
         "NTSDRClassifier": "reducer=None, *, random_state=None",
         "NTSDRRegressor": "reducer=None, *, random_state=None",
         "compare": COMPARE,
+        "evaluate": "model, X, y=None, *, groups=None, folds=5, permutations=200, random_state=0",
         "load": "path, storage_options=None",
         "open_store": "location, storage_options=None",
         "write_samples": "store, X, y=None, *, groups=None, ids=None, modes=None, overwrite=False",
@@ -35,7 +38,9 @@ NAMES = {
             response='auto', label_from='auto', label_level=None, group_level=None, sheet=None, encoding=None,
             decimal=None, pattern=None, resize=None, gray=False, background='white', max_pixels=80000000, variable=None,
             sample_axis=None, tmin=None, tmax=None, events=None, epoch_length=None, channels=None, drop_channels=None,
-            fill_nan=None, id_prefix='', append=False, skip_bad=False, overwrite=False, verbose=False""",
+            fill_nan=None, id_prefix='', append=False, skip_bad=False, overwrite=False, verbose=False, like=None,
+            label_pattern=None, group_pattern=None, split=None, session=None, task=None, max_inflated=None,
+            sample_shape=None, bandpass=None, notch=None, resample=None, reference=None, baseline=None, reject=None""",
     },
     analysis: {
         "GSIR": BASELINE + ", rho_y=1.0",
@@ -51,6 +56,7 @@ METHODS = {
     "partial_fit": "X, y=None, classes=None, sample_weight=None",
     "fit_transform": "X, y=None, *, lazy=False, **fit_params",
     "transform": "X, *, lazy=None",
+    "explain": "X, *, lazy=None",
     "transform_to": "X, path, *, overwrite=False",
     "transform_blocks": "X",
     "plan": "X, y=None",

@@ -5,6 +5,7 @@ import pickle
 import pickletools
 import re
 import shutil
+import zipfile
 from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
@@ -22,6 +23,7 @@ from tests.stored.make import FEW, MANY, collection, interrupted_fits
 from tests.stored.make_pickles import continued, write_arrays
 
 STORED = Path(__file__).parent / "stored"
+PICKLES = sorted(STORED.glob("pickles-*.zip"))
 X, labels, numbers = collection(FEW)
 
 
@@ -96,20 +98,37 @@ def test_a_checkpoint_of_the_search_resumes(release):
     assert_gives(resumed, X, {"transform": interrupted_fits()["search"][0].fit_transform(X, labels)})
 
 
-@pytest.fixture(scope="module", params=sorted(STORED.glob("pickles-*.zip")), ids=lambda path: path.stem)
-def pickles(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pickles")
-    shutil.unpack_archive(request.param, folder)
+    for archive in PICKLES:
+        shutil.unpack_archive(archive, folder / archive.stem)
     return folder
+
+
+@pytest.fixture(params=[archive.stem for archive in PICKLES])
+def pickles(request, unpacked):
+    return unpacked / request.param
+
+
+def members(archive, name):
+    with zipfile.ZipFile(archive) as opened:
+        return [json.loads(opened.read(each)) for each in opened.namelist() if Path(each).name == name]
+
+
+def test_every_record_type_is_in_some_releases_stores():
+    text = json.dumps([members(archive, "zarr.json") for archive in STORED.glob("*.zip")])
+    assert {each.name for each in record_types()} <= set(re.findall(r'"type": "(\w+)"', text))
 
 
 @pytest.mark.parametrize("pickled", [True, False], ids=["pickle", "store"])
 @pytest.mark.parametrize(
-    "name", ["classifier", "regressor", "paper", "exact", "unsolved", "default", "cp", "paper-head"]
+    ("archive", "name"), [(each.stem, name) for each in PICKLES for name in members(each, "expected.json")[0]]
 )
-def test_a_released_model_goes_on_as_it_did(name, pickled, pickles):
+def test_a_released_model_goes_on_as_it_did(archive, name, pickled, unpacked):
+    pickles = unpacked / archive
     model = joblib.load(pickles / f"{name}.joblib") if pickled else load(pickles / name)
-    tolerance = 1e-3 if name == "classifier" else 1e-6
+    tolerance = 1e-3 if model.params_["dtype"] == "float32" else 1e-6
     for step, outputs in continued(name, model).items():
         for method, found in outputs.items():
             wanted = np.array(expected(pickles)[name][step][method])

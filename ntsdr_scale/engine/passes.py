@@ -78,13 +78,10 @@ class Pass:
         rows = {(name, index): count for index, count in enumerate(np.diff(edges).tolist())}
         for key, start, *blocks in zip(rows, edges, *(blocks for _, blocks in readings), strict=False):
             graph[key] = Task(key, _Task.__call__, TaskRef(name), start, *blocks)
-        keys = list(rows)
         for reading, _ in readings:
             graph.update(reading)
-        while in_tree and len(keys) > 1:
-            keys.append(key := (name, len(graph)))
-            graph[key] = Task(key, task.join, TaskRef(keys.pop(0)), TaskRef(keys.pop(0)))
-        return Wave(graph, keys, rows)
+        wave = Wave(graph, list(rows), rows)
+        return wave.merged(task.join) if in_tree else wave
 
 
 @dataclass(frozen=True, eq=False)

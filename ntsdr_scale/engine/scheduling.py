@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Se
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
@@ -31,6 +32,22 @@ class Wave:
     graph: Graph
     outputs: Sequence["Key"]
     rows: Mapping[Any, int]  # the samples that each leaf task handles
+
+    def merged(self, merge: Callable[[Any, Any], Any], width: int = 2) -> "Wave":
+        """Return the wave with one output, to which its outputs are merged in order, ``width`` at a time."""
+        from dask.task_spec import Task, TaskRef
+
+        graph, keys, name = dict(self.graph), list(self.outputs), f"merge-{uuid4().hex}"
+        while len(keys) > 1:
+            groups, keys = [keys[at : at + width] for at in range(0, len(keys), width)], []
+            for group in groups:
+                keys.append(key := group[0] if len(group) == 1 else (name, len(graph)))
+                graph.setdefault(key, Task(key, _reduced, merge, *map(TaskRef, group)))
+        return Wave(graph, keys, self.rows)
+
+
+def _reduced(merge: Callable[[Any, Any], Any], *parts: object) -> object:
+    return reduce(merge, parts)
 
 
 class Scheduler:

@@ -135,14 +135,4 @@ def _wave(data: Collection, summariser: Summariser, edges: list[int], sent: bool
     rows = {(f"summarise-{token}", index): count for index, count in enumerate(counts)}
     for key, start, *blocks in zip(rows, edges, *columns, strict=False):
         graph[key] = Task(key, Summariser.__call__, TaskRef(model), start, *blocks)
-    keys, width = list(rows), MERGED_ON_A_CLUSTER if sent else 2
-    while len(keys) > 1:
-        groups, keys = [keys[at : at + width] for at in range(0, len(keys), width)], []
-        for group in groups:
-            keys.append(key := group[0] if len(group) == 1 else (f"merge-{token}", len(graph)))
-            graph.setdefault(key, Task(key, _merged, *map(TaskRef, group)))
-    return Wave(graph, keys, rows)
-
-
-def _merged(*parts: Statistics) -> Statistics:
-    return reduce(Statistics.merge, parts)
+    return Wave(graph, list(rows), rows).merged(Statistics.merge, MERGED_ON_A_CLUSTER if sent else 2)

@@ -33,14 +33,14 @@ class Kernel:
         """Return ``blocks`` straight from the definition, in float64."""
         vectors, landmarks = vectors.astype(np.float64, copy=False), landmarks.astype(np.float64, copy=False)
 
-        def plain(points: Array) -> Array:
+        def one_sign(points: Array) -> Array:
             if self.name == "linear":
                 return points @ landmarks.T
             return np.exp(-self.gamma * cdist(points, landmarks, "sqeuclidean" if self.name == "rbf" else "euclidean"))
 
         if not self.symmetric:
-            return [plain(vectors)]
-        same, flipped = plain(vectors), plain(-vectors)
+            return [one_sign(vectors)]
+        same, flipped = one_sign(vectors), one_sign(-vectors)
         return [(same + flipped) / 2, (same - flipped) / 2]
 
     def _gaussian_blocks(self, vectors: Array, landmarks: Array) -> list[Array]:

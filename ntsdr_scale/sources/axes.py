@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.axis_names import SECONDS, Axis, is_time
 from ntsdr_scale.features.protocol import AxisNames
 from ntsdr_scale.io.ingest.electrodes import match_names
 from ntsdr_scale.sources.base import Blocks, Source
-
-Axis = dict[str, Any]
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 
 
 def with_axis_names(X: Any) -> tuple[Any, AxisNames | None]:
@@ -70,7 +68,7 @@ def _entries(found: Axis, wanted: Axis, length: int, source: str) -> list[int] |
     ours, theirs = (np.asarray(axis.get("values") or ()) for axis in (wanted, found))
     if not (ours.size and theirs.size and {ours.dtype.kind, theirs.dtype.kind} <= set("iuf")):
         return None
-    if _is_time(wanted) and _is_time(found):
+    if is_time(wanted) and is_time(found):
         ours, theirs = (each * SECONDS.get(axis.get("unit", ""), 1) for each, axis in ((ours, wanted), (theirs, found)))
         _check_times(np.sort(theirs), np.sort(ours), source, "s" if wanted.get("unit") in SECONDS else "")
     elif ours.shape != theirs.shape or not np.allclose(np.sort(ours), np.sort(theirs), rtol=1e-6, atol=0):
@@ -89,10 +87,6 @@ def _labelled_entries(present: Sequence[str], wanted: Axis, source: str) -> list
             f"model was fitted on. It has {', '.join(map(str, present[:8]))}. Ingest it with the model's names."
         )
     return [place for place in places if place is not None]
-
-
-def _is_time(axis: Axis) -> bool:
-    return str(axis.get("name")).lower() in ("time", "times") or axis.get("unit") in SECONDS
 
 
 def _direction(values: Array) -> int:

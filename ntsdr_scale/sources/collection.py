@@ -10,14 +10,13 @@ import numpy as np
 import zarr
 
 from ntsdr_scale.features.protocol import AxisNames
+from ntsdr_scale.io.ingest.filters import differing_filters
 from ntsdr_scale.io.opening import describe, open_node, sample_arrays
 from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.sources.arrays import as_source
 from ntsdr_scale.sources.axes import in_order, with_axis_names
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.values import as_objects_if_mixed
-
-FILTERS = "bandpass", "notch", "reference", "baseline"  # of ingest: they change values, and leave the axes as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Collection:
         """Warn, once, if both this store and the training one say how they were filtered, and they differ."""
         if not reading or not self.reading:
             return self
-        for name in (name for name in FILTERS if reading.get(name) != self.reading.get(name)):
+        for name in differing_filters(reading, self.reading):
             warnings.warn(
                 f"{self.X.name} was ingested with {name}={self.reading.get(name)}, but the training samples with "
                 f"{name}={reading.get(name)}, so the results may be wrong. Ingest it with like=MODEL (--like MODEL).",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,18 +79,37 @@ class Judge:
 
     def gain(self, before: Trial, after: Trial) -> Gain:
         """Compare two trials by their paired differences."""
+        return self._gain(before, after, self.units)
+
+    def clearly_gains(self, before: Trial, after: Trial, errors: float) -> bool:
+        """Few groups give a noisy standard error, so Student's t widens the margin, sevenfold with two of them.
+
+        That guards against groups that agree by chance. So does a gain that stands far out among the rows, where
+        each row's response is its own and not its group's.
+        """
+        gain = self.gain(before, after)
+        if gain.beyond(float(stdtrit(self.units.max(), ndtr(errors)))):
+            return True
+        if not (self.varies_within_groups and gain.beyond(errors)):
+            return False
+        return self._gain(before, after, np.arange(len(self.units))).beyond(1.5 * errors)
+
+    @cached_property
+    def varies_within_groups(self) -> bool:
+        """Whether most of the response's variance lies within the groups."""
+        centred, sizes = self.response - self.response.mean(axis=0), np.maximum(np.bincount(self.units), 1)
+        between = sum(np.sum(np.bincount(self.units, column) ** 2 / sizes) for column in centred.T)
+        return bool(between < 0.5 * np.sum(centred**2))
+
+    def _gain(self, before: Trial, after: Trial, units: Array) -> Gain:
         gains = before.held_out.losses - after.held_out.losses
-        totals = np.bincount(self.units, gains - gains.mean())
+        totals = np.bincount(units, gains - gains.mean())
         variance = totals @ totals * len(totals) / (len(totals) - 1) / len(gains) ** 2
         if self.folds is not None:  # the folds share most of their training groups, so their errors go together
             variance *= 1 + FOLDS / (FOLDS - 1)
         # Where there is no signal, two fits differ by about two samples' loss, which the spread above does not show.
         variance += (2 * before.score / len(gains)) ** 2
         return Gain(float(gains.mean()), float(np.sqrt(variance)))
-
-    def widened(self, errors: float) -> float:
-        """Few groups give a noisy standard error, so more of them are needed for the same certainty."""
-        return float(stdtrit(self.units.max(), ndtr(errors)))
 
 
 def scoring_work(cost: Cost, rows: int) -> float:

@@ -69,14 +69,9 @@ def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial,
         # A new group's own offset can drown a weak signal, which leaving out single rows still shows. But where the
         # response belongs to the group, that would only reward knowing the group.
         by_rows = leader.held_out.row_loss - entrant.held_out.row_loss
-        if (by_rows if _varies_within_groups(judge) else gain.size) > -TOLERATED_ROWS / len(judge.response):
+        if (by_rows if judge.varies_within_groups else gain.size) > -TOLERATED_ROWS / len(judge.response):
             return True
-    return entrant.score < NOTHING_LEARNED and gain.beyond(judge.widened(decomposition.entry_errors()))
-
-
-def _varies_within_groups(judge: Judge) -> bool:
-    _, firsts, groups = np.unique(judge.units, return_index=True, return_inverse=True)
-    return not np.allclose(judge.response, judge.response[firsts[groups]])
+    return entrant.score < NOTHING_LEARNED and judge.clearly_gains(leader, entrant, decomposition.entry_errors())
 
 
 class _SettingsSearch:
@@ -131,7 +126,7 @@ class _SettingsSearch:
         return rows
 
     def _clearly_beats(self, trial: Trial, other: Trial) -> bool:
-        return self.judge.gain(other, trial).beyond(self.judge.widened(self.builder.choice_errors))
+        return self.judge.clearly_gains(other, trial, self.builder.choice_errors)
 
     def _step_to(self, trial: Trial) -> bool:
         """Take the step if its gain is large enough, and say whether it has any."""

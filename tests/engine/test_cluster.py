@@ -20,7 +20,7 @@ import pytest
 import zarr
 from distributed import Client, wait
 
-from ntsdr_scale import NTSDRClassifier
+from ntsdr_scale import NTSDRClassifier, write_samples
 from ntsdr_scale import cluster as waiting
 from ntsdr_scale.engine import scanning, summing
 from ntsdr_scale.engine.scheduling import Scheduler
@@ -32,6 +32,7 @@ from ntsdr_scale.sources.scan import fold_here, scan_response
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, small, wait_until, watched, y
 from tests.engine.server import serving
+from tests.estimators.test_decompositions import every_decomposition, reducer, samples
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +112,18 @@ def test_every_kind_of_array_gives_the_same_model(client, cluster, expected, tmp
     assert_same(model.transform(values, lazy=True).compute(), expected)
     assert_same(model.transform(values, lazy=False), expected)
     assert "run_spec" not in cluster[2].read_text()
+
+
+@every_decomposition
+def test_every_decomposition_gives_on_a_cluster_what_it_gives_on_threads(client, name, tmp_path):
+    values, labels = samples(name)
+    store = write_samples(tmp_path / "samples", values, labels)
+    model = reducer(name, dtype="float64", eta=1e-3).fit(store)
+    found = model.transform(store).compute(), model.explain(store).compute()
+    with dask.config.set(scheduler="synchronous"):
+        here = reducer(name, dtype="float64", eta=1e-3).fit(values, labels)
+        np.testing.assert_allclose(found[0], here.transform(values), atol=1e-6)
+        np.testing.assert_allclose(found[1], here.explain(values), atol=1e-6)
 
 
 def test_workers_read_a_url_with_the_storage_options(client, store, expected):

@@ -43,7 +43,6 @@ def outputs(model, X):
 
 
 def models(store):
-    """Between them, these hold every class that a model store can."""
     X, labels, numbers = collection(FEW)
     prepared = {"center": True, "whiten": True, "project": (3, 2), "dtype": "float32"}
     return {

@@ -1,10 +1,10 @@
 """Write joblib pickles of fitted estimators, with what they give and go on to give, as ``pickles-<version>.zip``.
 
-Run ``python -m tests.stored.make_pickles`` for each release. It uses public names alone, so it runs on any release.
-All the data is synthetic.
+Run ``python -m tests.stored.make_pickles`` for each release. All the data is synthetic.
 """
 
 import json
+import math
 import shutil
 import tempfile
 from pathlib import Path
@@ -13,8 +13,17 @@ import joblib
 import numpy as np
 
 import ntsdr_scale
-from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, TuckerNTSDR, ingest
+from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, ingest
 from tests.stored.make import FEW, SMALL, collection, models, outputs
+
+SHAPES = {
+    "cp": (2, 2, 3),
+    "default": (12,),
+    "patches": (12, 12),
+    "windows": (2, 18),
+    "cubes": (4, 3, 5),
+    "bands": (3, 32),
+}
 
 
 def more_models():
@@ -27,15 +36,34 @@ def more_models():
     }
 
 
+def later_models():
+    """Return the models that the first release could not fit."""
+    _, labels, numbers = collection(FEW)
+    small = {"n_landmarks": 4, "grid": 2, "dtype": "float64", "tuning": None, "random_state": 0}
+    models = {
+        "patches": NTSDRClassifier(TuckerNTSDR(2, decomposition="patches", depth=2, symmetry="mirror", **small)),
+        "windows": NTSDRRegressor(CPNTSDR(2, decomposition="windows", n_landmarks_y=4, **small)),
+        "cubes": NTSDRClassifier(StretchedNTSDR(decomposition="cubes", **small)),
+        "bands": NTSDRClassifier(StretchedNTSDR(decomposition="bands", bands=[(0.1, 0.2), (0.2, 0.4)], tuning=None)),
+        "whole": TuckerNTSDR(2, solver="paper", centering="whole", **SMALL),
+        "whole-exact": CPNTSDR(2, solver="paper", centering="whole", exact=True, **SMALL),
+    }
+    return {key: each.fit(samples(key)[:FEW], numbers if key == "windows" else labels) for key, each in models.items()}
+
+
+def samples(name):
+    shape = SHAPES.get(name, (4, 3))
+    return collection(2 * FEW * math.prod(shape) // 12)[0].reshape(-1, *shape)
+
+
 def continued(name, model):
     """Return the outputs of the model itself, and after each way to go on with it."""
-    X, labels, numbers = collection(2 * FEW)
-    X = X.reshape(-1, *{"cp": (2, 2, 3), "default": (12,)}.get(name, (4, 3)))
-    y = labels if hasattr(model, "classes_") else numbers
+    X, (_, labels, numbers) = samples(name), collection(2 * FEW)
+    y = labels if hasattr(model, "classes_") or name == "whole" else numbers
     found = {"itself": outputs(model, X[:FEW]), "refit": outputs(model.refit(1), X[:FEW])}
     vectors = model.mode_vectors(X[:2])[0]
     found["functions"] = {"values": model.mode_functions(1, vectors[1]).tolist()}
-    if name != "exact":
+    if not name.endswith("exact"):
         found["merge"] = outputs(model.merge(model.blank().partial_fit(X[FEW:], y[FEW:])), X[:FEW])
         found["partial_fit"] = outputs(model.partial_fit(X[FEW:], y[FEW:]), X[:FEW])
     return found
@@ -56,7 +84,7 @@ def main():
         ingest(write_arrays(Path(scratch, "files"), range(FEW)), folder / "ingested")
         X, labels, _ = collection(FEW)
         store = ntsdr_scale.write_samples(Path(scratch, "samples"), X, labels)
-        for key, model in (models(store) | more_models()).items():
+        for key, model in (models(store) | more_models() | later_models()).items():
             joblib.dump(model, folder / f"{key}.joblib")
             model.save(folder / key)
             expected[key] = continued(key, model)

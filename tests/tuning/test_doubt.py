@@ -31,3 +31,16 @@ def test_bands_are_favoured_only_within_the_noise_and_never_for_knowing_the_grou
     leader, entrant = (Trial("", None, {}, HeldOut(np.full(n, loss), 0, (1, 1), own)) for loss, own in (svd, bands))
     decomposition = BandDecomposition(Request(n, (4, 64), Parameters({}, 2)))
     assert _displaces(decomposition, entrant, leader, judge) == taken
+
+
+@pytest.mark.parametrize(
+    ("labels", "spread", "taken"),
+    [("within groups", 0.5, True), ("within groups", 4, False), ("of groups", 0.5, False)],
+)
+def test_three_groups_that_all_gain_are_enough_only_where_their_rows_agree(labels, spread, taken):
+    rows, groups = np.arange(120), np.arange(120) // 40
+    y = (groups if labels == "of groups" else rows) % 2
+    judge = Judge(Pilot(rows, np.zeros((120, 1)), y, None, groups, 120), np.eye(2)[y], None, {}, lambda: None)
+    gains = np.take([0.25, 0.4, 0.55], groups) + spread * (-1) ** rows
+    before, after = (Trial("", None, {}, HeldOut(losses, 0, (1, 1), 1)) for losses in (np.ones(120), 1 - gains))
+    assert judge.clearly_gains(before, after, 2.0) == taken

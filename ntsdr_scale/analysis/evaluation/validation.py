@@ -115,7 +115,7 @@ def cross_validate(
 def _with_core(params: dict[str, Any], data: Collection) -> Options:
     """Return options for the permutation test of a solver that forms no core: the default solver's, on like terms."""
     shared = "decomposition", "rank", "kernel", "rho", "sign", "scaling", "center", "whiten", "project"
-    plain = StretchedNTSDR(tuning=None, **{name: params[name] for name in (*shared, "sample_shape", "memory_limit")})
+    untuned = StretchedNTSDR(tuning=None, **{name: params[name] for name in (*shared, "sample_shape", "memory_limit")})
     return parse_options(
-        plain.set_params(verbose=params["verbose"]).reducer_params(), plain.form, data.shape, data.modes
+        untuned.set_params(verbose=params["verbose"]).reducer_params(), untuned.form, data.shape, data.modes
     )

@@ -27,13 +27,13 @@ def surveyed_rows(rows: int, sample_shape: Shape) -> int:
 
 
 class BandBuilder(Builder[BandSettings]):
-    """``plain`` is the user's bands if ``fixed``, and else the fewest that give ``least_widths`` features."""
+    """``simplest`` is the user's bands if ``fixed``, and else the fewest that give ``least_widths`` features."""
 
     def __init__(
-        self, samples: Array, dtype: str, seed: int, *, plain: BandSettings, fixed: bool, n: int, least_widths: Shape
+        self, samples: Array, dtype: str, seed: int, *, simplest: BandSettings, fixed: bool, n: int, least_widths: Shape
     ):
         self._samples, self._dtype, self._shape = samples, dtype, samples.shape[1:]
-        self._plain, self._fixed, self._n, self._least_widths = plain, fixed, n, least_widths
+        self._simplest, self._fixed, self._n, self._least_widths = simplest, fixed, n, least_widths
         # At random, since every k-th row may all be of one class.
         rows = np.random.default_rng(seed).permutation(len(samples))[: surveyed_rows(len(samples), self._shape)]
         self._surveyed = samples if len(rows) == len(samples) else samples[np.sort(rows)]
@@ -44,13 +44,13 @@ class BandBuilder(Builder[BandSettings]):
     def defaults(self) -> BandSettings:
         """One band for filtered data or few samples; else the usual bands, and one for each peak of the spectrum."""
         if self._fixed:
-            return self._plain
-        several_needed = self._plain.bands is not None
+            return self._simplest
+        several_needed = self._simplest.bands is not None
         for usual in self._allowed(self._usual):
             small = self._keeps_channels(usual) and usual.cost(self._shape).core_size <= FEATURES_A_SAMPLE * self._n
             if several_needed or (small and self._spectrum.passband is None):
                 return usual
-        return self._plain
+        return self._simplest
 
     def openings(self) -> Sequence[BandSettings]:
         """Each of these sees something to which the others can be blind."""
@@ -58,7 +58,7 @@ class BandBuilder(Builder[BandSettings]):
             return [self.defaults]
         sets = self._allowed(self._usual, self._spectrum.peaks(), candidates.motor_band(self._span, self._duration))
         narrow = filter(self._keeps_channels, self._allowed(candidates.narrow_bands(self._span, self._duration)))
-        return list(dict.fromkeys([self.defaults, self._plain, *sets, *narrow]))
+        return list(dict.fromkeys([self.defaults, self._simplest, *sets, *narrow]))
 
     def stages(self) -> Sequence[Stage[BandSettings]]:
         return [] if self._fixed else [self._narrower, self._each_alone]
@@ -83,7 +83,7 @@ class BandBuilder(Builder[BandSettings]):
 
     def _allowed(self, *sets: Bins) -> list[BandSettings]:
         """Return the settings of those sets that have the features asked for, and not too many bands."""
-        rate, times = self._plain.sampling_rate, self._shape[1]
+        rate, times = self._simplest.sampling_rate, self._shape[1]
         found = (BandSettings.of_bins(bins, times, rate) for bins in sets if 0 < len(bins) <= MOST_BANDS)
         return [each for each in found if all(np.greater_equal(each.cost(self._shape).mode_widths, self._least_widths))]
 
@@ -103,7 +103,7 @@ class BandBuilder(Builder[BandSettings]):
 
     @cached_property
     def _spectrum(self) -> Spectrum:
-        return Spectrum.of(self._surveyed, self._map(BandSettings(None, self._plain.sampling_rate)))
+        return Spectrum.of(self._surveyed, self._map(BandSettings(None, self._simplest.sampling_rate)))
 
     @property
     def _span(self) -> candidates.Span:
@@ -112,7 +112,7 @@ class BandBuilder(Builder[BandSettings]):
     @property
     def _duration(self) -> float | None:
         """A sample's length in seconds, if the rhythms of the EEG could be told apart in it."""
-        rate = self._plain.sampling_rate
+        rate = self._simplest.sampling_rate
         duration = self._shape[1] / rate
         return duration if rate >= SLOWEST_EEG_RATE and duration >= SHORTEST_EEG_EPOCH else None
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.axis_names import SECONDS, is_time
 from ntsdr_scale.features.bands.builder import BandBuilder, surveyed_rows
 from ntsdr_scale.features.bands.candidates import equal_bands
 from ntsdr_scale.features.bands.feature_map import BandMap
@@ -17,7 +18,6 @@ from ntsdr_scale.stored import Stored
 
 FEWEST_TIMES = 3  # a straight line takes two
 FEWEST_AUTO_TIMES, MOST_AUTO_CHANNELS = 32, 1024
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 
 
 def _bands(value: object) -> Bands | str | None:
@@ -63,8 +63,8 @@ class BandDecomposition(Decomposition[BandSettings]):
             return False
         if request.tucker_sizes and np.greater(request.tucker_sizes, (math.comb(channels + 1, 2), times // 4)).any():
             return False
-        if request.axes and (_is_time(request.axes[1]) or request.axes[1].get("name") == "column"):
-            return _is_time(request.axes[1])
+        if request.axes and (is_time(request.axes[1]) or request.axes[1].get("name") == "column"):
+            return is_time(request.axes[1])
         return times != channels or not is_auto(request.parameters.given.get("sampling_rate"))
 
     def given(self) -> dict[str, object]:
@@ -88,8 +88,8 @@ class BandDecomposition(Decomposition[BandSettings]):
         return PilotCost(work, held, remedy, held + rows * largest * itemsize)
 
     def builder(self, samples: Array, dtype: str, seed: int) -> BandBuilder:
-        plain, fixed, n = self.defaults(), self._bands is not None, self._request.n
-        return BandBuilder(samples, dtype, seed, plain=plain, fixed=fixed, n=n, least_widths=self._least_widths)
+        simplest, fixed, n = self.defaults(), self._bands is not None, self._request.n
+        return BandBuilder(samples, dtype, seed, simplest=simplest, fixed=fixed, n=n, least_widths=self._least_widths)
 
     @property
     def _least_widths(self) -> tuple[int, ...]:
@@ -125,7 +125,7 @@ def _objection(request: Request) -> str | None:
     shape, axes = request.sample_shape, request.axes
     if len(shape) != 2:
         return f"these have shape {shape}. Reshape them, or choose another decomposition"
-    if axes and _is_time(axes[0]) and not _is_time(axes[1]):
+    if axes and is_time(axes[0]) and not is_time(axes[1]):
         return "these have their times first. Swap the two axes"
     if shape[1] < FEWEST_TIMES:
         return (
@@ -133,10 +133,6 @@ def _objection(request: Request) -> str | None:
             f"pass sample_shape=(1, {math.prod(shape)})"
         )
     return None
-
-
-def _is_time(axis: dict[str, Any]) -> bool:
-    return str(axis.get("name")).lower() in ("time", "times") or axis.get("unit") in SECONDS
 
 
 def _rate_of_times(request: Request) -> float | None:

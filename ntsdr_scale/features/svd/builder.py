@@ -86,8 +86,8 @@ class SvdBuilder(Builder[SvdSettings]):
         settings, shape = self.defaults, self.samples.shape[1:]
         if self.rules.given.whiten is not None or settings.given_landmarks is not None or not self.spread:
             return {}
-        plain = Preparation(shape, self.mean if settings.center else None, self.spread, (None,) * len(shape))
-        found = enumerate(entry_sizes(plain, self.samples))
+        unwhitened = Preparation(shape, self.mean if settings.center else None, self.spread, (None,) * len(shape))
+        found = enumerate(entry_sizes(unwhitened, self.samples))
         return {
             mode: np.sort(sizes[sizes > 0]) for mode, sizes in found if sizes.any() and len(sizes) <= LONGEST_EVENED
         }

@@ -56,7 +56,7 @@ def held_out_losses(
 class _Residuals:
     left_out: Array  # (n, c): r / (1 - h), with each row's own leverage
     generalised: Array  # with the mean leverage
-    plain: Array  # r
+    in_sample: Array  # r
     inverse: Array  # L^-1
 
     @property
@@ -101,7 +101,7 @@ class _System:
             out = folds == fold
             if self.dual:
                 columns = fit.inverse[:, out].astype(np.float64, copy=False)
-                residuals[out] = _solve(shifted_cholesky(penalty * (columns.T @ columns), 1e-15), fit.plain[out])
+                residuals[out] = _solve(shifted_cholesky(penalty * (columns.T @ columns), 1e-15), fit.in_sample[out])
             else:
                 rows = self.features[out]
                 gram, right = self.gram - rows.T @ rows, self.right - _product(rows.T, self.response[out])

@@ -127,11 +127,11 @@ def _comparison(survey: Survey, verbose: bool) -> Iterator[Html]:
             "too little time for so many. Run `ntsdr compare` on the training store."
         )
         return
-    plain = with_settings(model, **{name: settings[name] for name in HELD_SETTINGS}, tuning=None)
+    untuned = with_settings(model, **{name: settings[name] for name in HELD_SETTINGS}, tuning=None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that it is a subsample, which the page says
-            table = compare(plain, survey.part, n_seeds=1, max_samples=COMPARED_ROWS, verbose=verbose)
+            table = compare(untuned, survey.part, n_seeds=1, max_samples=COMPARED_ROWS, verbose=verbose)
     except ValueError as error:
         yield page.paragraph(f"These samples allow no comparison. {error}")
         return

@@ -80,11 +80,11 @@ def _changes(tried: pd.DataFrame) -> list[str]:
     """Name each candidate by where it differs from the first of its decomposition, which has the plain settings."""
     settings = tried.loc[:, :"score"].drop(columns="score")
     mixed = "decomposition" in settings and settings["decomposition"].nunique() > 1
-    plain: dict[object, dict[object, str]] = {}
+    firsts: dict[object, dict[object, str]] = {}
     names = []
     for row in settings.to_dict("records"):
         texts = {name: _text(value) for name, value in row.items() if value is not None and value == value}
-        first = plain.setdefault(row.get("decomposition"), texts)
+        first = firsts.setdefault(row.get("decomposition"), texts)
         changed = [
             f"{str(name).removesuffix('_shape')} {text}" for name, text in texts.items() if text != first.get(name)
         ]

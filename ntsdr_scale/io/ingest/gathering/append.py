@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.io.ingest.filters import differing_filters
 from ntsdr_scale.io.ingest.gathering.form import Form
 from ntsdr_scale.io.ingest.readers.part import Part
 from ntsdr_scale.io.ingest.summary import some
 from ntsdr_scale.io.ingest.writer import TEXT, Mode
 from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK
-
-FILTERS = ("bandpass", "notch", "reference", "baseline")  # they change the values, and leave no trace on the axes
 
 
 class EarlierStore:
@@ -51,7 +50,7 @@ class EarlierStore:
     def check_filters(self, reading: Mapping[str, object]) -> None:
         """Refuse recordings that would be preprocessed otherwise than the store's."""
         earlier = self.attributes.get("reading")
-        if earlier and (differing := [name for name in FILTERS if earlier.get(name) != reading.get(name)]):
+        if earlier and (differing := differing_filters(earlier, reading)):
             name = differing[0]
             raise ValueError(
                 f"{self.path} was read with --{name} {earlier.get(name)}, and these files would be with "
