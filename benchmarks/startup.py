@@ -23,7 +23,7 @@ from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, ingest, write_samples
 
 BARE = "import sklearn.discriminant_analysis, zarr"
 MOST = 1.3
-DECOMPOSITIONS = ("svd", "patches", "windows", "bands")
+DECOMPOSITIONS = ("svd", "patches", "windows", "cubes", "bands")
 PARTS = ("predict", "compile", "small")
 SMALL_FITS = """
 import time
@@ -56,10 +56,11 @@ def predicting(python: Python, scratch: Path, folder: Path, names: list[str], re
     for index in range(500):
         (scratch / "pictures" / str(y[index])).mkdir(parents=True, exist_ok=True)
         Image.fromarray(X[index]).save(scratch / "pictures" / str(y[index]) / f"{index}.png")
-    ingest(scratch / "pictures", store := scratch / "pictures.zarr")
+    ingest(scratch / "pictures", pictures := scratch / "pictures.zarr")
+    volumes = write_samples(scratch / "volumes.zarr", X[:500].reshape(-1, 7, 8, 14), y[:500])  # the same pixels
     works = {f"`{BARE}`": partial(python, "-c", BARE)}
     for name in names:
-        model = scratch / f"{name}.model"
+        model, store = scratch / f"{name}.model", volumes if name == "cubes" else pictures
         NTSDRClassifier(StretchedNTSDR(decomposition=name, tuning=None, random_state=0)).fit(store).save(model)
         for source in (store, scratch / "pictures")[: 1 + (name == names[0])]:
             command = "-m", "ntsdr_scale", "predict", model, source, scratch / "out.csv", "--overwrite", "--quiet"

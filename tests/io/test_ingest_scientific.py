@@ -267,3 +267,16 @@ def test_a_label_among_unnamed_numbers_is_found_beside_a_blank_corner_or_asked_f
     assert Stored("a.csv", sample_shape=(3, 2), label_column="1").y == [7, 2, 7, 2]
     np.savetxt("a.csv", rows * [1, 1, 1, 1, 1, 1, 0], "%d", ",")
     assert Stored("a.csv", sample_shape=(3, 2)).y == [7, 2, 7, 2]
+
+
+@pytest.mark.parametrize(("labels", "kept"), [(["a", "b", "Total"], 2), (["total", "b", "total"], 3)])
+def test_a_last_row_of_totals_is_no_sample_unless_that_is_a_label(labels, kept):
+    Path("a.csv").write_text("label,left,right\n" + "".join(f"{each},{at},9\n" for at, each in enumerate(labels)))
+    found = Stored("a.csv", sample_shape=(1, 2))
+    assert found.y == labels[:kept] and found.X[:, 0, 0].tolist() == list(range(kept))
+    assert any("Line 4 holds totals" in note for note in found.summary.notes) == (kept == 2)
+
+
+def test_a_missing_pixel_in_the_first_row_is_missing_and_its_column_stays():
+    Path("a.csv").write_text("label,left,right\na,NA,1\nb,2,3\na,4,5\n")
+    assert Stored("a.csv", sample_shape=(1, 2), fill_nan=0).X.ravel().tolist() == [0, 1, 2, 3, 4, 5]

@@ -11,14 +11,6 @@ from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import responses
 
 ODDS_BINS, WIDEST_ODDS = 2**16, 8.0  # on the scale arcsinh(log odds)
-SCORE_NAMES = {
-    "accuracy": "accuracy",
-    "balanced_accuracy": "balanced accuracy",
-    "auc": "AUC",
-    "r2": "R squared",
-    "rmse": "root mean squared error",
-    "mae": "mean absolute error",
-}
 
 
 class Tally:

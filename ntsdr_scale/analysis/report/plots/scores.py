@@ -63,7 +63,7 @@ def plot_roc(model: Predictor, X: Samples, y: Column = None, *, ax: Axes | None 
     ax.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1)
     for column, colour in zip(shown, colours(len(shown)), strict=True):
         lines += ax.plot(*found[column], color=colour, linewidth=1.4, clip_on=False)
-    names = [f"{shortened(tally.names[column], 16)} {areas[column]:.3f}" for column in shown]
+    names = [f"{shortened(tally.names[column], 16)}: {areas[column]:.3f}" for column in shown]
     add_legend(ax, lines, names, "AUC" if len(shown) == len(found) else f"AUC, the {len(shown)} worst")
     ax.set(xlabel="false positive rate", ylabel="true positive rate", xlim=(0, 1), ylim=(0, 1))
     return ax

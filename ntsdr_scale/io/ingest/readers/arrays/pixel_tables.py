@@ -25,6 +25,7 @@ from ntsdr_scale.io.ingest.tables.table import ID_NAME, Table, fold, is_usual
 from ntsdr_scale.io.ingest.tables.typed import PARQUET_MARK, arrow_rows, value_text
 
 HEAD_BYTES, HEAD_ROWS, BLOCK_CELLS = 1 << 20, 100, 1 << 18
+TOTALS = "total", "totals", "grand total", "sum"
 
 
 def read(path: str, options: ReadOptions) -> Part:
@@ -59,7 +60,7 @@ class _Text:
             self.encoding = find_encoding(file.read(HEAD_BYTES), self.path, options.encoding, notes, whole=False)
         with self._rows() as (rows, delimiter):
             first = [(line, tuple(map(tidy, cells))) for line, cells in islice(rows, HEAD_ROWS)]
-        self.head = _head_table(self.path, first, delimiter, options)
+        self.head, self.notes = _head_table(self.path, first, delimiter, options), notes
 
     def texts(self, columns: list[int]) -> tuple[int, dict[int, list[str]]]:
         rows = [[tidy(cells[at]) for at in columns] for _, cells in self._body()]
@@ -84,6 +85,18 @@ class _Text:
             yield (row for row in rows if any(map(tidy, row[1]))), delimiter
 
     def _body(self) -> Iterator[tuple[int, list[str]]]:
+        """Leave out a spreadsheet's last row of totals. A word that begins other rows too is a label."""
+        last, totals = None, 0
+        for row in self._rows_below_header():
+            if last is not None:
+                yield last
+            last, totals = row, totals + _is_total(row[1])
+        if last is not None and not (totals == 1 and _is_total(last[1])):
+            yield last
+        elif last is not None and (note := f"Line {last[0]} holds totals, and was left out.") not in self.notes:
+            self.notes.append(note)
+
+    def _rows_below_header(self) -> Iterator[tuple[int, list[str]]]:
         header, start = self.head.header, self.head.rows[0][0]
         width = max(at + 1 for at in range(len(header)) if any(self.head.column(at)))
         with self._rows() as (rows, _):
@@ -138,6 +151,10 @@ def _head_table(path: Path, rows: list[Row], delimiter: str, options: ReadOption
     return table
 
 
+def _is_total(cells: list[str]) -> bool:
+    return tidy(cells[0]).lower() in TOTALS
+
+
 def _words(cell: str) -> list[str]:
     """Split a cell such as "70 80 82" or "[70, 80, 82]"."""
     return re.sub(r"[\[\]]|,\s", " ", cell).split()
@@ -169,7 +186,7 @@ def _pixel_columns(table: Table, shape: tuple[int, ...], taken: set[int], notes:
     families = defaultdict(list)
     for at in free:
         families[re.sub(r"[-\d.]+", "#", table.header[at])].append(at)
-    numeric = [at for at in free if is_number(next(filter(None, table.column(at))))]
+    numeric = [at for at in free if _mostly_numbers([cell for cell in table.column(at) if cell])]
     unusual = [at for at in numeric if not is_usual(table.header[at])]
     whole = [[at] for at in free if len(_words(table.rows[0][1][at])) == size > 1]
     if len(whole) == 1:
@@ -189,6 +206,10 @@ def _pixel_columns(table: Table, shape: tuple[int, ...], taken: set[int], notes:
         f"it has {len(unusual):,} columns of numbers, and a sample of {size_text(shape)} needs {size:,}; check "
         "--sample-shape, or name the others with --label-column, --id-column and --group-column, as in --label-column 1"
     )
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(map(is_number, cells)) >= len(cells)
 
 
 def _usual_columns(
