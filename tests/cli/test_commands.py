@@ -1,5 +1,6 @@
 import csv
 import inspect
+import re
 import shutil
 import subprocess
 import sys
@@ -45,6 +46,21 @@ assert not {{"numpy", "sklearn", "dask", "zarr", "pandas", "matplotlib"}} & set(
 def test_the_manual_names_every_flag():
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
     assert not [flag for command in COMMANDS for flag in flags_of(command) if flag[0] == "-" and flag not in manual]
+
+
+def test_every_flag_that_the_manual_or_a_message_names_exists():
+    root = Path(__file__).parents[2]
+    pages = [page for page in (root / "README.md", *root.glob("docs/*.md")) if page.name != "benchmarks.md"]
+    text = "".join(path.read_text(encoding="utf-8") for path in (*pages, *root.glob("ntsdr_scale/**/*.py")))
+    known = {flag for each in COMMANDS.values() for one in each.params for flag in (*one.opts, *one.secondary_opts)}
+    others = {"--help", "--version", "--parts", "--across"}  # the last two are a benchmark's and a style sheet's
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*[a-z]", text)) - others <= known
+
+
+def test_the_report_saves_the_labels_that_it_doubts(ntsdr, data):
+    write_samples("swapped.zarr", data.X, np.concatenate([data.y[[1, 0]], data.y[2:]]))
+    assert "Wrote wrong.csv" in ntsdr("report DATA/m.zarr swapped.zarr out.html --wrong-labels wrong.csv").out
+    assert {0, 1} <= set(pd.read_csv("wrong.csv")["id"][:4])
 
 
 def test_images_and_a_table_become_predictions(ntsdr):

@@ -78,7 +78,10 @@ def report(
     out: Annotated[str, Argument(metavar="OUT.html", help="The page to write.")],
     comparison: Annotated[
         bool, Option("--compare/--no-compare", help="Set landmarks against exact mode, in some small fits.")
-    ] = True,
+    ] = False,
+    wrong_labels: Annotated[
+        str | None, Option(metavar="FILE.csv", help="Also write the samples whose label the model doubts most.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     verbose: Verbose = True,
@@ -98,7 +101,8 @@ def report(
         from ntsdr_scale.workflows.reporting import write_report
 
     options = {"overwrite": overwrite, "memory_limit": memory_limit, "verbose": verbose}
-    _write(write_report, (model, samples, out), scheduler, storage, as_json, comparison=comparison, **options)
+    extras = {"comparison": comparison, "wrong_labels": wrong_labels}
+    _write(write_report, (model, samples, out), scheduler, storage, as_json, **options, **extras)
 
 
 def _write(

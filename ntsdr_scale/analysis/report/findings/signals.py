@@ -8,6 +8,7 @@ from scipy.signal import welch
 from ntsdr_scale.analysis.report.findings.appearance import Axis
 from ntsdr_scale.analysis.report.findings.survey import Survey
 from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, row_slices
+from ntsdr_scale.axis_names import SECONDS
 
 LONGEST_SEGMENT = 512
 WEAKEST_SOURCE = 0.25  # of the strongest; below that a source is mostly noise
@@ -24,8 +25,8 @@ class Pattern:
 def sampling_rate(survey: Survey) -> float | None:
     """Return the rate in Hz, where it is known."""
     time, given = survey.appearance.time, survey.model.params_.get("sampling_rate")
-    if time.values is not None and time.length > 1 and time.unit in ("s", "ms"):
-        return float((time.length - 1) / np.ptp(time.values) * (1000 if time.unit == "ms" else 1))
+    if time.values is not None and time.length > 1 and time.unit in SECONDS:
+        return float((time.length - 1) / np.ptp(time.values) / SECONDS[time.unit])
     return None if given in (None, 1) else float(given)
 
 

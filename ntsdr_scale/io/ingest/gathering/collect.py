@@ -28,7 +28,6 @@ class Samples:
     columns: dict[str, dict[int, Array]] = field(default_factory=dict)  # role -> first sample of a file -> values
     label_source: str = ""
     label_names: Sequence[str] = ()
-    subjects: dict[int, str] = field(default_factory=dict)  # file -> whom it says that it is of
     settled: dict[str, object] = field(default_factory=dict)  # the options that the readers chose
 
 
@@ -114,7 +113,7 @@ class Collector:
             self.summary.skipped[name] = reason
             samples.spoilt += range(first, len(samples.ids))
             return
-        self._keep_facts(part, number, first)
+        self._keep_facts(part, first)
 
     def _converter(self, part: Part, name: str) -> Callable[[Array], Array]:
         self.form = self.form or Form.of(part, name, volume=self.volume)
@@ -128,7 +127,7 @@ class Collector:
         self._fitting += 1
         return conform
 
-    def _keep_facts(self, part: Part, number: int, first: int) -> None:
+    def _keep_facts(self, part: Part, first: int) -> None:
         """Keep what a file that was read whole says beside its samples."""
         samples = self.samples
         samples.one_a_file &= part.rows is None
@@ -136,8 +135,6 @@ class Collector:
             samples.columns.setdefault(role, {})[first] = values
         if "y" in part.columns:
             samples.label_source, samples.label_names = part.label_source, part.label_names
-        if part.subject:
-            samples.subjects[number] = part.subject
         if part.settled and not samples.settled:
             samples.settled = part.settled
         if self._absent is None or self._absent:

@@ -70,8 +70,5 @@ def from_files(samples: Samples) -> Assigned:
     assigned = Assigned(None, columns.get("groups"), columns.get("ids"), columns.get("split"))
     if "y" not in columns:
         return assigned
-    source, names = samples.label_source, samples.label_names
-    if not names and source.startswith("the metadata column "):
-        names = source.removeprefix("the metadata column ").split(", ")
-    labels = RawLabels(columns["y"], source, lambda row: samples.ids[row], names)
+    labels = RawLabels(columns["y"], samples.label_source, lambda row: samples.ids[row], samples.label_names)
     return replace(assigned, labels=labels)

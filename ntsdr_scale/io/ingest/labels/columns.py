@@ -12,7 +12,7 @@ from ntsdr_scale.io.ingest.gathering.collect import Samples
 from ntsdr_scale.io.ingest.labels.assigning import Assigned, LabelArray, from_files
 from ntsdr_scale.io.ingest.labels.folders import class_levels, folder_labels
 from ntsdr_scale.io.ingest.labels.from_table import LabelTable
-from ntsdr_scale.io.ingest.labels.groups import provisional_groups
+from ntsdr_scale.io.ingest.labels.groups import files_as_groups
 from ntsdr_scale.io.ingest.labels.response import FEW_CLASSES, RawLabels, as_keys, interpret
 from ntsdr_scale.io.ingest.names import at_level, captured, natural_key, path_splits
 from ntsdr_scale.io.ingest.summary import IngestSummary, some
@@ -89,7 +89,8 @@ def make_columns(
         )
         groups = np.array(by_file, TEXT)[samples.files]
     if groups is None:
-        groups, columns.files_are_groups = provisional_groups(samples, names, files[0].family, options.id_prefix)
+        groups = files_as_groups(samples, names, files[0].family, options.id_prefix)
+        columns.files_are_groups = groups is not None
     if groups is not None:
         missing = groups == "" if groups.dtype.kind in "UT" else ~np.isfinite(groups)
         if not (options.optional and missing.any()):

@@ -9,14 +9,11 @@ from ntsdr_scale.io.ingest.summary import IngestSummary
 from ntsdr_scale.io.ingest.writer import TEXT
 
 
-def provisional_groups(samples: Samples, names: list[str], family: str, id_prefix: str) -> tuple[Array | None, bool]:
-    """Return each sample's subject where its file tells, else its file, and whether these are the files."""
-    subjects = [samples.subjects.get(file, "") for file in samples.files] if samples.subjects else [""]
-    if all(subjects) and len(set(subjects)) > 1:
-        return np.array(subjects, TEXT), False
+def files_as_groups(samples: Samples, names: list[str], family: str, id_prefix: str) -> Array | None:
+    """Return each sample's file, where a file is likely to be of one person."""
     if family == "recordings" or all(entity(name, "sub") for name in names):
-        return np.array([id_prefix + name for name in names], TEXT)[samples.files], True
-    return None, False
+        return np.array([id_prefix + name for name in names], TEXT)[samples.files]
+    return None
 
 
 def subjects_or_files(files: Array, family: str, summary: IngestSummary) -> Array | None:

@@ -64,7 +64,6 @@ class Part:
     label_names: Sequence[str] = ()  # of the columns of "y"
     notes: list[str] = field(default_factory=list)
     doubts: Sequence[str] = ()  # notes that may mean wrong predictions
-    subject: str | None = None  # whom the file says that it is of
     lost: Counter[tuple[str, str]] | None = None  # (class, reason) -> epochs left out
     settled: dict[str, object] | None = None  # the options that the reader chose, as JSON
     absent: Sequence[tuple[str, str]] = ()  # (flag, name) of what fits nothing in this file

@@ -55,7 +55,8 @@ def read(path: str, options: ReadOptions) -> Part:
         part.columns["y"] = cut.classes[rows]
     for role, asked in options.columns.items():
         part.columns[role] = _column(cut, path, asked, FLAGS[role])[rows]
-        part.label_source = f"the metadata column {some(asked)}" if role == "y" else part.label_source
+        if role == "y":
+            part.label_source, part.label_names = f"the metadata column {some(asked)}", asked
     return part
 
 
