@@ -77,6 +77,8 @@ def test_a_warning_is_one_line(ntsdr):
 
 
 def test_an_unreachable_scheduler_is_one_line(ntsdr):
+    import distributed  # noqa: F401  (imported inside the block, its settings would end with it)
+
     with socket.socket() as held, dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
         held.bind(("127.0.0.1", 0))  # ours, and not listening
         shown = ntsdr(f"fit DATA/s.zarr m --scheduler tcp://127.0.0.1:{held.getsockname()[1]}", status=2)
