@@ -90,7 +90,9 @@ def _reading_bytes(source: Source, layout: Layout, threads: int, in_waves: bool)
     if source.in_memory:
         return 0
     if source.chunk_rows <= layout.task_rows:
-        return threads * (rows * source.row_bytes + source.decoding_bytes(rows))
+        # A batch's arrays may settle in the block that the last task freed, and the next task then takes a new one.
+        stranded = max(0, rows - layout.batch_rows)
+        return threads * ((rows + stranded) * source.row_bytes + source.decoding_bytes(rows))
     shared = min(source.chunk_rows, layout.wave_rows)
     # A wave of the fit touches few chunks. A lazy result has no waves, so every thread may be decoding.
     reads = min(math.ceil(n / source.chunk_rows), math.ceil(layout.wave_rows / source.chunk_rows) + 1)
