@@ -72,8 +72,8 @@ def print_results(results: pd.DataFrame) -> None:
         "speedup": ".1f",
         "megabytes": ".1f",
     }
+    print("\nExact mode and landmarks (synthetic data, one BLAS thread)")
     print_table(
-        "Exact mode and landmarks (synthetic data, one BLAS thread)",
         [name.replace("_", " ") for name in formats],
         (
             ["" if pd.isna(row[name]) else format(row[name], spec) for name, spec in formats.items()]
