@@ -136,7 +136,10 @@ def _run_on_cluster(client: "Client", waves: Iterable[Wave], advance: Advance) -
     def collect() -> list[Any]:
         wait_for(client, queued[0][0])
         outputs = client.gather(queued[0][0])
-        advance(queued.popleft()[1])
+        futures, rows = queued.popleft()
+        for future in futures:  # a wait that timed out may hold them until the next collection of garbage
+            future.release()
+        advance(rows)
         return outputs
 
     try:

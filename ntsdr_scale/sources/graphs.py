@@ -83,8 +83,12 @@ def dask_source(array: da.Array, name: str) -> Source:
 def _computed(array: da.Array) -> Array:
     if (client := active_client()) is None:
         return np.asanyarray(array.compute())
-    wait_for(client, [future := client.compute(array)])
-    return np.asanyarray(future.result())
+    future = client.compute(array)
+    try:
+        wait_for(client, [future])
+        return np.asanyarray(future.result())
+    finally:
+        future.release()
 
 
 def _with_known_chunks(array: da.Array) -> da.Array:

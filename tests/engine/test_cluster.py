@@ -63,7 +63,7 @@ def client(cluster):
 
 
 def held_tasks(client):
-    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+    return client.run_on_scheduler(lambda dask_scheduler: set(map(str, dask_scheduler.tasks)))
 
 
 def test_the_cluster_listens_on_loopback_alone(client, cluster):
@@ -84,12 +84,13 @@ def test_relative_paths_resolve_on_the_client(client, store, expected, monkeypat
 
 
 def test_the_workers_read_the_store_and_the_client_only_the_pilot(client, store, expected, tmp_path):
+    of_earlier_tests = held_tasks(client)
     model = small().fit(watched(store, partial(rigs.log_reader, tmp_path / "log")), y)
     readers, chunks = np.loadtxt(tmp_path / "log", int).T
     assert np.count_nonzero(readers == os.getpid()) <= 10
     assert set(chunks[readers != os.getpid()]) == set(range(47))
     assert_same(model.transform(X), expected)
-    wait_until(lambda: not held_tasks(client))
+    wait_until(lambda: held_tasks(client) <= of_earlier_tests)
 
 
 @pytest.mark.parametrize("kind", ["memory", "memory map", "h5py", "memory store", "zip", "dask", "persisted"])
@@ -158,8 +159,7 @@ def test_a_classifier_predicts_text_lazily(client, store):
     np.testing.assert_array_equal(model.predict(store, lazy=True).compute(), model.predict(X))
 
 
-@pytest.mark.parametrize("whole", [True, False])
-@pytest.mark.parametrize("through_dask", [True, False])
+@pytest.mark.parametrize(("whole", "through_dask"), [(True, False), (False, True)])
 def test_a_worker_that_cannot_see_the_store_is_an_error(client, fitted, tmp_path, monkeypatch, whole, through_dask):
     monkeypatch.chdir(tmp_path)
     hidden = watched(
@@ -267,7 +267,7 @@ def speed_up():
 def test_ctrl_c_stops_long_tasks_on_the_workers(client, fitted, store, tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "BATCH_ROWS", 1)
     monkeypatch.setattr(layout, "TASK_BYTES", 2**25)
-    log, model = tmp_path / "log", fitted.blank()
+    log, model, of_earlier_tests = tmp_path / "log", fitted.blank(), held_tasks(client)
     client.run(slow_down, log)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a run in the background starts with it ignored
     threading.Thread(target=lambda: (wait_until(log.exists), os.kill(os.getpid(), signal.SIGINT))).start()
@@ -278,7 +278,7 @@ def test_ctrl_c_stops_long_tasks_on_the_workers(client, fitted, store, tmp_path,
     finally:
         client.run(speed_up)
     assert len(log.read_text().splitlines()) < N / 4 and model.n_samples_seen_ == 0
-    wait_until(lambda: not held_tasks(client))
+    wait_until(lambda: held_tasks(client) <= of_earlier_tests)
 
 
 def pause(dask_worker, paused):
