@@ -14,7 +14,7 @@ from ntsdr_scale.redaction import hide_options, hide_secrets
         ("403, url='http://host/a?sig=secret&b=1'. Retry?", "403, url='http://host/a'. Retry?"),
         ("No store at s3://host/a?token=se.cret. Check it.", "No store at s3://host/a. Check it."),
         ("zip://X::https://me:secret@host/a.zip", "zip://X::https://host/a.zip"),
-        (Path("/work/https://me:secret@host/a?secret"), str(Path("/work/https://host/a"))),
+        (Path("/data/https://me:secret@host/a?secret"), str(Path("/data/https://host/a"))),
     ],
 )
 def test_credentials_and_queries_are_hidden(text, shown):
