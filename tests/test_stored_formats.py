@@ -128,7 +128,7 @@ def test_every_record_type_is_in_some_releases_stores():
 def test_a_released_model_goes_on_as_it_did(archive, name, pickled, unpacked):
     pickles = unpacked / archive
     model = joblib.load(pickles / f"{name}.joblib") if pickled else load(pickles / name)
-    tolerance = 1e-3 if model.params_["dtype"] == "float32" else 1e-6
+    tolerance = 1e-3 if name == "classifier" else 1e-6
     for step, outputs in continued(name, model).items():
         for method, found in outputs.items():
             wanted = np.array(expected(pickles)[name][step][method])

@@ -159,7 +159,8 @@ def test_a_classifier_predicts_text_lazily(client, store):
     np.testing.assert_array_equal(model.predict(store, lazy=True).compute(), model.predict(X))
 
 
-@pytest.mark.parametrize(("whole", "through_dask"), [(True, False), (False, True)])
+@pytest.mark.parametrize("whole", [True, False])
+@pytest.mark.parametrize("through_dask", [True, False])
 def test_a_worker_that_cannot_see_the_store_is_an_error(client, fitted, tmp_path, monkeypatch, whole, through_dask):
     monkeypatch.chdir(tmp_path)
     hidden = watched(
