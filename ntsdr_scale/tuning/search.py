@@ -64,12 +64,12 @@ def search(samples: Array, judge: Judge, options: Options, seed: int) -> SearchR
 
 def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial, judge: Judge) -> bool:
     """Settings are not searched first: with few samples, a searched decomposition looks better than it is."""
-    gain = judge.gain(leader, entrant)
     if decomposition.favoured_in_doubt and leader.score > NO_SIGNAL:
         # A new group's own offset can drown a weak signal, which leaving out single rows still shows. But where the
         # response belongs to the group, that would only reward knowing the group.
         by_rows = leader.held_out.row_loss - entrant.held_out.row_loss
-        if (by_rows if judge.varies_within_groups else gain.size) > -TOLERATED_ROWS / len(judge.response):
+        gain = by_rows if judge.varies_within_groups else judge.gain(leader, entrant).size
+        if gain > -TOLERATED_ROWS / len(judge.response):
             return True
     return entrant.score < NOTHING_LEARNED and judge.clearly_gains(leader, entrant, decomposition.entry_errors())
 

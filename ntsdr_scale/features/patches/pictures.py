@@ -9,7 +9,6 @@ from ntsdr_scale.features.patches.preparation import Layout
 from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
 from ntsdr_scale.features.patches.settings import COPIES, LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Request, Shape, Stage
-from ntsdr_scale.parameters import COUNT
 
 FEW_CHANNELS = 4
 SHORTEST_TRIED, LONGEST_ASPECT = 8, 3  # "auto" takes other matrices for something else than pictures
@@ -25,17 +24,13 @@ FIRST_CELL, FEWEST_FIRST_CELLS, MOST_FIRST_CELLS = 4, 8, 16
 
 class PictureRules(Rules):
     parameters = "patch_size", "stride", "grid", "depth", "n_landmarks", "shrink", "symmetry", "channel_axis"
+    choices = {"symmetry": tuple(COPIES), "channel_axis": ("first", "last")}
     map_type = PatchMap
     grids = 1, 2, 3, 4, 6
 
     def __init__(self, request: Request):
         super().__init__(request)
-        read, shape = request.parameters, request.sample_shape
-        choices = {"symmetry": tuple(COPIES), "channel_axis": ("first", "last")}
-        self.given = {
-            name: read.choice(name, choices[name]) if name in choices else read.one(name, COUNT)
-            for name in self.parameters
-        }
+        shape = request.sample_shape
         if len(shape) > 3 or (len(shape) == 2 and self.given["channel_axis"]):
             raise ValueError(
                 f"decomposition='patches' takes (rows, columns), or those with channels first or last, but the samples "
@@ -93,9 +88,6 @@ class PictureRules(Rules):
         if self.request.n >= MANY_SAMPLES:  # two levels have won on all such collections that were tried
             return self._scales, self.other_grids, self._symmetries
         return self._scales, self.other_grids, self._depths, self._symmetries
-
-    def allows(self, settings: PatchSettings) -> bool:
-        return super().allows(settings) and settings.params()["patch_size"] <= min(settings.layout.lengths)
 
     def _scales(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
         """A large picture may differ in its fine grain, which averaging removes, or in its broad shapes."""

@@ -12,6 +12,7 @@ from ntsdr_scale.features.patches.feature_map import PatchMap
 from ntsdr_scale.features.patches.places import Cut
 from ntsdr_scale.features.patches.settings import PANEL, LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Request, Stage
+from ntsdr_scale.parameters import COUNT
 
 SHORTEST = 3  # side of a picture, or length of a series
 MOST_ODD = 72
@@ -25,10 +26,14 @@ class Rules(ABC):
     parameters: ClassVar[tuple[str, ...]]
     map_type: ClassVar[type[PatchMap]]
     grids: ClassVar[tuple[int, ...]]
-    given: dict[str, Any]  # None stands for "auto"
+    choices: ClassVar[dict[str, tuple[str, ...]]] = {}  # of the parameters that are words; the others are counts
 
     def __init__(self, request: Request):
-        self.request = request
+        self.request, read = request, request.parameters
+        self.given: dict[str, Any] = {  # None stands for "auto"
+            name: read.choice(name, self.choices[name]) if name in self.choices else read.one(name, COUNT)
+            for name in self.parameters
+        }
 
     @classmethod
     @abstractmethod
@@ -68,7 +73,7 @@ class Rules(ABC):
         return [defaults, anywhere] if anywhere != defaults and self.allows(anywhere) else [defaults]
 
     def allows(self, settings: PatchSettings) -> bool:
-        return self._misfit(settings) == (0, 0)
+        return self._misfit(settings) == (0, 0) and settings.params()["patch_size"] <= min(settings.layout.lengths)
 
     def line(self, best: PatchSettings, *changes: dict[str, Any]) -> list[PatchSettings]:
         """Return ``best`` with each of these changes, where that is something new. None leaves a value to the rules."""

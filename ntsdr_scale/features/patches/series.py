@@ -9,7 +9,6 @@ from ntsdr_scale.features.patches.preparation import Layout
 from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
 from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Request, Stage
-from ntsdr_scale.parameters import COUNT
 
 SHORTEST_TRIED, MOST_CHANNELS_TRIED = 16, 16  # with more channels, a window has too many entries for a few landmarks
 WINDOW = 9
@@ -25,7 +24,6 @@ class SeriesRules(Rules):
 
     def __init__(self, request: Request):
         super().__init__(request)
-        self.given = {name: request.parameters.one(name, COUNT) for name in self.parameters}
         if len(request.sample_shape) != 2:
             raise ValueError(
                 f"decomposition='windows' takes (channels, times), but the samples are {request.sample_shape}. "

@@ -9,7 +9,6 @@ from ntsdr_scale.features.patches.preparation import Layout
 from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
 from ntsdr_scale.features.patches.settings import PatchSettings
 from ntsdr_scale.features.protocol import Request, Stage
-from ntsdr_scale.parameters import COUNT
 
 SHORTEST_TRIED, LONGEST_ASPECT = 8, 4  # "auto" takes other tensors for something else than volumes
 SIDE = 14  # larger volumes are averaged down, or strided, to about this many places a side
@@ -20,16 +19,13 @@ ALPHA, RIDGE = 2.0, 0.05
 
 class VolumeRules(Rules):
     parameters = "patch_size", "stride", "grid", "n_landmarks", "shrink", "symmetry"
+    choices = {"symmetry": ("none", "flips")}
     map_type = CubeMap
     grids = 1, 2, 3, 4
 
     def __init__(self, request: Request):
         super().__init__(request)
-        read, shape = request.parameters, request.sample_shape
-        self.given = {
-            name: read.choice(name, ("none", "flips")) if name == "symmetry" else read.one(name, COUNT)
-            for name in self.parameters
-        }
+        shape = request.sample_shape
         if len(shape) != 3:
             raise ValueError(
                 f"decomposition='cubes' takes volumes of three axes, but the samples are {shape}. "
@@ -77,9 +73,6 @@ class VolumeRules(Rules):
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
         return self._scales, self.other_grids, self._symmetries
-
-    def allows(self, settings: PatchSettings) -> bool:
-        return super().allows(settings) and settings.params()["patch_size"] <= min(settings.layout.lengths)
 
     def _scales(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
         shrink, free = best.layout.shrink, {"stride": None, "patch_size": None}

@@ -91,9 +91,11 @@ class _Text:
             if last is not None:
                 yield last
             last, totals = row, totals + _is_total(row[1])
-        if last is not None and not (totals == 1 and _is_total(last[1])):
+        if last is None:
+            return
+        if totals != 1 or not _is_total(last[1]):
             yield last
-        elif last is not None and (note := f"Line {last[0]} holds totals, and was left out.") not in self.notes:
+        elif (note := f"Line {last[0]} holds totals, and was left out.") not in self.notes:
             self.notes.append(note)
 
     def _rows_below_header(self) -> Iterator[tuple[int, list[str]]]:
@@ -186,17 +188,16 @@ def _pixel_columns(table: Table, shape: tuple[int, ...], taken: set[int], notes:
     families = defaultdict(list)
     for at in free:
         families[re.sub(r"[-\d.]+", "#", table.header[at])].append(at)
-    numeric = [at for at in free if _mostly_numbers([cell for cell in table.column(at) if cell])]
-    unusual = [at for at in numeric if not is_usual(table.header[at])]
     whole = [[at] for at in free if len(_words(table.rows[0][1][at])) == size > 1]
     if len(whole) == 1:
         return whole[0]
-    for columns in (*families.values(), unusual):
+    for columns in families.values():
         if len(columns) == size:
-            numbered = [re.fullmatch(r"(\D*)(\d+)", table.header[at]) for at in columns]
-            if len(stems := {each and each[1] for each in numbered}) == 1 and all(stems):  # pixel10 may precede pixel2
-                return sorted(columns, key=lambda at: natural_key(table.header[at]))
-            return columns
+            return _in_numbered_order(table, columns)
+    numeric = [at for at in free if _mostly_numbers([cell for cell in table.column(at) if cell])]
+    unusual = [at for at in numeric if not is_usual(table.header[at])]
+    if len(unusual) == size:
+        return _in_numbered_order(table, unusual)
     if not table.header_line and len(unusual) == size + 1:
         varying = [at for at in (unusual[0], unusual[-1]) if len(set(table.column(at))) > 1]
         if len(varying) == 1:  # the corner of a picture is background
@@ -206,6 +207,14 @@ def _pixel_columns(table: Table, shape: tuple[int, ...], taken: set[int], notes:
         f"it has {len(unusual):,} columns of numbers, and a sample of {size_text(shape)} needs {size:,}; check "
         "--sample-shape, or name the others with --label-column, --id-column and --group-column, as in --label-column 1"
     )
+
+
+def _in_numbered_order(table: Table, columns: list[int]) -> list[int]:
+    """In a file, pixel10 may precede pixel2. Columns that are not numbered alike stay as they are."""
+    numbered = [re.fullmatch(r"(\D*)(\d+)", table.header[at]) for at in columns]
+    if len(stems := {each and each[1] for each in numbered}) == 1 and all(stems):
+        return sorted(columns, key=lambda at: natural_key(table.header[at]))
+    return columns
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
