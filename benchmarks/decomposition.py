@@ -20,7 +20,7 @@ from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.decomposition import decompose
+from ntsdr_scale.features.batched_svd import decompose
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 REPEATS = 5

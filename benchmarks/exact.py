@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.paper_tables import print_table
 from ntsdr_scale import TuckerNTSDR
-from ntsdr_scale.analysis.study.comparison import compare
-from ntsdr_scale.analysis.study.simulation import simulate
+from ntsdr_scale.study.comparison import compare
+from ntsdr_scale.study.simulation import simulate
 
 SOLVERS, LANDMARKS, N_TEST = ("paper", "refined"), (25, 50, 100, 200), 500
 PANELS = {"seconds": "seconds to fit", "megabytes": "peak MB of arrays", "gap": "1 − smallest canonical correlation"}

@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 from PIL import Image
 
-from ntsdr_scale.io.ingest import ingest
+from ntsdr_scale.ingestion import ingest
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")  # Debian's package dataset-fashion-mnist
 

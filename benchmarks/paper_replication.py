@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ntsdr_scale import CPNTSDR, TuckerNTSDR
-from ntsdr_scale.analysis.study.baselines import GSIR, KSIR
-from ntsdr_scale.analysis.study.metrics import distance_correlation
-from ntsdr_scale.analysis.study.simulation import Simulation, simulate
 from ntsdr_scale.arrays import Array, row_products
+from ntsdr_scale.study.baselines import GSIR, KSIR
+from ntsdr_scale.study.metrics import distance_correlation
+from ntsdr_scale.study.simulation import Simulation, simulate
 
 SETTINGS, DESIGNS = ("I", "II", "III", "IV"), ("A", "B", "C")
 N_TEST = 100

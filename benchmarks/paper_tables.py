@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import print_table
 from benchmarks.paper_replication import BASELINES, METHODS, SOLVERS, Cell, replicate
-from ntsdr_scale.io.output import staged
-from ntsdr_scale.progress import progress_bar
+from ntsdr_scale._runtime.progress import progress_bar
+from ntsdr_scale.storage.output import staged
 
 HERE = Path(__file__).parent
 PRINTED = pd.read_csv(HERE / "paper_figures.csv", comment="#", index_col=list(Cell._fields))

@@ -31,7 +31,7 @@ from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, write_samples
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.patches.bundles import pooler, to_bundles
 from ntsdr_scale.features.patches.level import Level
-from ntsdr_scale.solvers.regression.moments import Moments
+from ntsdr_scale.solvers.moments import Moments
 
 EPOCHS = {"fashion": (1, 3), "cifar10": (1, 3), "scenes": (5, 20)}  # for "default" and for "longer"
 SETTINGS: dict[str, dict[str, Any] | None] = {

@@ -13,7 +13,7 @@ import zarr
 from benchmarks.common import print_table
 from benchmarks.ingest import best_times
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.io.ingest import ingest
+from ntsdr_scale.ingestion import ingest
 
 CHANNELS, RATE, SECONDS = 64, 160, 120  # as in PhysioNet's recordings of motor imagery
 DISTINCT_FILES = 5

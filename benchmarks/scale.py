@@ -18,7 +18,7 @@ import zarr
 
 from benchmarks.common import fashion, in_new_process, parser, print_table
 from ntsdr_scale import write_samples
-from ntsdr_scale.io.output import staged
+from ntsdr_scale.storage.output import staged
 
 PARTS = ("sizes", "limit", "workers", "chunks", "projection")
 STEPS = ("fit", "transform", "predict")

@@ -15,11 +15,11 @@ import zarr
 
 from benchmarks.common import medians, timed
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, load, open_store
-from ntsdr_scale.engine import fitting, scanning, summing
+from ntsdr_scale.engine import fitting, scheduling, summing
 from ntsdr_scale.engine.scheduling import Scheduler
-from ntsdr_scale.planning import layout
 from ntsdr_scale.sources.collection import as_collection
 from ntsdr_scale.sources.scan import scan_response
+from ntsdr_scale.tuning import memory as layout
 
 
 def classifier(**settings: Any) -> NTSDRClassifier:
@@ -112,7 +112,7 @@ def cost_inputs(store: str, n: int, threads: int) -> dict:
         "stored": sum(each.stat().st_size for each in Path(store, "X").rglob("*") if each.is_file()) / len(data),
         "summing_tasks": tasks,
         "merging_tasks": math.ceil(tasks / (summing.MERGED_ON_A_CLUSTER - 1)),
-        "scanning_tasks": math.ceil(n / scanning.scanned_rows(large.y, threads)),
+        "scanning_tasks": math.ceil(n / scheduling.scanned_rows(large.y, threads)),
         "task": _scheduler_seconds_a_task(store),
     }
 

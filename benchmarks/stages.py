@@ -13,7 +13,7 @@ from benchmarks.common import medians, print_table, timed
 from ntsdr_scale import StretchedNTSDR, open_store
 from ntsdr_scale.features.response import indicators
 from ntsdr_scale.features.svd.feature_map import sum_of_outer_products
-from ntsdr_scale.solvers.regression.moments import Moments
+from ntsdr_scale.solvers.moments import Moments
 
 READ_ROWS, BATCH_ROWS = 8192, 2048
 

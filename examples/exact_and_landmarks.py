@@ -31,7 +31,7 @@ def main(arguments=None):
     print(f"{enough.min()} landmarks reach 0.99." if len(enough) else "No count reaches 0.99. Try more landmarks.")
 
     if options.plot:
-        from ntsdr_scale.analysis.plots import plot_comparison
+        from ntsdr_scale.analysis import plot_comparison
 
         plot_comparison(table).figure.savefig(options.plot, bbox_inches="tight")
     return table

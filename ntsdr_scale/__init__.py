@@ -2,17 +2,17 @@
 
 from typing import TYPE_CHECKING
 
-from ntsdr_scale.lazy_names import lazy_names
-from ntsdr_scale.moved import keep_moved_modules
+from ntsdr_scale._runtime.imports import lazy_names
+from ntsdr_scale._runtime.moved import keep_moved_modules
 
 if TYPE_CHECKING:
-    from ntsdr_scale.analysis.evaluation.validation import evaluate
-    from ntsdr_scale.analysis.study.comparison import compare
     from ntsdr_scale.estimators.loading import load
     from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
     from ntsdr_scale.estimators.reducers import CPNTSDR, StretchedNTSDR, TuckerNTSDR
-    from ntsdr_scale.io.ingest import ingest, write_samples
+    from ntsdr_scale.evaluation.validation import evaluate
+    from ntsdr_scale.ingestion import ingest, write_samples
     from ntsdr_scale.sources.collection import open_store
+    from ntsdr_scale.study.comparison import compare
 
 keep_moved_modules()
 
@@ -33,13 +33,13 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "analysis.evaluation.validation": ("evaluate",),
-        "analysis.study.comparison": ("compare",),
+        "evaluation.validation": ("evaluate",),
+        "study.comparison": ("compare",),
         "sources.collection": ("open_store",),
         "estimators.predictors": ("NTSDRClassifier", "NTSDRRegressor"),
         "estimators.reducers": ("CPNTSDR", "StretchedNTSDR", "TuckerNTSDR"),
         "estimators.loading": ("load",),
-        "io.ingest": ("ingest", "write_samples"),
+        "ingestion": ("ingest", "write_samples"),
     },
 )
 

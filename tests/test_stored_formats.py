@@ -16,9 +16,9 @@ import pytest
 import zarr
 
 from ntsdr_scale import ingest, load, open_store
-from ntsdr_scale.io.format.schema import record_types
-from ntsdr_scale.model.recipe import Recipe
-from ntsdr_scale.moved import MOVED
+from ntsdr_scale._runtime.moved import MOVED
+from ntsdr_scale.model.statistics import Recipe
+from ntsdr_scale.storage.format.schema import record_types
 from tests.stored.make import FEW, MANY, collection, interrupted_fits
 from tests.stored.make_pickles import continued, write_arrays
 

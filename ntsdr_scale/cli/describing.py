@@ -6,12 +6,12 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator
 
-from ntsdr_scale.analysis.wording import SCORE_NAMES, counted, score_lines, score_text, setting_text
 from ntsdr_scale.cli.showing import Result, near
-from ntsdr_scale.io.ingest.summary import size_text, some
+from ntsdr_scale.evaluation.wording import SCORE_NAMES, counted, score_lines, score_text, setting_text
+from ntsdr_scale.ingestion.summary import size_text, some
 
 KINDS = {"samples": "a sample store", "array": "a bare array, with no labels", "predictors": "stored predictors"}
-MOST_GROUPS_SHOWN = 30
+MAX_GROUPS_SHOWN = 30
 
 
 def info_lines(about: Result) -> Iterator[str]:
@@ -50,7 +50,7 @@ def evaluation_lines(result: Result) -> Iterator[str]:
     if rows := result["by_group"]:
         name = "accuracy" if "accuracy" in result["scores"] else "rmse"
         scores = (f"{row['group']}\N{NO-BREAK SPACE}{score_text(name, row[name])}" for row in rows)
-        listed = _wrapped(f"By group, {SCORE_NAMES[name]}: {some(scores, MOST_GROUPS_SHOWN)}", later="  ")
+        listed = _wrapped(f"By group, {SCORE_NAMES[name]}: {some(scores, MAX_GROUPS_SHOWN)}", later="  ")
         yield listed.replace("\N{NO-BREAK SPACE}", ": ")
     if result["predictions"]:
         yield f"Wrote {near(result['predictions'])}"

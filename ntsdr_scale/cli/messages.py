@@ -5,8 +5,8 @@ import re
 
 import typer
 
+from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.cli.flags import ESTIMATOR_FLAGS
-from ntsdr_scale.redaction import hide_secrets
 
 # Newer releases of typer bring their own click, so its base class of usage errors is found by descent.
 UsageError: type[Exception] = next(each for each in typer.BadParameter.__mro__ if each.__name__ == "ClickException")

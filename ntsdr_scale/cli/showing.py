@@ -5,9 +5,9 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from ntsdr_scale.analysis.wording import SCORE_NAMES, counted, json_values, score_text
+from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.cli.messages import printable
-from ntsdr_scale.redaction import hide_secrets
+from ntsdr_scale.evaluation.wording import SCORE_NAMES, counted, json_values, score_text
 
 Result = dict[str, Any]
 

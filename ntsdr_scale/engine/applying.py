@@ -1,9 +1,11 @@
 """A fitted model on many samples: as a lazy array, as a stream of blocks, or written to a store by the workers."""
 
 import math
+import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,26 +14,51 @@ from uuid import uuid4
 import numpy as np
 import zarr
 
+from ntsdr_scale._runtime.allocator import reuse_freed_memory
+from ntsdr_scale._runtime.cluster import active_client, running_task
+from ntsdr_scale._runtime.progress import Advance, progress_bar
+from ntsdr_scale._runtime.threads import one_blas_thread, stop_if_abandoned
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.cluster import active_client
-from ntsdr_scale.engine.allocator import reuse_freed_memory
 from ntsdr_scale.engine.scheduling import Outputs, Scheduler, Wave
-from ntsdr_scale.engine.stopping import stop_if_abandoned
-from ntsdr_scale.engine.watching import RangeWatch
 from ntsdr_scale.features.protocol import Cost, FeatureMap
-from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
-from ntsdr_scale.planning.layout import BATCH_ROWS, Layout, Workload
-from ntsdr_scale.planning.memory import choose_layout
-from ntsdr_scale.progress import Advance, progress_bar
+from ntsdr_scale.model.metadata import ValueRange
 from ntsdr_scale.sources.base import Graph, Source
 from ntsdr_scale.sources.values import check_in_range, real_numbers
-from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
+from ntsdr_scale.tuning.memory import BATCH_ROWS, TaskLayout, Workload, choose_layout
 
 if TYPE_CHECKING:
     import dask.array as da
 
+
 DIRECT_VALUES = 2**19  # fewer values than this, in memory, are not worth a graph
 PREDICTORS_VERSION = 1
+
+
+_claiming = threading.Lock()
+
+
+@dataclass(eq=False)
+class RangeWatch:
+    usual: ValueRange | None
+    name: str
+    warned: bool = False
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+    def check(self, samples: Array, rows: range) -> None:
+        if self.warned or self.usual is None or (mismatch := self.usual.mismatch(samples)) is None:
+            return
+        with _claiming:
+            first, self.warned = not self.warned, True
+        which = f"sample {rows[0]}" if len(rows) == 1 else f"samples {rows[0]} to {rows[-1]}"
+        message = f"The values of {which} of {self.name} {mismatch}"
+        if first and running_task() is None:
+            warnings.warn(message, stacklevel=2)
+        elif first:  # each worker has its own copy of this watch, and its own warnings reach only its log
+            import distributed
+
+            if distributed.Lock(f"ntsdr-warning-{self.token}").acquire(timeout=0.05):
+                distributed.warn(message)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,19 +195,19 @@ class Application:
     def _job(self) -> Workload:
         return Workload(self.X, self.cost, self.mapper.feature_map.dtype, output_bytes=self.mapper.output_bytes)
 
-    def _layout(self, scheduler: Scheduler) -> Layout:
+    def _layout(self, scheduler: Scheduler) -> TaskLayout:
         layout = choose_layout(self._job, scheduler, self.memory_limit)
         scheduler.limit_threads(layout.threads)
         return layout
 
-    def _even_rows(self, layout: Layout) -> int:
+    def _even_rows(self, layout: TaskLayout) -> int:
         """Return one length for all tasks, short enough to give every thread one."""
         return int(np.diff(layout.edges(0, len(self.X))).max())
 
     def _wave(
         self,
         edges: list[int],
-        layout: Layout,
+        layout: TaskLayout,
         more_axes: tuple[int, ...] = (),
         store: str | None = None,
         sent: bool = False,

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from ntsdr_scale.arrays import row_slices
-from ntsdr_scale.io.format import read_checkpoint, write_checkpoint
-from ntsdr_scale.io.output import StrPath, check_target, store_kind
-from ntsdr_scale.model.snapshots import FitState
+from ntsdr_scale.model.fitted import FitState
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ResponseScan
 from ntsdr_scale.sources.values import responses, sample_weights
+from ntsdr_scale.storage.format import read_checkpoint, write_checkpoint
+from ntsdr_scale.storage.output import StrPath, check_target, store_kind
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import Pilot
 

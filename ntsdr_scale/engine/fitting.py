@@ -5,29 +5,27 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ntsdr_scale._runtime.allocator import release_freed_memory
+from ntsdr_scale._runtime.progress import progress_bar
+from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.allocator import release_freed_memory
+from ntsdr_scale.engine.applying import RangeWatch
 from ntsdr_scale.engine.checkpoint import Checkpoint
-from ntsdr_scale.engine.scanning import fold_on_workers
-from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.engine.scheduling import Scheduler, reduce_on_cluster
 from ntsdr_scale.engine.summing import Summariser, sum_collection
-from ntsdr_scale.engine.watching import RangeWatch
-from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model, check_stretched_size, check_two_classes
-from ntsdr_scale.model.origin import Marks, Origin, ValueRange
+from ntsdr_scale.model.metadata import DataFingerprint, TrainingMetadata, ValueRange
 from ntsdr_scale.model.statistics import Statistics, join_classes
-from ntsdr_scale.planning.layout import Workload
-from ntsdr_scale.planning.memory import choose_layout
-from ntsdr_scale.planning.plan import Plan, affordable, estimate
-from ntsdr_scale.progress import progress_bar
 from ntsdr_scale.solvers.protocol import Dimensions
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes, scan_response
 from ntsdr_scale.sources.values import class_labels
-from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.tuning.design import design_model
+from ntsdr_scale.tuning.memory import Workload, choose_layout
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import among_weighted, pilot_size, read_pilot
+from ntsdr_scale.tuning.plan import Plan, affordable, estimate
 
 
 def plan_collection(data: Collection, options: Options) -> Plan:
@@ -52,7 +50,7 @@ def fit_collection(
     """Return the model of ``data``, not yet solved. An unseeded fit that resumes takes the checkpoint's seed."""
     _check_enough(data, options, more_to_come)
     checkpoint = Checkpoint(checkpoint_path, data, options, seed, seeded=seeded, head=head)
-    scan = scan_response(data, has_classes(data, options.response), fold_on_workers)
+    scan = scan_response(data, has_classes(data, options.response), reduce_on_cluster)
     if scan.classes is not None and not more_to_come:
         check_two_classes(scan.classes)
         form, size = options.solver.settings.form, options.solver.settings.n_components
@@ -79,8 +77,8 @@ def fit_collection(
                 checkpoint.save()
 
             assert data.y is not None
-            usual, marks = ValueRange.of(pilot.samples), Marks.of(pilot.samples, pilot.rows)
-            origin = Origin(data.y.shape[1:], data.modes, data.reading, usual, marks)
+            usual, marks = ValueRange.of(pilot.samples), DataFingerprint.of(pilot.samples, pilot.rows)
+            origin = TrainingMetadata(data.y.shape[1:], data.modes, data.reading, usual, marks)
             state.model = design_model(
                 pilot, scan.classes, options, origin, state.seed, head=head, scores=state.scores, on_score=on_score
             )
@@ -111,7 +109,7 @@ def extend_model(model: Model, data: Collection, memory_limit: int | None, verbo
             f"Each response has shape {data.y.shape[1:]} here, but {model.origin.response_shape} in the earlier "
             "batches. Give every batch the same columns."
         )
-    found, seen = scan_response(data, classes, fold_on_workers).classes, model.statistics
+    found, seen = scan_response(data, classes, reduce_on_cluster).classes, model.statistics
     if seen is not None and seen.classes is not None and found is not None:
         found = join_classes(seen.classes, found)
     rows_before, usual = 0 if seen is None else seen.n_rows, model.origin.value_range

@@ -9,17 +9,15 @@ from uuid import uuid4
 
 import numpy as np
 
+from ntsdr_scale._runtime.allocator import release_freed_memory, reuse_freed_memory
+from ntsdr_scale._runtime.progress import progress_bar
+from ntsdr_scale._runtime.threads import one_blas_thread, stop_if_abandoned
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.allocator import release_freed_memory, reuse_freed_memory
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
-from ntsdr_scale.engine.stopping import stop_if_abandoned
 from ntsdr_scale.features.protocol import FeatureMap
-from ntsdr_scale.planning.layout import Workload
-from ntsdr_scale.planning.memory import choose_layout
-from ntsdr_scale.progress import progress_bar
 from ntsdr_scale.sources.base import Graph
 from ntsdr_scale.sources.values import check_in_range, real_numbers
-from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale.tuning.memory import Workload, choose_layout
 
 Parts = dict[Hashable, Any]  # arrays, which add, and statistics, which merge
 T = TypeVar("T")

@@ -1,26 +1,31 @@
 """Running small dask graphs one after another, on the active client or else on threads."""
 
+import math
 import os
 import sys
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-from ntsdr_scale.cluster import active_client, wait_for, workers_of
-from ntsdr_scale.engine.stopping import StoppablePool
-from ntsdr_scale.progress import Advance
-from ntsdr_scale.sources.base import Graph
-from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale._runtime.cluster import active_client, wait_for, workers_of
+from ntsdr_scale._runtime.progress import Advance
+from ntsdr_scale._runtime.threads import StoppablePool, one_blas_thread
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.sources.base import Graph, Source
+from ntsdr_scale.sources.scan import Finding, reduce_locally
+from ntsdr_scale.tuning.memory import TASK_BYTES
 
 if TYPE_CHECKING:
     from dask.typing import Key
     from distributed import Client, Future
+
 
 Outputs = Generator[list[Any], None, None]
 
@@ -166,3 +171,44 @@ def _allowed_cores() -> int:
 
     share = os.environ.get("NUMBA_NUM_THREADS", "")
     return min(CPU_COUNT, int(share)) if share.isdigit() and int(share) else CPU_COUNT
+
+
+MIN_TASK_ROWS = 2**19  # the client scans fewer than these in the time that a task takes to come back
+
+
+def reduce_on_cluster(
+    column: Source, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
+) -> Finding:
+    """Return what ``reduce_locally`` does, from one task for each of the cluster's threads."""
+    n = len(column)
+    if n <= MIN_TASK_ROWS or not column.on_workers or active_client() is None:
+        return reduce_locally(column, examine, merge)
+    from dask.task_spec import Task
+
+    scheduler = Scheduler()
+    step = scanned_rows(column, scheduler.threads)
+
+    def waves() -> Iterator[Wave]:
+        for first in range(0, n, wave_rows := step * scheduler.threads):
+            last, name = min(n, first + wave_rows), f"scan-{uuid4().hex}"
+            edges = [*range(first, last, step), last]
+            graph, blocks = column.blocks(edges, wave_rows)
+            for start, block in zip(edges, blocks, strict=False):
+                graph[name, start] = Task((name, start), _fold_block, block, start, examine, merge)
+            counts = {(name, start): stop - start for start, stop in pairwise(edges)}
+            yield Wave(graph, list(counts), counts)
+
+    with closing(scheduler.run(waves(), lambda _: None)) as outputs:
+        return reduce(merge, chain.from_iterable(outputs))
+
+
+def scanned_rows(column: Source, threads: int) -> int:
+    """Return the length of a task: whole chunks, and a thread's share of the column if that is not too much to hold."""
+    rows = min(max(MIN_TASK_ROWS, len(column) / threads), TASK_BYTES / column.row_bytes)
+    return math.ceil(rows / column.chunk_rows) * column.chunk_rows
+
+
+def _fold_block(
+    block: Array, start: int, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
+) -> Finding:
+    return reduce_locally(Source(block, ""), examine, merge, start)

@@ -10,19 +10,17 @@ from uuid import uuid4
 
 import numpy as np
 
+from ntsdr_scale._runtime.allocator import reuse_freed_memory
+from ntsdr_scale._runtime.progress import progress_bar
+from ntsdr_scale._runtime.threads import one_blas_thread, stop_if_abandoned
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.allocator import reuse_freed_memory
+from ntsdr_scale.engine.applying import RangeWatch
 from ntsdr_scale.engine.scheduling import Scheduler, Wave
-from ntsdr_scale.engine.stopping import stop_if_abandoned
-from ntsdr_scale.engine.watching import RangeWatch
-from ntsdr_scale.model.recipe import Recipe
-from ntsdr_scale.model.statistics import Statistics
-from ntsdr_scale.planning.layout import Layout
-from ntsdr_scale.progress import progress_bar
+from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.sources.base import Graph, Span
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import check_in_range, real_numbers, responses, sample_weights
-from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale.tuning.memory import TaskLayout
 
 CHECKPOINT_SECONDS = 3.0  # of work under way, which a kill would lose
 MERGED_ON_A_CLUSTER = 4  # statistics in one task: more would spare the scheduler little, and fill a worker's memory
@@ -71,7 +69,7 @@ class Summariser:
 def sum_collection(
     data: Collection,
     summariser: Summariser,
-    layout: Layout,
+    layout: TaskLayout,
     scheduler: Scheduler,
     *,
     verbose: bool,

@@ -12,27 +12,25 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, 
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ntsdr_scale._runtime.internals import output_container
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.applying import Application, Mapper
+from ntsdr_scale.engine.applying import Application, Mapper, RangeWatch
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
-from ntsdr_scale.engine.scanning import fold_on_workers
-from ntsdr_scale.engine.seeds import draw_seed, is_fixed_seed
-from ntsdr_scale.engine.watching import RangeWatch
+from ntsdr_scale.engine.scheduling import reduce_on_cluster
 from ntsdr_scale.estimators.display import DisplayMixin
+from ntsdr_scale.estimators.files import holds_files, open_files
 from ntsdr_scale.estimators.inspection import InspectionMixin
 from ntsdr_scale.estimators.storing import SavingMixin
 from ntsdr_scale.features.readout import Readout
-from ntsdr_scale.internals.scikit_learn import output_container
-from ntsdr_scale.io.output import StrPath
 from ntsdr_scale.model.fitted import Model
-from ntsdr_scale.planning.plan import Plan
-from ntsdr_scale.solvers.directions import Form
+from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.sources.axes import samples_first
 from ntsdr_scale.sources.collection import Collection, as_collection
-from ntsdr_scale.sources.files import holds_files, open_files
 from ntsdr_scale.sources.scan import has_fractions
 from ntsdr_scale.sources.values import as_objects_if_mixed, class_labels, real_numbers
-from ntsdr_scale.tuning.options import Options, parse_components, parse_memory, parse_options
+from ntsdr_scale.storage.output import StrPath
+from ntsdr_scale.tuning.options import Options, draw_seed, is_fixed_seed, parse_components, parse_memory, parse_options
+from ntsdr_scale.tuning.plan import Plan
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -96,7 +94,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
         if self.__sklearn_is_fitted__():
             self._check_mergeable()
             guessed = self.reducer_params()["response"] != self._model.response_settings["response"] == "classes"
-            if guessed and has_fractions(data, fold_on_workers):
+            if guessed and has_fractions(data, reduce_on_cluster):
                 raise ValueError(
                     "This y is continuous, but the first batch was taken as classes. "
                     "Start again with response='continuous'."

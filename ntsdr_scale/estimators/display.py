@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from sklearn.base import BaseEstimator
 
-from ntsdr_scale.redaction import hide_options
+from ntsdr_scale._runtime.redaction import hide_options
 
 SOLVED_ATTRIBUTES = ("params_", "ridge_path_", "spectrum_", "n_components_", "n_iter_")
 

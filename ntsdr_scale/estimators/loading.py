@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
 from ntsdr_scale.estimators.reducers import CPNTSDR, StretchedNTSDR, TuckerNTSDR
-from ntsdr_scale.io.format import read_estimator
-from ntsdr_scale.io.locations import StorageOptions
-from ntsdr_scale.io.output import StrPath
-from ntsdr_scale.model.snapshots import SavedEstimator
-from ntsdr_scale.redaction import hide_secrets
+from ntsdr_scale.model.fitted import SavedEstimator
+from ntsdr_scale.storage.format import read_estimator
+from ntsdr_scale.storage.opening import StorageOptions
+from ntsdr_scale.storage.output import StrPath
 
 CLASSES = {each._stored_name: each for each in (TuckerNTSDR, CPNTSDR, StretchedNTSDR, NTSDRClassifier, NTSDRRegressor)}
 

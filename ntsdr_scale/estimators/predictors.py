@@ -15,13 +15,13 @@ from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.applying import Application
-from ntsdr_scale.engine.scanning import fold_on_workers
+from ntsdr_scale.engine.scheduling import reduce_on_cluster
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
 from ntsdr_scale.estimators.reducers import Reducer, Seed, StretchedNTSDR
 from ntsdr_scale.features.readout import Readout
-from ntsdr_scale.model.screening import Screen
-from ntsdr_scale.solvers.directions import Form
-from ntsdr_scale.solvers.heads import Discriminant, Link
+from ntsdr_scale.robust.outliers import OutlierFilter
+from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead
+from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes, has_fractions, scan_response
 from ntsdr_scale.sources.values import responses
@@ -94,7 +94,7 @@ class Predictor(StreamingEstimator):
         data = self._collection(data, y, None, sample_weight)
         classes = has_classes(data, self._response)
         assert data.y is not None
-        scan_response(data, classes, fold_on_workers)
+        scan_response(data, classes, reduce_on_cluster)
         rows = range(len(data))
         weights = None if data.weights is None else data.weights.read(0, len(data)).astype(np.float64)
         if weights is not None and not weights.any():
@@ -150,7 +150,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
 
     def _decision(self, kind: str) -> "_Decision":
         head = self._fitted.solution.head
-        assert isinstance(head, Discriminant)
+        assert isinstance(head, LDAHead)
         return _Decision(head, self.classes_, kind)
 
     def training_samples(
@@ -168,7 +168,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
                 "y.argmax(axis=1). For several labels a sample, fit a classifier for each column, or use "
                 "NTSDRRegressor on columns of 0 and 1."
             )
-        if has_fractions(data, fold_on_workers):
+        if has_fractions(data, reduce_on_cluster):
             raise ValueError(
                 "Unknown label type: y is continuous, but a classifier needs classes. "
                 "Use NTSDRRegressor, or give integers or text."
@@ -215,7 +215,7 @@ class NTSDRRegressor(RegressorMixin, Predictor):
 
     def _estimate(self, shape: tuple[int, ...]) -> "_Estimate":
         head, response_map = self._fitted.solution.head, self._fitted.recipe.response_map
-        assert isinstance(head, Link) and response_map is not None
+        assert isinstance(head, KernelRidgeHead) and response_map is not None
         return _Estimate(
             self._fitted.solution.readout,
             self._fitted.recipe.screen,
@@ -233,7 +233,7 @@ class NTSDRRegressor(RegressorMixin, Predictor):
 
 @dataclass(frozen=True, eq=False)
 class _Decision:
-    head: Discriminant
+    head: LDAHead
     classes: Array
     kind: str
 
@@ -249,8 +249,8 @@ class _Decision:
 @dataclass(frozen=True, eq=False)
 class _Estimate:
     readout: Readout
-    screen: Screen | None
-    head: Link
+    screen: OutlierFilter | None
+    head: KernelRidgeHead
     mean: Array
     scale: Array
     shape: tuple[int, ...]

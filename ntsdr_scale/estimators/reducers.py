@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ntsdr_scale.estimators.base import StreamingEstimator
-from ntsdr_scale.solvers.directions import Form
+from ntsdr_scale.solvers.solution import Form
 
 Count = int | str | None  # text and None stand for "auto"
 Number = float | str | None

@@ -7,11 +7,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from ntsdr_scale.internals.scikit_learn import output_choices
-from ntsdr_scale.io.format import packed, unpacked, write_estimator
-from ntsdr_scale.io.output import StrPath
-from ntsdr_scale.model.fitted import Model
-from ntsdr_scale.model.snapshots import SavedEstimator
+from ntsdr_scale._runtime.internals import output_choices
+from ntsdr_scale.model.fitted import Model, SavedEstimator
+from ntsdr_scale.storage.format import packed, unpacked, write_estimator
+from ntsdr_scale.storage.output import StrPath
 
 
 class SavingMixin(BaseEstimator):

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar, cast
 
 import numba
 
-from ntsdr_scale.internals.numba import keep_on_disk, quick_options
+from ntsdr_scale._runtime.numba_internals import keep_on_disk, quick_options
 
 if TYPE_CHECKING:
-    from ntsdr_scale.internals.numba import Dispatcher
+    from ntsdr_scale._runtime.numba_internals import Dispatcher
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

@@ -59,7 +59,7 @@ class PilotCost:
     remedy: str
     searching_bytes: int  # what the builder holds during a search
     search_work: float | None = None  # the search's budget; None leaves it to the general rule
-    stand_in: Cost | None = None  # of the defaults' ``Builder.stand_in``, where that is cheaper
+    proxy_settings: Cost | None = None  # of the defaults' ``Builder.proxy_settings``, where that is cheaper
     candidate_work: float | None = None  # of building one more candidate, where that is less than ``work``
 
 
@@ -196,7 +196,7 @@ class Builder(Protocol[S]):
     def defaults(self) -> S:
         """The user's values, and for the rest what suits this pilot."""
 
-    def openings(self) -> Sequence[S]:
+    def initial_candidates(self) -> Sequence[S]:
         """Return the settings by which "auto" judges this decomposition, the defaults first."""
         return [self.defaults]
 
@@ -206,7 +206,7 @@ class Builder(Protocol[S]):
         A line goes ever further one way, and ends where it stops helping. No candidate changes a value of the user's.
         """
 
-    def stand_in(self, settings: S) -> S:
+    def proxy_settings(self, settings: S) -> S:
         """Return the settings that are scored in place of these: cheaper ones that rank as they do."""
         return settings
 

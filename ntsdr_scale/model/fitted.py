@@ -10,10 +10,10 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Cost, Settings, Shape
-from ntsdr_scale.model.origin import Origin
-from ntsdr_scale.model.recipe import Recipe
+from ntsdr_scale.model.metadata import TrainingMetadata
 from ntsdr_scale.model.solving import HeadInputs, solve
-from ntsdr_scale.model.statistics import Statistics, join_classes
+from ntsdr_scale.model.statistics import Recipe, Statistics, join_classes
+from ntsdr_scale.solvers.held_out import HeldOut
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
 
 
@@ -26,7 +26,7 @@ class Model:
     candidates: list[dict[str, Any]]  # what the search tried
     recipe: Recipe
     head_inputs: HeadInputs | None  # None for a reducer
-    origin: Origin
+    origin: TrainingMetadata
     statistics: Statistics | None = None
     solved: Solution | None = None
 
@@ -125,3 +125,23 @@ def _equal(first: Any, second: Any) -> bool:
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):
         return len(first) == len(second) and all(map(_equal, first, second))
     return bool(np.array_equal(first, second))
+
+
+@dataclass(frozen=True, eq=False)
+class SavedEstimator:
+    name: str  # its class
+    params: dict[str, Any]  # a reducer among them is a SavedEstimator without a model
+    model: Model | None
+    input_shape: tuple[int, ...] | None  # of one sample in the training X
+    feature_names: Array | None
+    output: dict[str, str]  # what set_output chose
+
+
+@dataclass(eq=False)
+class FitState:
+    seed: int
+    settings: dict[str, str]
+    data: str  # a digest; empty until the pilot is read
+    scores: dict[str, HeldOut]  # the search so far
+    model: Model | None  # its statistics cover the first rows
+    decompositions: list[str]  # that the search chooses among

@@ -5,26 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.features.response import indicators, response_features
-from ntsdr_scale.model.recipe import Recipe
-from ntsdr_scale.model.statistics import Statistics
-from ntsdr_scale.solvers.heads import Discriminant, Link, find_scores, fit_discriminant, fit_link
-from ntsdr_scale.solvers.kept import KeptSamples
+from ntsdr_scale.model.statistics import Recipe, Statistics
+from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead, find_scores, fit_discriminant, fit_link
+from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.protocol import Gathered
-from ntsdr_scale.solvers.regression.moments import Moments
-from ntsdr_scale.solvers.regression.ridge import fit_ridge
+from ntsdr_scale.solvers.reservoir import Reservoir
+from ntsdr_scale.solvers.ridge import fit_ridge
 from ntsdr_scale.solvers.solution import Regression, Solution, SolveSettings
 from ntsdr_scale.solvers.trend import fit_trends
-from ntsdr_scale.threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
 class HeadInputs:
     """What the pilot gives a classifier or a regressor. It is fixed, so merging leaves a classifier exact."""
 
-    calibration: KeptSamples | None
+    calibration: Reservoir | None
     held_out_ratios: tuple[float, float]  # see ``HeldOut.ratios``
 
 
@@ -45,7 +44,7 @@ def solve(recipe: Recipe, statistics: Statistics, settings: SolveSettings, head:
 
 def _fit_head(
     recipe: Recipe, statistics: Statistics, readout: Readout, regression: Regression, head: HeadInputs
-) -> Discriminant | Link:
+) -> LDAHead | KernelRidgeHead:
     scores = find_scores(regression.covariances, regression.coefficients, regression.leverage)
     if recipe.response_map is not None:
         kept = statistics.kept

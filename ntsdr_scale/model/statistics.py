@@ -1,13 +1,17 @@
 """What a pass keeps of the samples. Its size does not depend on their number, and it merges."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.kept import KeptSamples
-from ntsdr_scale.solvers.protocol import Sums
-from ntsdr_scale.solvers.twins import Census
+from ntsdr_scale.features.protocol import FeatureMap
+from ntsdr_scale.features.response import ResponseMap, response_features
+from ntsdr_scale.robust.duplicates import DistinctCountSketch
+from ntsdr_scale.robust.outliers import OutlierFilter
+from ntsdr_scale.solvers.protocol import Accumulator, Sums
+from ntsdr_scale.solvers.reservoir import Reservoir
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +19,8 @@ class Statistics:
     n_rows: int
     classes: Array | None  # sorted, one a response column; None for a continuous response
     sums: Sums | None  # None for a solver that keeps every sample
-    kept: KeptSamples | None
-    census: Census | None = None  # without one, every row counts as a sample of its own
+    kept: Reservoir | None
+    census: DistinctCountSketch | None = None  # without one, every row counts as a sample of its own
 
     def merge(self, other: "Statistics") -> "Statistics":
         if self.classes is not None and other.classes is not None and not np.array_equal(self.classes, other.classes):
@@ -42,3 +46,37 @@ def join_classes(first: Array, second: Array) -> Array:
             "Give every batch labels of one type."
         )
     return np.union1d(first, second)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    feature_map: FeatureMap[Any]
+    response_map: ResponseMap | None  # None for classes
+    summation: Accumulator
+    capacity: int  # how many samples the statistics keep for a head
+    screen: OutlierFilter | None = None  # without one, twins and artefacts go unnoticed
+
+    def n_responses(self, classes: Array | None) -> int:
+        if self.response_map is not None:
+            return self.response_map.basis.widths[0]
+        assert classes is not None
+        return len(classes)
+
+    def summarise(
+        self, samples: Array, y: Array, weights: Array | None, rows: Array, classes: Array | None
+    ) -> Statistics:
+        """Return the statistics of one batch, whose place among all the rows seen is ``rows``."""
+        signatures = census = None
+        if self.screen is not None:
+            signatures = self.screen.signatures(samples)
+            if (trust := self.screen.trust(signatures, y)).min() < 1:
+                weights = trust if weights is None else trust * weights
+            census = DistinctCountSketch.of(signatures, y, weights)
+        terms, response = self.feature_map.terms(samples), response_features(self.response_map, y, classes)
+        sums = self.summation.sum(self.feature_map, terms, response, weights)
+        kept = Reservoir.of(terms, y, weights, rows, self.capacity, signatures) if self.capacity else None
+        return Statistics(len(y), classes, sums, kept, census)
+
+
+# Pickles of release 0.1.0 use these names.
+KeptSamples = Reservoir

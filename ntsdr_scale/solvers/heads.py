@@ -11,14 +11,14 @@ from ntsdr_scale.arrays import Array, descending_eigh
 from ntsdr_scale.features.basis import Basis, nystrom_basis
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
-from ntsdr_scale.solvers.regression.counting import own_leverages
-from ntsdr_scale.solvers.regression.held_out import held_out_losses
-from ntsdr_scale.solvers.regression.moments import Covariances, Moments
-from ntsdr_scale.solvers.regression.ridge import fit_ridge
+from ntsdr_scale.robust.weights import own_leverages
+from ntsdr_scale.solvers.held_out import held_out_losses
+from ntsdr_scale.solvers.moments import Covariances, Moments
+from ntsdr_scale.solvers.ridge import fit_ridge
 from ntsdr_scale.solvers.trend import Trend
 
-MOST_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
-COLDEST = 0.02
+MAX_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
+MIN_INVERSE_TEMPERATURE = 0.02
 SPHERE = 4.0  # at full leverage, a sphere counts as so many samples for each score
 LINK_LANDMARKS = 128
 LINK_ROUND_OFF = 1e-4  # fainter kernel features would swing between the training points
@@ -44,12 +44,12 @@ class Scores:
         """
         if leverages is None:
             return (predictors @ self.projection - response @ self.optimism) / (1 - self.leverage)
-        own = np.minimum(leverages, MOST_OPTIMISM)[:, None]
+        own = np.minimum(leverages, MAX_OPTIMISM)[:, None]
         return (predictors @ self.projection - response @ self.optimism * (own / self.leverage)) / (1 - own)
 
 
 @dataclass(frozen=True, eq=False)
-class Discriminant:
+class LDAHead:
     weights: Array  # (n_predictors, n_classes)
     intercepts: Array  # (n_classes,)
 
@@ -59,7 +59,7 @@ class Discriminant:
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class KernelRidgeHead:
     """Kernel ridge regression on the scores, with a linear part."""
 
     projection: Array  # (n_predictors, n_scores)
@@ -91,7 +91,7 @@ def find_scores(predictors: Covariances, coefficients: Array, leverage: float) -
     whitener = basis[:, varying] / np.sqrt(variances[varying])
     shares, rotation = descending_eigh(whitener.T @ explained @ whitener)
     canonical = whitener @ rotation
-    own_share = leverage / np.maximum(shares, leverage / MOST_OPTIMISM + 1e-300)
+    own_share = leverage / np.maximum(shares, leverage / MAX_OPTIMISM + 1e-300)
     return Scores(projection, canonical * own_share @ canonical.T @ predictors.fy.T @ projection, leverage)
 
 
@@ -101,7 +101,7 @@ def fit_discriminant(
     calibration: tuple[Array, Array, Array],
     held_out_ratios: tuple[float, float],
     bounded: bool = True,
-) -> Discriminant:
+) -> LDAHead:
     """Fit LDA from the covariances of the predictors and the class indicators.
 
     ``calibration`` holds some training rows: predictors, indicators and weights. They set one temperature, which never
@@ -128,7 +128,7 @@ def fit_discriminant(
     sharpness = _sharpness(logits, indicators, row_weights)
     weights, intercepts = linear_rule(*held_out_ratios)
     weights = projection @ weights
-    return Discriminant(sharpness * weights, sharpness * (intercepts - predictors.feature_mean @ weights))
+    return LDAHead(sharpness * weights, sharpness * (intercepts - predictors.feature_mean @ weights))
 
 
 def fit_link(
@@ -139,7 +139,7 @@ def fit_link(
     y: Array,
     weights: Array,
     count: float | None = None,
-) -> Link:
+) -> KernelRidgeHead:
     """Regress ``y`` (n, n_targets) on the scores of ``rows`` (n, n_predictors) with features ``response``.
 
     ``count`` is the rows' effective number, if they are known to be distinct.
@@ -160,7 +160,9 @@ def fit_link(
     ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, held_out.least_eta or None)
     intercepts = found.response_mean - found.feature_mean @ ridge.coefficients
     bounds = np.stack([y.min(axis=0) - np.ptp(y, axis=0), y.max(axis=0) + np.ptp(y, axis=0)])
-    return Link(projection, predictors.feature_mean @ projection, basis, ridge.coefficients, intercepts, bounds)
+    return KernelRidgeHead(
+        projection, predictors.feature_mean @ projection, basis, ridge.coefficients, intercepts, bounds
+    )
 
 
 def _shrunk(within: Array, n: float, leverage: float) -> Array:
@@ -186,4 +188,13 @@ def _sharpness(logits: Array, indicators: Array, weights: Array) -> float:
 
     if slope(1.0) <= 0:
         return 1.0
-    return COLDEST if slope(COLDEST) >= 0 else float(brentq(slope, COLDEST, 1.0))
+    return (
+        MIN_INVERSE_TEMPERATURE
+        if slope(MIN_INVERSE_TEMPERATURE) >= 0
+        else float(brentq(slope, MIN_INVERSE_TEMPERATURE, 1.0))
+    )
+
+
+# Pickles of release 0.1.0 use these names.
+Discriminant = LDAHead
+Link = KernelRidgeHead

@@ -1,6 +1,6 @@
 """What the rest of the package may ask of a solver. ``solvers/table.py`` lists those that there are.
 
-A ``Solver`` reads the user's parameters. Given the pilot it makes a ``Summation``, which turns batches into ``Sums``
+A ``Solver`` reads the user's parameters. Given the pilot it makes a ``Accumulator``, which turns batches into ``Sums``
 that merge, and those into a ``Solution``.
 """
 
@@ -12,9 +12,8 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Cost, Decomposition, FeatureMap, Settings, Shape, Terms
 from ntsdr_scale.features.response import ResponseMap
 from ntsdr_scale.parameters import Parameters
-from ntsdr_scale.solvers.directions import Form
-from ntsdr_scale.solvers.kept import KeptSamples
-from ntsdr_scale.solvers.solution import Regression, Solution, SolveSettings
+from ntsdr_scale.solvers.reservoir import Reservoir
+from ntsdr_scale.solvers.solution import Form, Regression, Solution, SolveSettings
 from ntsdr_scale.stored import Stored
 
 FOLDS = 5  # of every cross-validation on the pilot
@@ -91,11 +90,11 @@ class Gathered:
     feature_map: FeatureMap[Any]
     response_map: ResponseMap | None
     sums: Sums | None
-    kept: KeptSamples | None
+    kept: Reservoir | None
     count: float | None = None  # the effective number of samples, where the weights alone do not tell it
 
 
-class Summation(Protocol):
+class Accumulator(Protocol):
     """A frozen dataclass that the pilot fixes."""
 
     solver: ClassVar[str]
@@ -140,5 +139,5 @@ class Solver(Protocol):
 
     def solve_cost(self, sizes: Dimensions, pilot_rows: int) -> SolveCost: ...
 
-    def design(self, pilot: MappedPilot) -> tuple[Summation, SolveSettings, list[dict[str, Any]]]:
+    def design(self, pilot: MappedPilot) -> tuple[Accumulator, SolveSettings, list[dict[str, Any]]]:
         """Return what the pilot fixes, and the candidates that it tried for its own settings."""

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.regression.counting import effective_count
-from ntsdr_scale.solvers.regression.held_out import held_out_losses
-from ntsdr_scale.solvers.regression.moments import Moments
-from ntsdr_scale.solvers.regression.ridge import fit_ridge
+from ntsdr_scale.robust.weights import effective_count
+from ntsdr_scale.solvers.held_out import held_out_losses
+from ntsdr_scale.solvers.moments import Moments
+from ntsdr_scale.solvers.ridge import fit_ridge
 
-FEWEST_SAMPLES = 20
-MOST_LOSS = 0.3  # of a target's variance; a looser index does not tell which samples lie beyond
+MIN_SAMPLES = 20
+MAX_LOSS = 0.3  # of a target's variance; a looser index does not tell which samples lie beyond
 END_SHARE = 0.2  # of the samples give the line at each end
 HANDOVER = 0.1  # of the index's range: so far beyond it, the line has taken over
 
@@ -40,15 +40,12 @@ class Trend:
 def fit_trends(signatures: Array, y: Array, weights: Array) -> tuple[Trend, ...]:
     """Return a trend for each column of ``y`` (n, n_targets) that a linear index predicts well."""
     count = effective_count(weights)
-    if count < FEWEST_SAMPLES:
+    if count < MIN_SAMPLES:
         return ()
     features, trends = _features(signatures), []
     for target, values in enumerate(y.T):
         column = values[:, None]
-        if (
-            not np.ptp(values)
-            or held_out_losses(features, column, weights, None, None, count).losses.mean() > MOST_LOSS
-        ):
+        if not np.ptp(values) or held_out_losses(features, column, weights, None, None, count).losses.mean() > MAX_LOSS:
             continue
         found = Moments.of(features, column, weights).covariances(count)
         coefficients = fit_ridge(found.ff, found.fy, float(found.yy[0, 0]), count, None).coefficients[:, 0]

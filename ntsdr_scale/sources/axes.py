@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.axis_names import SECONDS, Axis, is_time
 from ntsdr_scale.features.protocol import AxisNames
-from ntsdr_scale.io.ingest.electrodes import match_names
+from ntsdr_scale.sample_spec import SECONDS, Axis, is_time
 from ntsdr_scale.sources.base import Blocks, Source
+from ntsdr_scale.sources.electrodes import match_names
 
 
 def with_axis_names(X: Any) -> tuple[Any, AxisNames | None]:

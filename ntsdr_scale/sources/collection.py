@@ -1,22 +1,23 @@
 """Samples with their responses, groups and weights, paired by position."""
 
 import os
+import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import zarr
 
+from ntsdr_scale._runtime.internals import is_loaded
+from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import AxisNames
-from ntsdr_scale.io.ingest.filters import differing_filters
-from ntsdr_scale.io.opening import describe, open_node, sample_arrays
-from ntsdr_scale.io.output import StrPath
-from ntsdr_scale.sources.arrays import as_source
 from ntsdr_scale.sources.axes import in_order, with_axis_names
-from ntsdr_scale.sources.base import Source
+from ntsdr_scale.sources.base import Source, ZarrSource
 from ntsdr_scale.sources.values import as_objects_if_mixed
+from ntsdr_scale.storage.opening import describe, guarded, open_node, sample_arrays
+from ntsdr_scale.storage.output import StrPath
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,3 +152,66 @@ def _check_column(column: Source, n: int, most_axes: int) -> None:
             f"Found inconsistent numbers of samples: X has {n} and {column.name} has {len(column)}. "
             "Rows pair by position, so give them the same length."
         )
+
+
+def as_source(value: Any, name: str) -> Source:
+    """Wrap any array-like without reading it."""
+    module = type(value).__module__.partition(".")[0]
+    if isinstance(value, Source):
+        return value
+    if isinstance(value, zarr.Array):
+        return ZarrSource(value)
+    if module == "xarray" and hasattr(value, "variable"):
+        value = value.data if value.chunks is not None or is_loaded(value.variable) else guarded(value.variable)
+    elif module == "scipy" and hasattr(value, "toarray"):
+        raise TypeError(f"Sparse data was passed for {name}, but dense data is required. Convert it with .toarray().")
+    elif hasattr(value, "to_dask_array"):
+        value = value.to_dask_array(lengths=True)
+    if "dask.array" in sys.modules and isinstance(value, sys.modules["dask.array"].Array):
+        from ntsdr_scale.sources.graphs import dask_source
+
+        return dask_source(value, name)
+    if isinstance(value, np.matrix) or module == "pandas" or not isinstance(getattr(value, "dtype", None), np.dtype):
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            raise ValueError(_ragged_message(value, name)) from None
+    return Source(value, name)
+
+
+def _ragged_message(items: Iterable[object], name: str) -> str:
+    shapes = [np.asarray(item, dtype=object).shape for item in items]
+    odd = next((row for row, shape in enumerate(shapes) if shape != shapes[0]), 0)
+    return (
+        f"The samples of {name} differ in shape: sample 0 is {shapes[0]} and sample {odd} is {shapes[odd]}. "
+        "Crop, pad or resize them to one shape."
+    )
+
+
+MIN_ROWS = 50
+PLACES = 256
+
+
+def spread_rows(data: Collection, most_rows: int, most_bytes: int, seed: int, places: int = PLACES) -> Array:
+    """Return sorted rows from all over ``data``. In a store of many chunks they come in runs, at so many ``places``."""
+    n = len(data)
+    size = min(n, most_rows, max(MIN_ROWS, most_bytes // data.X.row_bytes))
+    random = np.random.default_rng(seed)
+    if size <= places or n <= places * data.X.chunk_rows or data.X.in_memory:
+        return np.sort(random.choice(n, size, replace=False))
+    length, edges = size // places, np.arange(places + 1) * n // places
+    return (random.integers(edges[:-1], edges[1:] - length + 1)[:, None] + np.arange(length)).ravel()
+
+
+def take_rows(data: Collection, rows: Array) -> Collection:
+    """Read the sorted ``rows`` into memory, with their responses, groups and mode names."""
+    X, y, groups = (None if each is None else each.take(rows) for each in (data.X, data.y, data.groups))
+    return replace(as_collection(X, y, groups), modes=data.modes, reading=data.reading)
+
+
+FILTERS = "bandpass", "notch", "reference", "baseline"
+
+
+def differing_filters(first: Mapping[str, object], second: Mapping[str, object]) -> list[str]:
+    """Compare two records of how files were read."""
+    return [name for name in FILTERS if first.get(name) != second.get(name)]

@@ -12,12 +12,11 @@ from dask.blockwise import optimize_blockwise
 from dask.core import flatten
 from dask.task_spec import TaskRef
 
+from ntsdr_scale._runtime.cluster import active_client, wait_for
+from ntsdr_scale._runtime.internals import is_plain_from_zarr, map_constants
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.cluster import active_client, wait_for
-from ntsdr_scale.internals.dask import is_plain_from_zarr, map_constants
-from ntsdr_scale.io.guarding import guarded
-from ntsdr_scale.sources.base import READ_BYTES, Blocks, Source, stacked
-from ntsdr_scale.sources.stores import ZarrSource
+from ntsdr_scale.sources.base import READ_BYTES, Blocks, Source, ZarrSource, stacked
+from ntsdr_scale.storage.opening import guarded
 
 
 class DaskSource(Source):

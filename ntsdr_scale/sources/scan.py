@@ -16,7 +16,7 @@ from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import HEAVIEST_WEIGHT, holds_floats, real_numbers, responses, sample_weights
 
 ROWS_OF_EACH_CLASS = 4
-MOST_CLASSES = 4096
+MAX_CLASSES = 4096
 BLOCK_ROWS = 2**17
 
 Finding = TypeVar("Finding")
@@ -43,7 +43,7 @@ class ResponseScan:
     digest: int  # a sum over the rows, so it is the same however they are cut
 
 
-def fold_here(
+def reduce_locally(
     column: Source,
     examine: Callable[[range, Array], Finding],
     merge: Callable[[Finding, Finding], Finding],
@@ -70,7 +70,7 @@ def has_classes(data: Collection, response: str | None) -> bool:
     return classes
 
 
-def has_fractions(data: Collection, fold: Fold = fold_here) -> bool:
+def has_fractions(data: Collection, fold: Fold = reduce_locally) -> bool:
     """Say whether y holds numbers that are not whole, and so are hardly meant as labels."""
     if data.y is None or data.y.dtype.kind not in "fO":
         return False
@@ -78,7 +78,7 @@ def has_fractions(data: Collection, fold: Fold = fold_here) -> bool:
     return examine(rows, data.y.read(0, len(rows))) or fold(data.y, examine, operator.or_)
 
 
-def scan_response(data: Collection, classes: bool, fold: Fold = fold_here) -> ResponseScan:
+def scan_response(data: Collection, classes: bool, fold: Fold = reduce_locally) -> ResponseScan:
     """Check all of y and the weights, in blocks, before any long work starts."""
     assert data.y is not None
     name = data.y.name
@@ -133,9 +133,9 @@ def _merge_weights(earlier: tuple[float, int], later: tuple[float, int]) -> tupl
 
 
 def _check_count(n_classes: int, name: str) -> None:
-    if n_classes > MOST_CLASSES:
+    if n_classes > MAX_CLASSES:
         raise ValueError(
-            f"{name} has more than {MOST_CLASSES} different labels. If they are scores and not classes, "
+            f"{name} has more than {MAX_CLASSES} different labels. If they are scores and not classes, "
             "use response='continuous' or NTSDRRegressor."
         )
 

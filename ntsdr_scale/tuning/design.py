@@ -10,19 +10,18 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import FeatureMap, Settings
 from ntsdr_scale.features.response import response_features
 from ntsdr_scale.model.fitted import Model
-from ntsdr_scale.model.origin import Origin
-from ntsdr_scale.model.recipe import Recipe
+from ntsdr_scale.model.metadata import TrainingMetadata
 from ntsdr_scale.model.solving import HeadInputs
-from ntsdr_scale.model.statistics import Statistics
-from ntsdr_scale.solvers.kept import KeptSamples
+from ntsdr_scale.model.statistics import Recipe, Statistics
+from ntsdr_scale.solvers.held_out import HeldOut
 from ntsdr_scale.solvers.protocol import MappedPilot
-from ntsdr_scale.solvers.regression.held_out import HeldOut
-from ntsdr_scale.tuning.judging import Judge
+from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import Pilot, sift
+from ntsdr_scale.tuning.pilot import Pilot, drop_outliers_and_duplicates
+from ntsdr_scale.tuning.scoring import CandidateScorer
 from ntsdr_scale.tuning.search import search
 
-KEPT_ROWS, KEPT_VALUES, FEWEST_KEPT_ROWS = 2048, 2**20, 256
+KEPT_ROWS, KEPT_VALUES, MIN_KEPT_ROWS = 2048, 2**20, 256
 N_LANDMARKS_Y = 64
 
 
@@ -30,7 +29,7 @@ def design_model(
     pilot: Pilot,
     classes: Array | None,
     options: Options,
-    origin: Origin,
+    origin: TrainingMetadata,
     seed: int,
     *,
     head: bool,
@@ -42,7 +41,7 @@ def design_model(
 
     ``shared_map`` gives the map of a decomposition and its settings, in place of one built from this pilot.
     """
-    whole, (pilot, screen) = pilot, sift(pilot)
+    whole, (pilot, screen) = pilot, drop_outliers_and_duplicates(pilot)
     if pilot.population != options.n:
         options = options.for_samples(pilot.population)
     solver, response_map = options.solver, None
@@ -53,7 +52,7 @@ def design_model(
         response_settings = {"n_landmarks_y": count, "rho_y": rho, "response": "continuous"}
     response = response_features(response_map, pilot.y, classes)
 
-    judge = Judge(pilot, response, solver.settings.eta[0] if solver.settings.eta else None, scores, on_score)
+    judge = CandidateScorer(pilot, response, solver.settings.eta[0] if solver.settings.eta else None, scores, on_score)
     samples = pilot.samples.reshape(-1, *options.sample_shape)
     found = search(samples, judge, options, seed)
     if shared_map is None:
@@ -65,17 +64,17 @@ def design_model(
     summation, solve_settings, candidates = solver.design(mapped)
 
     values = found.settings.cost(options.sample_shape).term_values
-    capacity = min(KEPT_ROWS, max(FEWEST_KEPT_ROWS, KEPT_VALUES // values))
+    capacity = min(KEPT_ROWS, max(MIN_KEPT_ROWS, KEPT_VALUES // values))
     keeps = head and (classes is None or not solver.forms_core)
     statistics = head_inputs = None
     if solver.keeps_all:
         n, signatures = len(whole.y), screen.signatures(whole.samples)
         rows = np.flatnonzero(screen.trust(signatures, whole.y) == 1)
         all_terms = terms if len(terms) == n else feature_map.terms(whole.samples[rows])
-        everything = KeptSamples(all_terms, whole.y[rows], np.ones(len(rows)), rows, n, signatures[rows])
+        everything = Reservoir(all_terms, whole.y[rows], np.ones(len(rows)), rows, n, signatures[rows])
         statistics = Statistics(n, classes, None, everything)
     if head:
-        calibration = None if classes is None else KeptSamples.of(terms, pilot.y, pilot.weights, pilot.rows, capacity)
+        calibration = None if classes is None else Reservoir.of(terms, pilot.y, pilot.weights, pilot.rows, capacity)
         head_inputs = HeadInputs(calibration, found.held_out_ratios)
     return Model(
         decomposition=found.decomposition,

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.utils import check_random_state
 
 from ntsdr_scale.features.protocol import AxisNames, Decomposition, Request, Shape
 from ntsdr_scale.features.table import DECOMPOSITIONS
 from ntsdr_scale.parameters import COUNT, FLAG, POSITIVE, Parameters, is_auto
-from ntsdr_scale.solvers.directions import Form
 from ntsdr_scale.solvers.protocol import Solver, SolverRequest
+from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.solvers.table import SOLVERS
 
 UNSET = {"kernel": "rbf", "centering": "factors"}  # the defaults that are not "auto"
@@ -202,3 +203,17 @@ def _dtype(read: Parameters) -> str | None:
     if isinstance(value, np.dtype | type):
         read = replace(read, given={"dtype": np.dtype(value).name})
     return read.choice("dtype", ("float32", "float64"))
+
+
+def is_fixed_seed(random_state: object) -> bool:
+    return isinstance(random_state, int | np.integer) and 0 <= int(random_state) < 2**32
+
+
+def draw_seed(random_state: object) -> int:
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if random_state is None or isinstance(random_state, np.random.RandomState) or is_fixed_seed(random_state):
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    raise ValueError(
+        f"random_state cannot be {random_state!r}. Give None, a numpy generator, or a whole number from 0 to 2**32 - 1."
+    )

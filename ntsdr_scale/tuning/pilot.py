@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.model.screening import Screen, fit_screen
+from ntsdr_scale.robust.duplicates import distinct_rows, sketch_samples
+from ntsdr_scale.robust.outliers import OutlierFilter, fit_outlier_filter
+from ntsdr_scale.robust.weights import LIGHTEST, full_weight, moderated
 from ntsdr_scale.solvers.protocol import FOLDS
-from ntsdr_scale.solvers.regression.counting import LIGHTEST, full_weight, moderated
-from ntsdr_scale.solvers.twins import distinct_rows, sign_samples
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ROWS_OF_EACH_CLASS, ResponseScan
 from ntsdr_scale.sources.values import (
@@ -22,7 +22,7 @@ from ntsdr_scale.sources.values import (
     warn_of_outlier,
 )
 
-PILOT_ROWS, PILOT_VALUES, FEWEST_PILOT_ROWS = 4096, 2**25, 16
+PILOT_ROWS, PILOT_VALUES, MIN_PILOT_ROWS = 4096, 2**25, 16
 RUNS = 64  # the pilot reads about this many places, however large the store
 
 
@@ -46,7 +46,7 @@ class Pilot:
 
 
 def pilot_size(n: int, sample_shape: tuple[int, ...], exact: bool = False) -> int:
-    return n if exact else min(n, PILOT_ROWS, max(FEWEST_PILOT_ROWS, PILOT_VALUES // math.prod(sample_shape)))
+    return n if exact else min(n, PILOT_ROWS, max(MIN_PILOT_ROWS, PILOT_VALUES // math.prod(sample_shape)))
 
 
 def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
@@ -77,14 +77,14 @@ def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int
     return _read(data, scan, np.concatenate(chosen), population)
 
 
-def sift(pilot: Pilot) -> tuple[Pilot, Screen]:
+def drop_outliers_and_duplicates(pilot: Pilot) -> tuple[Pilot, OutlierFilter]:
     """Leave out rows without weight and artefacts, and let one row stand for each set of twins, with their mean weight.
 
     Leaving out a row of what remains, or a fold, then leaves out all that is known of those samples.
     """
     weights = np.ones(len(pilot.y)) if pilot.weights is None or not pilot.weights.any() else pilot.weights
-    rows, signatures = np.flatnonzero(moderated(weights)), sign_samples(pilot.samples)
-    screen = fit_screen(signatures[rows], pilot.y[rows])
+    rows, signatures = np.flatnonzero(moderated(weights)), sketch_samples(pilot.samples)
+    screen = fit_outlier_filter(signatures[rows], pilot.y[rows])
     signatures = screen.placed(signatures)
     rows = rows[screen.trust(signatures[rows], pilot.y[rows]) == 1]
     firsts, sets = distinct_rows(signatures[rows], pilot.y[rows])

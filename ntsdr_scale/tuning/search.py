@@ -8,11 +8,11 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Builder, Decomposition, Settings
-from ntsdr_scale.solvers.regression.moments import moments_work
-from ntsdr_scale.tuning.judging import Judge, Trial, scoring_work
+from ntsdr_scale.solvers.moments import moments_work
 from ntsdr_scale.tuning.options import Options
+from ntsdr_scale.tuning.scoring import CandidateScorer, Trial, scoring_work
 
-LEAST_WORK, MOST_WORK = 6e10, 1.5e12
+LEAST_WORK, MAX_WORK = 6e10, 1.5e12
 SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 5
 NO_SIGNAL = 0.9  # a loss above this share of the response's variance leaves the choice in doubt
 TOLERATED_ROWS = 3  # the favoured decomposition may then be worse by the loss of so many rows
@@ -36,12 +36,12 @@ def search_budget(decomposition: Decomposition[Any], options: Options, rows: int
         return pilot.search_work
     # The pass has two cores or more, and the search has one and runs further below the machine's peak.
     one_pass = options.n * (cost.decomposing_work + cost.core_work + moments_work(cost.core_size, 1)) / 2.5
-    candidate = scoring_work(pilot.stand_in or cost, rows) + (pilot.candidate_work or pilot.work)
+    candidate = scoring_work(pilot.proxy_settings or cost, rows) + (pilot.candidate_work or pilot.work)
     count = CANDIDATES_FOR_SMALL_DATA if options.n < SMALL_DATA else CANDIDATES_FOR_LARGE_DATA
-    return float(np.clip(max(one_pass, count * candidate), LEAST_WORK, MOST_WORK))
+    return float(np.clip(max(one_pass, count * candidate), LEAST_WORK, MAX_WORK))
 
 
-def search(samples: Array, judge: Judge, options: Options, seed: int) -> SearchResult:
+def search(samples: Array, judge: CandidateScorer, options: Options, seed: int) -> SearchResult:
     """Return the settings for the pilot's ``samples`` (rows, *sample_shape)."""
     if not options.scores_settings or not judge.has_enough:
         builder = options.decompositions[0].builder(samples, options.dtype, seed)
@@ -62,7 +62,7 @@ def search(samples: Array, judge: Judge, options: Options, seed: int) -> SearchR
     return SearchResult(winner.decomposition, leader.builder, winner.settings, rows, ratios, floor)
 
 
-def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial, judge: Judge) -> bool:
+def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial, judge: CandidateScorer) -> bool:
     """Settings are not searched first: with few samples, a searched decomposition looks better than it is."""
     if decomposition.favoured_in_doubt and leader.score > NO_SIGNAL:
         # A new group's own offset can drown a weak signal, which leaving out single rows still shows. But where the
@@ -71,13 +71,15 @@ def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial,
         gain = by_rows if judge.varies_within_groups else judge.gain(leader, entrant).size
         if gain > -TOLERATED_ROWS / len(judge.response):
             return True
-    return entrant.score < NOTHING_LEARNED and judge.clearly_gains(leader, entrant, decomposition.entry_errors())
+    return entrant.score < NOTHING_LEARNED and judge.is_significant(leader, entrant, decomposition.entry_errors())
 
 
 class _SettingsSearch:
     """It begins with the decomposition's openings. ``steps`` are the trials that were each the best so far."""
 
-    def __init__(self, decomposition: Decomposition[Any], samples: Array, judge: Judge, options: Options, seed: int):
+    def __init__(
+        self, decomposition: Decomposition[Any], samples: Array, judge: CandidateScorer, options: Options, seed: int
+    ):
         self.name, self.builder, self.judge = (
             decomposition.name,
             decomposition.builder(samples, options.dtype, seed),
@@ -87,7 +89,7 @@ class _SettingsSearch:
         self.work_left = search_budget(decomposition, options, len(samples))
         self._paid: set[Hashable] = set()
         self.steps: list[Trial] = []
-        for settings in self.builder.openings():
+        for settings in self.builder.initial_candidates():
             self._pay(settings, force=True)
             self._step_to(self.judge.trial(self.name, self.builder, settings))
 
@@ -126,7 +128,7 @@ class _SettingsSearch:
         return rows
 
     def _clearly_beats(self, trial: Trial, other: Trial) -> bool:
-        return self.judge.clearly_gains(other, trial, self.builder.choice_errors)
+        return self.judge.is_significant(other, trial, self.builder.choice_errors)
 
     def _step_to(self, trial: Trial) -> bool:
         """Take the step if its gain is large enough, and say whether it has any."""
@@ -136,11 +138,11 @@ class _SettingsSearch:
         return gain is None or gain.size > 0
 
     def _pay(self, settings: Settings, force: bool = False) -> bool:
-        stand_in = self.builder.stand_in(settings)
-        if stand_in in self.judge.trials:
+        proxy_settings = self.builder.proxy_settings(settings)
+        if proxy_settings in self.judge.trials:
             return True
-        shared = self.builder.shared_work(stand_in)
-        work = scoring_work(stand_in.cost(self.shape), self.n_rows)
+        shared = self.builder.shared_work(proxy_settings)
+        work = scoring_work(proxy_settings.cost(self.shape), self.n_rows)
         work += sum(cost for key, cost in shared.items() if key not in self._paid)
         if work > self.work_left and not force:
             return False

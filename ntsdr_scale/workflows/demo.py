@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.datasets import load_digits
 
-from ntsdr_scale.analysis.report.drawing import new_axes, save_picture
-from ntsdr_scale.analysis.report.plots import plot_predictors
-from ntsdr_scale.analysis.study.metrics import canonical_correlations
 from ntsdr_scale.estimators.predictors import NTSDRClassifier
 from ntsdr_scale.estimators.reducers import StretchedNTSDR
-from ntsdr_scale.io.ingest import write_samples
-from ntsdr_scale.io.output import StrPath, local_path
+from ntsdr_scale.ingestion import write_samples
+from ntsdr_scale.report.drawing import new_axes, save_picture
+from ntsdr_scale.report.plots import plot_predictors
+from ntsdr_scale.storage.output import StrPath, local_path
+from ntsdr_scale.study.metrics import canonical_correlations
 from ntsdr_scale.workflows.inputs import check_output, with_settings
 
 OUTPUTS = {

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ntsdr_scale.analysis.wording import json_values, label_texts
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.loading import load
-from ntsdr_scale.io.format import read_checkpoint
-from ntsdr_scale.io.locations import StorageOptions
-from ntsdr_scale.io.opening import describe, open_node
-from ntsdr_scale.io.output import MARK, StrPath
-from ntsdr_scale.model.snapshots import FitState
+from ntsdr_scale.evaluation.wording import json_values, label_texts
+from ntsdr_scale.model.fitted import FitState
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection, open_store
 from ntsdr_scale.sources.scan import has_classes
+from ntsdr_scale.storage.format import read_checkpoint
+from ntsdr_scale.storage.opening import StorageOptions, describe, open_node
+from ntsdr_scale.storage.output import MARK, StrPath
 
-MOST_COUNTED = 100_000
+MAX_COUNTED = 100_000
 
 
 def describe_store(path: StrPath, storage_options: StorageOptions | None = None) -> dict[str, Any]:
@@ -84,7 +83,7 @@ def _samples(data: Collection) -> dict[str, Any]:
             found |= {"response": "continuous", "n_targets": targets, "range": (np.nanmin(ends), np.nanmax(ends))}
     if data.groups is not None:
         counts = _counts(data, data.groups)
-        found["n_groups"] = f"more than {MOST_COUNTED:,}" if counts is None else len(counts)
+        found["n_groups"] = f"more than {MAX_COUNTED:,}" if counts is None else len(counts)
     return found | {"has_ids": data.ids is not None}
 
 
@@ -93,7 +92,7 @@ def _counts(data: Collection, column: Source) -> dict[str, int] | None:
     counts: Counter[str | float] = Counter()
     for _, block in data.scan(column):
         counts.update(block.ravel().tolist())
-        if len(counts) > MOST_COUNTED:
+        if len(counts) > MAX_COUNTED:
             return None
     labels = sorted(counts)
     return {text: counts[label] for text, label in zip(label_texts(labels), labels, strict=True)}

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ntsdr_scale.analysis.wording import label_texts, numbered
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.base import Samples, StreamingEstimator
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor
-from ntsdr_scale.io.locations import StorageOptions
-from ntsdr_scale.io.output import StrPath, staged
+from ntsdr_scale.evaluation.wording import label_texts, numbered
 from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.storage.opening import StorageOptions
+from ntsdr_scale.storage.output import StrPath, staged
 from ntsdr_scale.workflows.inputs import check_output, check_suffix, open_inputs, paths_among
 from ntsdr_scale.workflows.tables import csv_cell as csv_cell
 from ntsdr_scale.workflows.tables import write_csv

@@ -10,9 +10,9 @@ from typing import TypeVar
 from ntsdr_scale.estimators.base import Samples, StreamingEstimator
 from ntsdr_scale.estimators.loading import load
 from ntsdr_scale.estimators.predictors import Predictor
-from ntsdr_scale.io.locations import StorageOptions
-from ntsdr_scale.io.output import StrPath, check_target
 from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.storage.opening import StorageOptions
+from ntsdr_scale.storage.output import StrPath, check_target
 from ntsdr_scale.tuning.options import parse_memory
 
 Estimator = TypeVar("Estimator", bound=StreamingEstimator)

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ntsdr_scale.analysis.wording import label_texts
 from ntsdr_scale.arrays import Array, row_slices
+from ntsdr_scale.evaluation.wording import label_texts
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")

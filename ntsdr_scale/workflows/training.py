@@ -5,18 +5,18 @@ import time
 from itertools import chain
 from typing import Any
 
-from ntsdr_scale.analysis.evaluation.held_out import FOLDS, held_out_score
-from ntsdr_scale.analysis.evaluation.validation import evaluate
-from ntsdr_scale.analysis.report.drawing import PICTURE_SUFFIXES, new_axes, save_picture
-from ntsdr_scale.analysis.report.plots import plot_comparison
-from ntsdr_scale.analysis.study.comparison import compare
-from ntsdr_scale.analysis.wording import json_values
 from ntsdr_scale.estimators.base import Samples
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
-from ntsdr_scale.io.output import StrPath, staged
+from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score
+from ntsdr_scale.evaluation.validation import evaluate
+from ntsdr_scale.evaluation.wording import json_values
+from ntsdr_scale.report.drawing import PICTURE_SUFFIXES, new_axes, save_picture
+from ntsdr_scale.report.plots import plot_comparison
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes
+from ntsdr_scale.storage.output import StrPath, staged
+from ntsdr_scale.study.comparison import compare
 from ntsdr_scale.workflows.description import describe_model
 from ntsdr_scale.workflows.inputs import check_output, check_suffix, paths_among, with_settings
 from ntsdr_scale.workflows.tables import write_csv

@@ -119,8 +119,8 @@ def test_odd_data_is_saved_with_a_score_or_a_reason(ntsdr, data, y, groups, scor
 
 
 def test_every_output_format_holds_the_predictors(ntsdr, data, monkeypatch):
-    monkeypatch.setattr("ntsdr_scale.planning.layout.BATCH_ROWS", 16)  # several blocks
-    monkeypatch.setattr("ntsdr_scale.planning.layout.TASK_BYTES", 1)
+    monkeypatch.setattr("ntsdr_scale.tuning.memory.BATCH_ROWS", 16)  # several blocks
+    monkeypatch.setattr("ntsdr_scale.tuning.memory.TASK_BYTES", 1)
     for suffix in ("zarr", "npy", "csv"):
         ntsdr(f"transform DATA/m.zarr DATA/unlabelled.zarr z.{suffix}")
     table = pd.read_csv("z.csv", index_col="id")

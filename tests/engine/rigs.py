@@ -12,8 +12,8 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 from ntsdr_scale import StretchedNTSDR
-from ntsdr_scale.io.output import ALL_CHUNKS_WRITTEN
-from ntsdr_scale.planning import layout
+from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN
+from ntsdr_scale.tuning import memory as layout
 from ntsdr_scale.tuning import pilot
 
 N, BATCH, PILOT = 3000, 64, 256

@@ -11,8 +11,8 @@ import zarr
 
 from ntsdr_scale import NTSDRRegressor, TuckerNTSDR, load
 from ntsdr_scale.engine import checkpoint, summing
-from ntsdr_scale.io import drafts, output
-from ntsdr_scale.tuning import judging
+from ntsdr_scale.storage import drafts, output
+from ntsdr_scale.tuning import scoring as judging
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, in_child, small, watched, y
 

@@ -21,14 +21,14 @@ import zarr
 from distributed import Client, wait
 
 from ntsdr_scale import NTSDRClassifier, write_samples
-from ntsdr_scale import cluster as waiting
-from ntsdr_scale.engine import scanning, summing
+from ntsdr_scale._runtime import cluster as waiting
+from ntsdr_scale.engine import scheduling, summing
 from ntsdr_scale.engine.scheduling import Scheduler
-from ntsdr_scale.model.recipe import Recipe
-from ntsdr_scale.planning import layout
-from ntsdr_scale.planning.memory import TooLargeError
+from ntsdr_scale.model.statistics import Recipe
 from ntsdr_scale.sources.collection import as_collection
-from ntsdr_scale.sources.scan import fold_here, scan_response
+from ntsdr_scale.sources.scan import reduce_locally, scan_response
+from ntsdr_scale.tuning import memory as layout
+from ntsdr_scale.tuning.memory import TooLargeError
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, small, wait_until, watched, y
 from tests.engine.server import serving
@@ -215,14 +215,14 @@ def test_waves_grow_with_workers_that_arrive_late(client, fitted, store, monkeyp
 
 @pytest.mark.parametrize("response", ["labels", "numbers"])
 def test_the_workers_scan_y_and_find_what_the_client_would(client, tmp_path, monkeypatch, response):
-    monkeypatch.setattr(scanning, "FEWEST_TASK_ROWS", 100)
-    monkeypatch.setattr(scanning, "TASK_BYTES", 4000)
+    monkeypatch.setattr(scheduling, "MIN_TASK_ROWS", 100)
+    monkeypatch.setattr(scheduling, "TASK_BYTES", 4000)
     values = np.where(np.isin(np.arange(N), [1499, 2900]), 7, 0 if response == "numbers" else y)
     stored = zarr.create_array(tmp_path, name="X", data=values, chunks=(100,))
     reader = watched(tmp_path, partial(rigs.log_reader, tmp_path / "log"))
     scans = [
         scan_response(as_collection(X, column, weights=stored), response == "labels", fold)
-        for column, fold in ((values, fold_here), (reader, scanning.fold_on_workers))
+        for column, fold in ((values, reduce_locally), (reader, scheduling.reduce_on_cluster))
     ]
     assert scans[1].first_rows[7 if response == "labels" else 0] == [1499, 2900]
     np.testing.assert_equal(*map(vars, scans))

@@ -13,7 +13,7 @@ import zarr
 from dask.utils import parse_bytes
 
 from ntsdr_scale import StretchedNTSDR, TuckerNTSDR, write_samples
-from ntsdr_scale.planning.memory import TooLargeError
+from ntsdr_scale.tuning.memory import TooLargeError
 from tests.engine.rigs import watched
 
 

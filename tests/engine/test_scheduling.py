@@ -19,11 +19,11 @@ from dask.callbacks import Callback
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from examples import cluster
-from ntsdr_scale import progress
+from ntsdr_scale._runtime import progress
+from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.engine import applying, summing
-from ntsdr_scale.model.recipe import Recipe
-from ntsdr_scale.planning import layout
-from ntsdr_scale.threads import one_blas_thread
+from ntsdr_scale.model.statistics import Recipe
+from ntsdr_scale.tuning import memory as layout
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, in_child, small, watched, y
 

@@ -12,11 +12,10 @@ import pytest
 import zarr
 
 from ntsdr_scale.engine.fitting import workload
-from ntsdr_scale.planning import layout
-from ntsdr_scale.sources import base, graphs, scan, stores
-from ntsdr_scale.sources.arrays import as_source
+from ntsdr_scale.sources import base, graphs, scan
 from ntsdr_scale.sources.axes import RearrangedSource, Rearrangement
-from ntsdr_scale.sources.collection import as_collection
+from ntsdr_scale.sources.collection import as_collection, as_source
+from ntsdr_scale.tuning import memory as layout
 from ntsdr_scale.tuning import pilot
 from tests.engine.rigs import BATCH, N, X, assert_same, small, watched, write_store, y
 
@@ -25,9 +24,8 @@ CHUNKS = {"tiny": (11, 6, 5), "huge": (N, 6, 5), "long": (1100, 6, 5), "cutting"
 
 
 def read_little(monkeypatch):
-    for module in (base, stores):
-        monkeypatch.setattr(module, "LARGE_CHUNK_BYTES", 10_000)
-    for module in (base, stores, graphs):
+    monkeypatch.setattr(base, "LARGE_CHUNK_BYTES", 10_000)
+    for module in (base, graphs):
         monkeypatch.setattr(module, "READ_BYTES", 20_000)
 
 

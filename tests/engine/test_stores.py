@@ -14,7 +14,7 @@ import xarray as xr
 import zarr
 
 from ntsdr_scale import load, open_store, write_samples
-from ntsdr_scale.io import checked
+from ntsdr_scale.storage import checked
 from tests.engine.rigs import X, assert_same, small, write_store, y
 from tests.engine.server import serving
 
@@ -115,7 +115,7 @@ def test_a_model_loads_by_url(fitted, expected, tmp_path):
 
 
 def test_reading_a_url_leaves_nothing_to_complain_of_at_exit(folder):
-    code = "import sys; from ntsdr_scale.io.opening import open_node; print(open_node(sys.argv[1])['X'][:].shape)"
+    code = "import sys; from ntsdr_scale.storage.opening import open_node; print(open_node(sys.argv[1])['X'][:].shape)"
     with serving(folder) as server:
         done = subprocess.run([sys.executable, "-c", code, f"{server.url}/plain"], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("(3000, 6, 5)\n", "")

@@ -20,7 +20,7 @@ from ntsdr_scale import (
 )
 from ntsdr_scale.engine.checkpoint import Checkpoint
 from ntsdr_scale.features.table import DECOMPOSITIONS
-from ntsdr_scale.planning.memory import TooLargeError
+from ntsdr_scale.tuning.memory import TooLargeError
 from tests.estimators.cases import REDUCERS, assert_same
 
 N = 90

@@ -125,7 +125,7 @@ def test_a_silent_sample_has_no_terms_and_no_say_in_the_map(bands, dtype):
     assert not core[:3].any()
     np.testing.assert_allclose(core[3:], built(X, bands, dtype)[1], atol=ERRORS[dtype])
     builder = builder_of(silent[:2], dtype)
-    assert not any(builder.build(settings)[1].values.any() for settings in builder.openings())
+    assert not any(builder.build(settings)[1].values.any() for settings in builder.initial_candidates())
 
 
 def test_hundreds_of_channels_are_projected_and_keep_their_strong_source():
@@ -174,17 +174,17 @@ def test_edges_give_their_frequencies_back(rate, times):
 def test_every_candidate_is_rebuilt_from_its_params(times, rate):
     X = rhythms(40, 3, times, frequencies=(10, 12))[0]
     builder = builder_of(X, sampling_rate=rate)
-    lines = [line for stage in builder.stages() for best in builder.openings() for line in stage(best)]
-    for settings in {settings for line in [builder.openings(), *lines] for settings in line}:
+    lines = [line for stage in builder.stages() for best in builder.initial_candidates() for line in stage(best)]
+    for settings in {settings for line in [builder.initial_candidates(), *lines] for settings in line}:
         again = builder_of(X, **settings.params())
-        assert again.openings() == [settings] and not again.stages()
+        assert again.initial_candidates() == [settings] and not again.stages()
         np.testing.assert_array_equal(again.build(again.defaults)[1].values, builder.build(settings)[1].values)
 
 
 def test_each_steady_state_frequency_gets_its_own_band():
     X = rhythms(200, 4, 256, frequencies=(12, 12.5), amplitudes=(0.3, 0.3))[0]
     builder = builder_of(X)
-    assert BandSettings(((12, 12.5), (12.5, 13)), RATE) in builder.openings()
+    assert BandSettings(((12, 12.5), (12.5, 13)), RATE) in builder.initial_candidates()
     assert {(12, 12.5), (12.5, 13), (8, 13)} <= set(builder.defaults.bands)
 
 
@@ -199,7 +199,7 @@ def test_the_default_is_one_band_for_filtered_data_or_few_samples():
 def test_every_candidate_has_the_bands_that_tucker_needs():
     builder = builder_of(rhythms(20)[0], tucker_sizes=(2, 3))
     lines = [line for stage in builder.stages() for line in stage(builder.defaults)]
-    assert min(settings.n_bands for line in [builder.openings(), *lines] for settings in line) >= 3
+    assert min(settings.n_bands for line in [builder.initial_candidates(), *lines] for settings in line) >= 3
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from ntsdr_scale.features import compiled
-from ntsdr_scale.features.decomposition import decompose
-from ntsdr_scale.features.decomposition.lanes import aligned_zeros
+from ntsdr_scale.features.batched_svd import decompose
+from ntsdr_scale.features.batched_svd.lanes import aligned_zeros
 
 KERNEL = """
 from ntsdr_scale.features.compiled import compiled

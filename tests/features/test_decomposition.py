@@ -11,7 +11,7 @@ import pytest
 from skimage import data
 from tensorly.decomposition import parafac
 
-from ntsdr_scale.features.decomposition import decompose, decompose_reference, matrices
+from ntsdr_scale.features.batched_svd import decompose, decompose_reference, matrices
 
 TOLERANCE = {np.float32: 1e-4, np.float64: 1e-11}
 MATRIX_SHAPES = [(1, 1), (1, 7), (7, 1), (2, 2), (5, 5), (28, 28), (4, 232), (33, 17), (64, 256), (3, 30_000)]
@@ -271,7 +271,7 @@ def test_threads_agree_on_the_workqueue_layer():
     script = """
 from concurrent.futures import ThreadPoolExecutor
 import numpy as np
-from ntsdr_scale.features.decomposition import decompose
+from ntsdr_scale.features.batched_svd import decompose
 
 for shape in [(500, 28, 28), (100, 12, 12, 3)]:
     samples = np.random.default_rng(0).standard_normal(shape, np.float32)

@@ -219,15 +219,18 @@ def test_exact_mode_takes_every_patch():
 )
 def test_every_candidate_is_what_its_parameters_ask_for(kind, shape, n):
     rules = decomposition(kind, shape, n).rules
-    lines = [line for stage in rules.stages() for best in rules.openings() for line in stage(best)]
-    for settings in itertools.chain(rules.openings(), *lines):
+    lines = [line for stage in rules.stages() for best in rules.initial_candidates() for line in stage(best)]
+    for settings in itertools.chain(rules.initial_candidates(), *lines):
         assert decomposition(kind, shape, n, **settings.params()).defaults() == settings
 
 
 def test_no_candidate_changes_what_the_user_gave_or_is_too_narrow_for_tucker():
     given = {"n_landmarks": 20, "patch_size": 4, "symmetry": "none"}
     rules = decomposition(PatchDecomposition, (32, 32, 3), 2000, {"tucker_sizes": (2, 3, 4)}, **given).rules
-    candidates = [*rules.openings(), *(s for stage in rules.stages() for line in stage(rules.defaults()) for s in line)]
+    candidates = [
+        *rules.initial_candidates(),
+        *(s for stage in rules.stages() for line in stage(rules.defaults()) for s in line),
+    ]
     assert {each.params()["grid"] for each in candidates} == {3, 4, 6}
     assert all(given.items() <= each.params().items() for each in candidates)
 

@@ -5,14 +5,14 @@ import pytest
 
 from ntsdr_scale.features.svd.components import Components
 from ntsdr_scale.model.statistics import join_classes
-from ntsdr_scale.solvers.kept import KeptSamples
+from ntsdr_scale.solvers.reservoir import Reservoir
 
 ROWS = np.arange(1000)
 
 
 def kept(rows, y, weights=None):
     components = Components(rows[:, None].astype(float), (np.ones((len(rows), 1, 2)),) * 2)
-    return KeptSamples.of(components, y[rows], None if weights is None else weights[rows], rows, 60)
+    return Reservoir.of(components, y[rows], None if weights is None else weights[rows], rows, 60)
 
 
 def kept_rows(samples):
@@ -21,7 +21,7 @@ def kept_rows(samples):
 
 @pytest.mark.parametrize("y", [ROWS // 400, ROWS[:, None] / 7], ids=["classes", "numbers"])
 def test_the_kept_samples_do_not_depend_on_how_the_rows_were_split(y):
-    merged = reduce(KeptSamples.merge, [kept(rows, y) for rows in np.split(ROWS, [1, 90, 500])[::-1]])
+    merged = reduce(Reservoir.merge, [kept(rows, y) for rows in np.split(ROWS, [1, 90, 500])[::-1]])
     np.testing.assert_array_equal(kept_rows(merged), kept_rows(kept(ROWS, y)))
     np.testing.assert_array_equal(merged.y, y[kept_rows(merged)])
     assert len(merged.y) == 60

@@ -5,7 +5,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import log_loss, r2_score
 
 from ntsdr_scale.solvers.heads import find_scores, fit_discriminant, fit_link
-from ntsdr_scale.solvers.regression.moments import Moments
+from ntsdr_scale.solvers.moments import Moments
 
 
 def least_squares_scores(Z, response, leverage):

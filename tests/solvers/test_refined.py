@@ -6,11 +6,11 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from tensorly.tenalg import khatri_rao, kronecker
 
+from ntsdr_scale.solvers.held_out import held_out_losses
+from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.refined.factors import FactorProblem
-from ntsdr_scale.solvers.refined.forms import solve_form
-from ntsdr_scale.solvers.regression.held_out import held_out_losses
-from ntsdr_scale.solvers.regression.moments import Moments
-from ntsdr_scale.solvers.regression.ridge import ETA_GRID, fit_ridge
+from ntsdr_scale.solvers.refined.solver import solve_form
+from ntsdr_scale.solvers.ridge import ETA_GRID, fit_ridge
 
 CORES = {"one block": [(5, 4)], "two blocks": [(4, 3), (3, 4)], "order 3": [(3, 3, 2), (2, 3, 3)]}
 

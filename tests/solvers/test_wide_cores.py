@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.refined import factors
-from ntsdr_scale.solvers.refined.forms import solve_form
-from ntsdr_scale.solvers.regression.moments import Moments
-from ntsdr_scale.solvers.regression.ridge import fit_ridge
+from ntsdr_scale.solvers.refined.solver import solve_form
+from ntsdr_scale.solvers.ridge import fit_ridge
 
 
 def covariances(n, size, dtype="float64", decay=1, repeats=1):

@@ -4,7 +4,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import log_loss, roc_auc_score
 
 from ntsdr_scale import NTSDRClassifier, NTSDRRegressor, StretchedNTSDR
-from ntsdr_scale.analysis.study.simulation import simulate
+from ntsdr_scale.study.simulation import simulate
 
 
 def subjects(n_subjects, seed):

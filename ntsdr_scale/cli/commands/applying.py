@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ntsdr_scale._runtime.allocator import importing
 from ntsdr_scale.cli.cluster import connected
 from ntsdr_scale.cli.commands.options import (
     Json,
@@ -17,7 +18,6 @@ from ntsdr_scale.cli.commands.options import (
     Verbose,
 )
 from ntsdr_scale.cli.flags import storage_options
-from ntsdr_scale.garbage import importing
 
 
 def transform(
@@ -98,7 +98,7 @@ def report(
       ntsdr report model.zarr test.zarr report.html
     """
     with importing():
-        from ntsdr_scale.workflows.reporting import write_report
+        from ntsdr_scale.report.sections import write_report
 
     options = {"overwrite": overwrite, "memory_limit": memory_limit, "verbose": verbose}
     extras = {"comparison": comparison, "wrong_labels": wrong_labels}

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from ntsdr_scale._runtime.allocator import importing
 from ntsdr_scale.cli.cluster import connected
 from ntsdr_scale.cli.commands.options import Form, Json, Overwrite, Scheduler, Seed, Storage, Store, Verbose
 from ntsdr_scale.cli.flags import ESTIMATOR_FLAGS, Flag, given, storage_options, values, with_flags
-from ntsdr_scale.garbage import importing
 
 if TYPE_CHECKING:
     from ntsdr_scale.estimators.reducers import Reducer

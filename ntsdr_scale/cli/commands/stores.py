@@ -4,10 +4,10 @@ from typing import Annotated
 
 from typer import Argument
 
+from ntsdr_scale._runtime.allocator import importing
 from ntsdr_scale.cli.commands.options import Json, Overwrite, Storage, Verbose
 from ntsdr_scale.cli.flags import given, storage_options, with_flags
 from ntsdr_scale.cli.ingest_flags import INGEST_FLAGS
-from ntsdr_scale.garbage import importing
 
 
 @with_flags(INGEST_FLAGS)
@@ -34,7 +34,7 @@ def ingest(
     """
     with importing():
         from ntsdr_scale.cli.showing import show
-        from ntsdr_scale.io.ingest import ingest
+        from ntsdr_scale.ingestion import ingest
 
     summary = ingest(source, store, overwrite=overwrite, verbose=verbose, **given(INGEST_FLAGS, flags))
     show(summary.to_dict(), lambda _: [str(summary)], as_json)

@@ -14,16 +14,16 @@ from ntsdr_scale.features.bands.spectrum import Spectrum
 from ntsdr_scale.features.bands.whitening import channel_units, fit_band_map
 from ntsdr_scale.features.protocol import Builder, Cores, Shape, Stage
 
-SURVEYED_ROWS, SURVEYED_VALUES, FEWEST_SURVEYED_ROWS = 1024, 2**23, 64
+SURVEYED_ROWS, SURVEYED_VALUES, MIN_SURVEYED_ROWS = 1024, 2**23, 64
 FEATURES_A_SAMPLE = 2  # several bands are the default only while they give no more than this
 SLOWEST_EEG_RATE, SHORTEST_EEG_EPOCH = 60.0, 0.25
-MOST_BANDS, MOST_BANDS_TRIED_ALONE = 64, 8
+MAX_BANDS, MAX_BANDS_TRIED_ALONE = 64, 8
 
 
 def surveyed_rows(rows: int, sample_shape: Shape) -> int:
     """Return how many of the pilot's rows give the means, which need far fewer than a search does."""
     channels, times = sample_shape
-    return min(rows, SURVEYED_ROWS, max(FEWEST_SURVEYED_ROWS, SURVEYED_VALUES // (channels * times)))
+    return min(rows, SURVEYED_ROWS, max(MIN_SURVEYED_ROWS, SURVEYED_VALUES // (channels * times)))
 
 
 class BandBuilder(Builder[BandSettings]):
@@ -52,7 +52,7 @@ class BandBuilder(Builder[BandSettings]):
                 return usual
         return self._simplest
 
-    def openings(self) -> Sequence[BandSettings]:
+    def initial_candidates(self) -> Sequence[BandSettings]:
         """Each of these sees something to which the others can be blind."""
         if self._fixed:
             return [self.defaults]
@@ -77,14 +77,14 @@ class BandBuilder(Builder[BandSettings]):
             yield list(filter(self._keeps_channels, self._allowed(halves, candidates.halved(halves))))
 
     def _each_alone(self, best: BandSettings) -> Iterator[list[BandSettings]]:
-        if 1 < best.n_bands <= MOST_BANDS_TRIED_ALONE:
+        if 1 < best.n_bands <= MAX_BANDS_TRIED_ALONE:
             for band in best.bins(self._shape[1]) or ():
                 yield self._allowed((band,))
 
     def _allowed(self, *sets: Bins) -> list[BandSettings]:
         """Return the settings of those sets that have the features asked for, and not too many bands."""
         rate, times = self._simplest.sampling_rate, self._shape[1]
-        found = (BandSettings.of_bins(bins, times, rate) for bins in sets if 0 < len(bins) <= MOST_BANDS)
+        found = (BandSettings.of_bins(bins, times, rate) for bins in sets if 0 < len(bins) <= MAX_BANDS)
         return [each for each in found if all(np.greater_equal(each.cost(self._shape).mode_widths, self._least_widths))]
 
     def _keeps_channels(self, settings: BandSettings) -> bool:

@@ -11,7 +11,7 @@ from ntsdr_scale.features.bands.signals import Bins
 RHYTHM_EDGES = (4, 8, 13, 30, 45)  # in Hz, between delta, theta, alpha, beta, gamma and the rest
 MOTOR_BAND = (8, 30)
 NARROW_EDGES = range(2, 47, 2)
-MOST_OCTAVES, MOST_NARROW_BANDS = 7, 32
+MAX_OCTAVES, MAX_NARROW_BANDS = 7, 32
 
 Span = tuple[int, int]
 
@@ -21,7 +21,7 @@ def usual_bands(span: Span, duration: float | None) -> Bins:
     if duration is not None:
         return _cut(span, (edge * duration for edge in RHYTHM_EDGES))
     start, stop = span
-    lowest = max(start, 2, stop / 2**MOST_OCTAVES)
+    lowest = max(start, 2, stop / 2**MAX_OCTAVES)
     count = max(2, round(math.log2(stop / lowest)))
     return _cut(span, np.geomspace(lowest, stop, count + 1)[1:-1])
 
@@ -30,7 +30,7 @@ def narrow_bands(span: Span, duration: float | None) -> Bins:
     """Return bands of 2 Hz up to 46 Hz, and one of the rest; without a ``duration``, equal bands."""
     if duration is not None:
         return _cut(span, (edge * duration for edge in NARROW_EDGES))
-    return equal_bands(span, min(MOST_NARROW_BANDS, (span[1] - span[0]) // 2))
+    return equal_bands(span, min(MAX_NARROW_BANDS, (span[1] - span[0]) // 2))
 
 
 def motor_band(span: Span, duration: float | None) -> Bins:

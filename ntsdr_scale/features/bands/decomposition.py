@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.axis_names import SECONDS, is_time
 from ntsdr_scale.features.bands.builder import BandBuilder, surveyed_rows
 from ntsdr_scale.features.bands.candidates import equal_bands
 from ntsdr_scale.features.bands.feature_map import BandMap
 from ntsdr_scale.features.bands.settings import LARGEST_CORE, Bands, BandSettings
 from ntsdr_scale.features.protocol import Decomposition, PilotCost, Request
 from ntsdr_scale.parameters import POSITIVE, Domain, is_auto
+from ntsdr_scale.sample_spec import SECONDS, is_time
 from ntsdr_scale.stored import Stored
 
-FEWEST_TIMES = 3  # a straight line takes two
-FEWEST_AUTO_TIMES, MOST_AUTO_CHANNELS = 32, 1024
+MIN_TIMES = 3  # a straight line takes two
+MIN_AUTO_TIMES, MAX_AUTO_CHANNELS = 32, 1024
 
 
 def _bands(value: object) -> Bands | str | None:
@@ -59,7 +59,7 @@ class BandDecomposition(Decomposition[BandSettings]):
         if _objection(request):
             return False
         channels, times = request.sample_shape
-        if channels > MOST_AUTO_CHANNELS or times < FEWEST_AUTO_TIMES:
+        if channels > MAX_AUTO_CHANNELS or times < MIN_AUTO_TIMES:
             return False
         if request.tucker_sizes and np.greater(request.tucker_sizes, (math.comb(channels + 1, 2), times // 4)).any():
             return False
@@ -127,9 +127,9 @@ def _objection(request: Request) -> str | None:
         return f"these have shape {shape}. Reshape them, or choose another decomposition"
     if axes and is_time(axes[0]) and not is_time(axes[1]):
         return "these have their times first. Swap the two axes"
-    if shape[1] < FEWEST_TIMES:
+    if shape[1] < MIN_TIMES:
         return (
-            f"these have shape {shape}, with fewer than {FEWEST_TIMES} times. If each row of X is one series, "
+            f"these have shape {shape}, with fewer than {MIN_TIMES} times. If each row of X is one series, "
             f"pass sample_shape=(1, {math.prod(shape)})"
         )
     return None

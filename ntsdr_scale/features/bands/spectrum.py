@@ -13,7 +13,7 @@ OUTER_SHARE = 0.01  # of the power may lie on each side of a passband
 PASSBAND_RATIO = 6.0  # of a filtered signal's highest frequency to its lowest: 8 to 30 Hz is filtered, 1 to 30 is not
 NEIGHBOURS = 7  # on each side of a frequency give its background
 DENTED = 3  # removing the trend lowers the first frequencies, and the next would pass for a peak
-PEAK_ERRORS, PEAK_RISE, MOST_PEAKS = 5.0, 0.03, 12
+PEAK_ERRORS, PEAK_RISE, MAX_PEAKS = 5.0, 0.03, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,5 +55,5 @@ class Spectrum:
         rises = power / np.where(background > 0, background, np.inf) - 1
         start, stop = self.passband or (1, len(power))
         found = start + np.flatnonzero(rises[start:stop] > max(PEAK_ERRORS * self.noise, PEAK_RISE))
-        strongest = found[np.argsort(-rises[found], kind="stable")[:MOST_PEAKS]]
+        strongest = found[np.argsort(-rises[found], kind="stable")[:MAX_PEAKS]]
         return tuple((index, index + 1) for index in sorted(strongest.tolist()))

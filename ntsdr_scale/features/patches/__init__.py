@@ -15,7 +15,7 @@ from ntsdr_scale.features.patches.feature_map import CubeMap, PatchMap, WindowMa
 from ntsdr_scale.features.patches.level import Level
 from ntsdr_scale.features.patches.pictures import PictureRules
 from ntsdr_scale.features.patches.places import Cut
-from ntsdr_scale.features.patches.preparation import Layout, Preparation
+from ntsdr_scale.features.patches.preparation import ImageLayout, Preparation
 from ntsdr_scale.features.patches.rules import Rules
 from ntsdr_scale.features.patches.series import SeriesRules
 from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
@@ -48,14 +48,19 @@ class _Cutting(Decomposition[PatchSettings]):
 
     def pilot_cost(self, rows: int, dtype: str) -> PilotCost:
         settings, item = self.defaults(), np.dtype(dtype).itemsize
-        layout, scored = settings.layout, self.rules.stand_in(settings, rows)
+        layout, scored = settings.layout, self.rules.proxy_settings(settings, rows)
         cost, sums = settings.cost(layout.sample_shape), sum(level.size for level in settings.levels)
         values = math.prod(layout.lengths) * layout.n_channels + 2 * sums + 2 * settings.core_size
         held = rows * item * values + max(level.learning_bytes for level in settings.levels) + cost.scratch_bytes
         work, candidate = (sum(work_in_parts(each, rows).values()) for each in (settings, scored))
         searching = held + min(KEPT_BYTES, 16 * rows * item * scored.core_size)
         return PilotCost(
-            work, held, cost.remedy, searching, stand_in=scored.cost(layout.sample_shape), candidate_work=candidate
+            work,
+            held,
+            cost.remedy,
+            searching,
+            proxy_settings=scored.cost(layout.sample_shape),
+            candidate_work=candidate,
         )
 
 
@@ -63,7 +68,7 @@ class PatchDecomposition(_Cutting):
     name = "patches"
     rules_type, parameters = PictureRules, PictureRules.parameters
     stored = (
-        Stored("patch_layout", Layout, "sample_shape channel_axis shrink"),
+        Stored("patch_layout", ImageLayout, "sample_shape channel_axis shrink"),
         Stored("patch_cut", Cut, "length size stride cells dilation padded"),
         Stored(
             "patch_level_settings",

@@ -6,13 +6,13 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.patches.bundles import pooler, to_bundles
 from ntsdr_scale.features.patches.learning import learn_level
 from ntsdr_scale.features.patches.level import Level
-from ntsdr_scale.features.patches.preparation import Layout, Preparation, fit_preparation
+from ntsdr_scale.features.patches.preparation import ImageLayout, Preparation, fit_preparation
 from ntsdr_scale.features.patches.rules import Rules
 from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Builder, Cores, FeatureMap, Stage
 
 KEPT_BYTES = 2**25  # of the last levels' sums, which candidates share
-MOST_THREADS = 4
+MAX_THREADS = 4
 
 Chain = tuple[LevelSettings, ...]  # levels, each on the sums of the one before
 
@@ -22,23 +22,23 @@ class PatchBuilder(Builder[PatchSettings]):
 
     def __init__(self, rules: Rules, samples: Array, dtype: str, seed: int):
         self.rules, self.samples, self.dtype, self.seed = rules, samples, dtype, seed
-        self._preparations: dict[Layout, Preparation] = {}
-        self._levels: dict[tuple[Layout, Chain], Level] = {}
-        self._inputs: dict[tuple[Layout, Chain], Array] = {}
-        self._results: dict[tuple[Layout, Chain, int], Array] = {}
+        self._preparations: dict[ImageLayout, Preparation] = {}
+        self._levels: dict[tuple[ImageLayout, Chain], Level] = {}
+        self._inputs: dict[tuple[ImageLayout, Chain], Array] = {}
+        self._results: dict[tuple[ImageLayout, Chain, int], Array] = {}
 
     @property
     def defaults(self) -> PatchSettings:
         return self.rules.defaults()
 
-    def openings(self) -> Sequence[PatchSettings]:
-        return self.rules.openings()
+    def initial_candidates(self) -> Sequence[PatchSettings]:
+        return self.rules.initial_candidates()
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
         return [] if self.rules.request.exact else self.rules.stages()
 
-    def stand_in(self, settings: PatchSettings) -> PatchSettings:
-        return self.rules.stand_in(settings, len(self.samples))
+    def proxy_settings(self, settings: PatchSettings) -> PatchSettings:
+        return self.rules.proxy_settings(settings, len(self.samples))
 
     def shared_work(self, settings: PatchSettings) -> dict[Hashable, float]:
         return work_in_parts(settings, len(self.samples))
@@ -52,18 +52,18 @@ class PatchBuilder(Builder[PatchSettings]):
         copies = ([self._sums(layout, chain, turn) for chain in chains] for turn in settings.turns)
         return feature_map, Cores(feature_map.joined(copies, len(self.samples)))
 
-    def _preparation(self, layout: Layout) -> Preparation:
+    def _preparation(self, layout: ImageLayout) -> Preparation:
         if layout not in self._preparations:
             self._preparations[layout] = fit_preparation(layout, self.samples)
         return self._preparations[layout]
 
-    def _level(self, layout: Layout, chain: Chain) -> Level:
+    def _level(self, layout: ImageLayout, chain: Chain) -> Level:
         if (layout, chain) not in self._levels:
             pictures = self._pictures(layout, chain[:-1])
             self._levels[layout, chain] = learn_level(chain[-1], pictures, len(self.samples), self.seed)
         return self._levels[layout, chain]
 
-    def _pictures(self, layout: Layout, chain: Chain) -> Array:
+    def _pictures(self, layout: ImageLayout, chain: Chain) -> Array:
         """Return the pilot's bundles after these levels. They are large, so only the latest of each depth are kept."""
         if (layout, chain) not in self._inputs:
             self._inputs = {key: kept for key, kept in self._inputs.items() if len(key[1]) != len(chain)}
@@ -74,15 +74,15 @@ class PatchBuilder(Builder[PatchSettings]):
             )
         return self._inputs[layout, chain]
 
-    def _pooled(self, layout: Layout, chain: Chain, turn: int) -> Array:
+    def _pooled(self, layout: ImageLayout, chain: Chain, turn: int) -> Array:
         from dask.system import CPU_COUNT  # slow to import
 
-        pool = pooler(self._level(layout, chain), turn if len(chain) == 1 else 0, min(CPU_COUNT, MOST_THREADS))
+        pool = pooler(self._level(layout, chain), turn if len(chain) == 1 else 0, min(CPU_COUNT, MAX_THREADS))
         return pool(
             self._pooled(layout, chain[:-1], turn) if turn and chain[:-1] else self._pictures(layout, chain[:-1])
         )
 
-    def _sums(self, layout: Layout, chain: Chain, turn: int) -> Array:
+    def _sums(self, layout: ImageLayout, chain: Chain, turn: int) -> Array:
         key = layout, chain, turn
         sums = self._results[key] = self._results.pop(key) if key in self._results else self._pooled(*key)
         while sum(each.nbytes for each in self._results.values()) > KEPT_BYTES:

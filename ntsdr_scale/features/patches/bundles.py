@@ -22,8 +22,8 @@ def bundle_size(dtype: str) -> int:
 
 def to_bundles(preparation: Preparation, samples: Array, dtype: str) -> Array:
     """Prepare ``samples``. Zeros fill up the last bundle."""
+    from ntsdr_scale.features.batched_svd.lanes import aligned_zeros
     from ntsdr_scale.features.compiled import compiler_is_off
-    from ntsdr_scale.features.decomposition.lanes import aligned_zeros
 
     layout, lanes = preparation.layout, bundle_size(dtype)
     shape = math.ceil(len(samples) / lanes), *layout.lengths, layout.n_channels, lanes

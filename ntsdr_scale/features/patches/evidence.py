@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.features.patches.level import Level, cut_patches, turned, unturned
-from ntsdr_scale.features.patches.preparation import Layout, along_lengths
+from ntsdr_scale.features.patches.preparation import ImageLayout, along_lengths
 
 
 class Evidence:
@@ -17,7 +17,7 @@ class Evidence:
     """
 
     def __init__(
-        self, layout: Layout, first: Level | None, lasts: Sequence[Level], weights: Sequence[Array], n_copies: int
+        self, layout: ImageLayout, first: Level | None, lasts: Sequence[Level], weights: Sequence[Array], n_copies: int
     ):
         self._first, self._lasts, self._weights, self._n_copies = first, lasts, weights, n_copies
         self._windows = [cut.windows().astype(weights[0].dtype) for cut in lasts[0].cuts]

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.compiled import compiled, compiled_inner
-from ntsdr_scale.features.decomposition.lanes import (
+from ntsdr_scale.features.batched_svd.lanes import (
     Pointer,
     aligned_zeros,
     filled,
@@ -22,6 +21,7 @@ from ntsdr_scale.features.decomposition.lanes import (
     numbers_of,
     root,
 )
+from ntsdr_scale.features.compiled import compiled, compiled_inner
 from ntsdr_scale.features.patches.level import FLAT, Level, cut_patches, turned
 from ntsdr_scale.features.patches.settings import PANEL, TILE
 

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.patches.bundles import from_bundles, pooler
 from ntsdr_scale.features.patches.level import Level, directions
-from ntsdr_scale.features.patches.settings import MOST_AXES, ROUNDS, LevelSettings
+from ntsdr_scale.features.patches.settings import MAX_AXES, ROUNDS, LevelSettings
 
 WEAK = 0.1  # an axis with less than this share of the whitening's ridge is dropped
 ROUND_OFF = 1e-11  # a variance, where the pictures have about 1
@@ -49,7 +49,7 @@ def fit_whitener(patches: Array, ridge: float) -> Array:
     if values[0] < ROUND_OFF:
         return np.eye(len(values), 1)
     floor = ridge * values.mean()
-    values = values[values > WEAK * floor][:MOST_AXES]
+    values = values[values > WEAK * floor][:MAX_AXES]
     return _triangular(axes[:, : len(values)] / np.sqrt((values + floor) * np.sum(values / (values + floor))))
 
 

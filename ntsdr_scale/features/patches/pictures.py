@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ntsdr_scale.features.patches.feature_map import PatchMap
-from ntsdr_scale.features.patches.preparation import Layout
+from ntsdr_scale.features.patches.preparation import ImageLayout
 from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
 from ntsdr_scale.features.patches.settings import COPIES, LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Request, Shape, Stage
@@ -15,11 +15,11 @@ SHORTEST_TRIED, LONGEST_ASPECT = 8, 3  # "auto" takes other matrices for somethi
 SIDE = 64  # larger pictures are averaged down, or strided, to about this many places a side
 SMALL_SIDE, TWO_LEVEL_SIDE = 16, 24
 TWO_LEVEL_SAMPLES, MANY_SAMPLES = 1000, 20_000
-MOST_LANDMARKS = 252
+MAX_LANDMARKS = 252
 QUICK_WORK = 2.5e11  # of a pass: some seconds
 ALPHA, RIDGE, SECOND_RIDGE = 2.0, 0.05, 0.01
 FIRST_LANDMARKS, FIRST_ODD = 18, 6
-FIRST_CELL, FEWEST_FIRST_CELLS, MOST_FIRST_CELLS = 4, 8, 16
+FIRST_CELL, MIN_FIRST_CELLS, MAX_FIRST_CELLS = 4, 8, 16
 
 
 class PictureRules(Rules):
@@ -37,14 +37,14 @@ class PictureRules(Rules):
                 f"are {shape}. " + ("Use decomposition='svd'." if len(shape) > 3 else "Leave channel_axis out.")
             )
         side = self.given["channel_axis"]
-        self.layout = Layout(shape, {"first": 0, "last": 2}[side] if side else _channel_axis(request))
+        self.layout = ImageLayout(shape, {"first": 0, "last": 2}[side] if side else _channel_axis(request))
         self._check()
 
     @classmethod
     def suits(cls, request: Request) -> bool:
         if len(request.sample_shape) > 3 or "time" in axis_names(request):
             return False
-        lengths = Layout(request.sample_shape, _channel_axis(request)).full_lengths
+        lengths = ImageLayout(request.sample_shape, _channel_axis(request)).full_lengths
         return min(lengths) >= SHORTEST_TRIED and max(lengths) <= LONGEST_ASPECT * min(lengths)
 
     @property
@@ -63,20 +63,20 @@ class PictureRules(Rules):
 
     def settings(self, **chosen: Any) -> PatchSettings:
         values, n = self.chosen(chosen), self.request.n
-        layout = Layout(self.layout.sample_shape, self.layout.channel_axis, values["shrink"] or self._shrink())
+        layout = ImageLayout(self.layout.sample_shape, self.layout.channel_axis, values["shrink"] or self._shrink())
         lengths, grid, side = layout.lengths, values["grid"], min(layout.lengths)
         stride = values["stride"] or max(1, round(_mean_side(lengths) / SIDE))
-        deep = n >= TWO_LEVEL_SAMPLES and side >= TWO_LEVEL_SIDE * stride and grid < FEWEST_FIRST_CELLS
+        deep = n >= TWO_LEVEL_SAMPLES and side >= TWO_LEVEL_SIDE * stride and grid < MIN_FIRST_CELLS
         depth = values["depth"] or 1 + deep
         small = depth == 2 or side < SMALL_SIDE or layout.n_channels > FEW_CHANNELS
         size, symmetry = values["patch_size"] or (3 if small else 5), values["symmetry"] or "none"
-        most = min(MOST_LANDMARKS, max(48, n // 4))
+        most = min(MAX_LANDMARKS, max(48, n // 4))
         if depth == 1:
             cuts = tuple(cut(length, size, stride, grid) for length in lengths)
             return PatchSettings(
                 layout, symmetry, None, self.last_levels([cuts], layout.n_channels, most, ALPHA, RIDGE)
             )
-        cells = [min(max(length // stride // FIRST_CELL, FEWEST_FIRST_CELLS), MOST_FIRST_CELLS) for length in lengths]
+        cells = [min(max(length // stride // FIRST_CELL, MIN_FIRST_CELLS), MAX_FIRST_CELLS) for length in lengths]
         fine = tuple(
             cut(length, size, stride, max(count, grid + 1)) for length, count in zip(lengths, cells, strict=True)
         )

@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.protocol import Shape
 
-MOST_CHANNELS = 32  # more are projected on their principal axes
+MAX_CHANNELS = 32  # more are projected on their principal axes
 SPREAD_VALUES = 2**21  # of the pilot, for the channels' mean and spread
 FARTHEST = 1e8  # in spreads; values are clipped there, so that no square overflows
 
 
 @dataclass(frozen=True)
-class Layout:
+class ImageLayout:
     """Which axis of a sample holds the channels, and how many entries a side are averaged into one."""
 
     sample_shape: Shape
@@ -46,7 +46,7 @@ class Layout:
 
     @property
     def n_channels(self) -> int:
-        return min(self.full_channels, MOST_CHANNELS)
+        return min(self.full_channels, MAX_CHANNELS)
 
     def blocks(self) -> list[csr_array]:
         """Return for each length the matrix that averages it down, (length, full_length)."""
@@ -62,7 +62,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    layout: Layout
+    layout: ImageLayout
     centres: Array  # (full_channels,)
     scales: Array  # (full_channels,)
     projection: Array | None  # (full_channels, n_channels)
@@ -98,7 +98,7 @@ def _averaging(full: int, kept: int) -> csr_array:
     return csr_array((np.repeat(1 / np.diff(edges), np.diff(edges)), np.arange(full), edges))
 
 
-def fit_preparation(layout: Layout, samples: Array) -> Preparation:
+def fit_preparation(layout: ImageLayout, samples: Array) -> Preparation:
     some = samples[:: math.ceil(samples.size / SPREAD_VALUES)]
     values = np.ascontiguousarray(layout.averaged(some).reshape(-1, layout.full_channels).T)
     peaks = np.maximum(np.abs(values).max(axis=1), np.finfo(float).tiny)

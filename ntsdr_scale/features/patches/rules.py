@@ -15,7 +15,7 @@ from ntsdr_scale.features.protocol import Request, Stage
 from ntsdr_scale.parameters import COUNT
 
 SHORTEST = 3  # side of a picture, or length of a series
-MOST_ODD = 72
+MAX_ODD = 72
 LARGEST_SEARCHED_CORE = 4608  # where the user's n_landmarks sets the size
 STAND_IN_CORE = 576
 
@@ -67,7 +67,7 @@ class Rules(ABC):
         options = [self.settings(grid=grid) for grid in (*nearest, *finer)]
         return next((each for each in options if self.allows(each)), min(options, key=self._misfit))
 
-    def openings(self) -> list[PatchSettings]:
+    def initial_candidates(self) -> list[PatchSettings]:
         """What moves about shows best where the place is left out."""
         defaults, anywhere = self.defaults(), self.settings(grid=1)
         return [defaults, anywhere] if anywhere != defaults and self.allows(anywhere) else [defaults]
@@ -86,7 +86,7 @@ class Rules(ABC):
         yield self.line(best, *({"grid": grid} for grid in self.grids[::-1] if grid < present))
         yield self.line(best, *({"grid": grid} for grid in self.grids if grid > present))
 
-    def stand_in(self, settings: PatchSettings, rows: int) -> PatchSettings:
+    def proxy_settings(self, settings: PatchSettings, rows: int) -> PatchSettings:
         """Score with fewer features where the pilot is a part of the data, or the user has made the core large."""
         size = self.core_size
         if self.given["n_landmarks"]:  # every candidate is cut by the same share
@@ -110,9 +110,9 @@ class Rules(ABC):
             count = request.n * math.prod(cut.n_places for cut in cuts[0])
             return tuple(LevelSettings(each, n_channels, count, count, alpha, ridge, True) for each in cuts)
         width = self.core_size / len(cuts) / math.prod(cut.cells for cut in cuts[0])
-        room = min(most, max(width / 2, width - MOST_ODD))
+        room = min(most, max(width / 2, width - MAX_ODD))
         count = self.given["n_landmarks"] or PANEL * max(1, round(room / PANEL))
-        return tuple(LevelSettings(each, n_channels, count, min(count, MOST_ODD), alpha, ridge) for each in cuts)
+        return tuple(LevelSettings(each, n_channels, count, min(count, MAX_ODD), alpha, ridge) for each in cuts)
 
     @property
     def _largest_core(self) -> int:

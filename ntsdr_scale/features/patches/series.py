@@ -5,15 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from ntsdr_scale.features.patches.feature_map import WindowMap
-from ntsdr_scale.features.patches.preparation import Layout
+from ntsdr_scale.features.patches.preparation import ImageLayout
 from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
 from ntsdr_scale.features.patches.settings import LevelSettings, PatchSettings
 from ntsdr_scale.features.protocol import Request, Stage
 
-SHORTEST_TRIED, MOST_CHANNELS_TRIED = 16, 16  # with more channels, a window has too many entries for a few landmarks
+SHORTEST_TRIED, MAX_CHANNELS_TRIED = 16, 16  # with more channels, a window has too many entries for a few landmarks
 WINDOW = 9
-MOST_PLACES = 2048
-MOST_LANDMARKS = 132
+MAX_PLACES = 2048
+MAX_LANDMARKS = 132
 ALPHA, RIDGE = 4.0, 0.02
 
 
@@ -43,7 +43,7 @@ class SeriesRules(Rules):
             return False
         layout = _layout(request)
         channels, (length,) = layout.full_channels, layout.lengths
-        return channels <= MOST_CHANNELS_TRIED and length >= max(SHORTEST_TRIED, 3 * channels // 2)
+        return channels <= MAX_CHANNELS_TRIED and length >= max(SHORTEST_TRIED, 3 * channels // 2)
 
     @property
     def core_size(self) -> int:
@@ -61,12 +61,10 @@ class SeriesRules(Rules):
     def settings(self, **chosen: Any) -> PatchSettings:
         values, (length,) = self.chosen(chosen), self.layout.lengths
         size = values["patch_size"] or min(WINDOW, length)
-        stride = (
-            values["stride"] or (length // MOST_PLACES) | 1
-        )  # an even one would miss every other time of a dilation
+        stride = values["stride"] or (length // MAX_PLACES) | 1  # an even one would miss every other time of a dilation
         count = ((length - 1) // (size - 1)).bit_length() if size > 1 else 1
         cuts = [(cut(length, size, stride, values["grid"], 2**power),) for power in range(count)]
-        levels = self.last_levels(cuts, self.layout.n_channels, MOST_LANDMARKS, ALPHA, RIDGE)
+        levels = self.last_levels(cuts, self.layout.n_channels, MAX_LANDMARKS, ALPHA, RIDGE)
         return PatchSettings(self.layout, "none", None, tuple(half for level in levels for half in _halves(level)))
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
@@ -81,7 +79,7 @@ def _halves(level: LevelSettings) -> list[LevelSettings]:
     return [replace(level, n_landmarks=m, n_odd=m, shape_only=bool(second)) for second, m in enumerate(counts)]
 
 
-def _layout(request: Request) -> Layout:
+def _layout(request: Request) -> ImageLayout:
     """A vector comes as (p, 1), and is a series of one channel."""
     times_first = request.sample_shape[1] == 1 or axis_names(request)[0] == "time"
-    return Layout(request.sample_shape, int(times_first))
+    return ImageLayout(request.sample_shape, int(times_first))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ntsdr_scale.features.patches.places import Cut
-from ntsdr_scale.features.patches.preparation import Layout
+from ntsdr_scale.features.patches.preparation import ImageLayout
 from ntsdr_scale.features.protocol import Cost, Shape
 
 COPIES = {"none": 1, "mirror": 2, "flips": 4, "square": 8}  # each symmetry's turns are the first so many
-MOST_AXES = 72  # of a whitened patch
+MAX_AXES = 72  # of a whitened patch
 ROUNDS = 6  # of k-means
 POOL_PER_LANDMARK, SMALLEST_POOL, LARGEST_POOL = 60, 5000, 20_000
 WORK_PER_KERNEL, WORK_PER_ENTRY, WORK_PER_VALUE = 56, 12, 120  # fitted to ``benchmarks.pictures stages``
@@ -58,14 +58,14 @@ class LevelSettings:
     @property
     def work(self) -> float:
         """For one picture."""
-        axes, count = min(self.n_entries, MOST_AXES), self.n_landmarks
+        axes, count = min(self.n_entries, MAX_AXES), self.n_landmarks
         patch = self.n_entries * (WORK_PER_ENTRY + 2 * axes) - axes**2 + count * (2 * axes + WORK_PER_KERNEL)
         return self.n_places * patch + math.prod(self.grid) * count * (self.width + self.n_odd)
 
     @property
     def learning_work(self) -> float:
         entries, count = self.n_entries, self.n_landmarks
-        patch = entries * (600 + 4 * entries) + ROUNDS * (count * (2 * min(entries, MOST_AXES) + 100) + 5000)
+        patch = entries * (600 + 4 * entries) + ROUNDS * (count * (2 * min(entries, MAX_AXES) + 100) + 5000)
         return self.pool_size * patch + 100.0 * (entries**3 + count**3) + 3e8
 
     @property
@@ -75,7 +75,7 @@ class LevelSettings:
 
 @dataclass(frozen=True)
 class PatchSettings:
-    layout: Layout
+    layout: ImageLayout
     symmetry: str
     first: LevelSettings | None  # with two levels, the one whose sums are the picture that the last cuts
     lasts: tuple[LevelSettings, ...]  # side by side: one for a picture, and two for each dilation of a series
@@ -125,7 +125,7 @@ class PatchSettings:
         return Cost(widths, self.core_size, self.work, 0.0, self.core_size, remedy, scratch)
 
 
-def core_shape(layout: Layout, grid: Shape, width: int) -> Shape:
+def core_shape(layout: ImageLayout, grid: Shape, width: int) -> Shape:
     """A sample of two axes has the modes patch and place. With three, the patch stands where the channels do.
 
     A volume has the cube, the slice and the place in the slice.

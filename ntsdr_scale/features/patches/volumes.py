@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ntsdr_scale.features.patches.feature_map import CubeMap
-from ntsdr_scale.features.patches.preparation import Layout
+from ntsdr_scale.features.patches.preparation import ImageLayout
 from ntsdr_scale.features.patches.rules import SHORTEST, Rules, axis_names, cut
 from ntsdr_scale.features.patches.settings import PatchSettings
 from ntsdr_scale.features.protocol import Request, Stage
 
 SHORTEST_TRIED, LONGEST_ASPECT = 8, 4  # "auto" takes other tensors for something else than volumes
 SIDE = 14  # larger volumes are averaged down, or strided, to about this many places a side
-MOST_LANDMARKS = 252
+MAX_LANDMARKS = 252
 QUICK_WORK = 1.5e12  # of a pass: some seconds
 ALPHA, RIDGE = 2.0, 0.05
 
@@ -62,11 +62,11 @@ class VolumeRules(Rules):
 
     def settings(self, **chosen: Any) -> PatchSettings:
         values = self.chosen(chosen)
-        layout = Layout(self.request.sample_shape, None, values["shrink"] or self._shrink())
+        layout = ImageLayout(self.request.sample_shape, None, values["shrink"] or self._shrink())
         size = values["patch_size"] or next((size for size in (7, 5) if 2 * size <= min(layout.lengths)), SHORTEST)
         stride = values["stride"] or min(size, max(1, int(_mean_side(layout) / SIDE)))
         cuts = tuple(cut(length, size, stride, values["grid"]) for length in layout.lengths)
-        most = min(MOST_LANDMARKS, max(48, self.request.n // 4))
+        most = min(MAX_LANDMARKS, max(48, self.request.n // 4))
         return PatchSettings(
             layout, values["symmetry"] or "none", None, self.last_levels([cuts], 1, most, ALPHA, RIDGE)
         )
@@ -85,11 +85,11 @@ class VolumeRules(Rules):
 
     def _shrink(self) -> int:
         """The user's ``patch_size`` and ``stride`` count the volume's own voxels, unless ``shrink`` is given too."""
-        whole = Layout(self.request.sample_shape, None)
+        whole = ImageLayout(self.request.sample_shape, None)
         if self.given["patch_size"] or self.given["stride"]:
             return 1
         return max(1, min(int(_mean_side(whole) / SIDE), min(whole.lengths) // SHORTEST_TRIED))
 
 
-def _mean_side(layout: Layout) -> int:
+def _mean_side(layout: ImageLayout) -> int:
     return round(math.prod(layout.lengths) ** (1 / 3))

@@ -68,6 +68,6 @@ class SvdDecomposition(Decomposition[SvdSettings]):
         held += 3 * rows * item * cost.term_values + request.searched * preparing // 2
         # The search keeps two decompositions while it makes a third.
         searching = rows * item * 4 * (self.rules.given.rank or most_searched_rank(settings)) * sum(settings.project)
-        scored = self.rules.stand_in(settings, rows)
+        scored = self.rules.proxy_settings(settings, rows)
         candidate = scored.basis_work(rows) + rows * cost.decomposing_work / 4
-        return PilotCost(work, held, remedy, searching, stand_in=scored.cost(shape), candidate_work=candidate)
+        return PilotCost(work, held, remedy, searching, proxy_settings=scored.cost(shape), candidate_work=candidate)

@@ -50,7 +50,7 @@ class SvdBuilder(Builder[SvdSettings]):
     def defaults(self) -> SvdSettings:
         return self._defaults
 
-    def openings(self) -> Sequence[SvdSettings]:
+    def initial_candidates(self) -> Sequence[SvdSettings]:
         """Faint channels may hold the signal or mere noise, so evening them out is a candidate and no default."""
         uneven = [mode for mode, sizes in self._sizes.items() if sizes[-1] > UNEVEN * sizes[0]]
         return [self.defaults, *(replace(self.defaults, whiten=self._evening(mode)) for mode in uneven)]
@@ -58,8 +58,8 @@ class SvdBuilder(Builder[SvdSettings]):
     def stages(self) -> Sequence[Stage[SvdSettings]]:
         return Candidates(self.rules, self.defaults, len(self.samples)).stages()
 
-    def stand_in(self, settings: SvdSettings) -> SvdSettings:
-        return self.rules.stand_in(settings, len(self.samples))
+    def proxy_settings(self, settings: SvdSettings) -> SvdSettings:
+        return self.rules.proxy_settings(settings, len(self.samples))
 
     def shared_work(self, settings: SvdSettings) -> dict[Hashable, float]:
         rows, cost = len(self.samples), settings.cost(self.samples.shape[1:])

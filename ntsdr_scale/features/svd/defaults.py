@@ -62,7 +62,7 @@ class Rules:
         counts = (most,) * len(settings.project) if self.request.exact else settings.n_landmarks
         return replace(settings, n_landmarks=tuple(min(count, most) for count in counts))
 
-    def stand_in(self, settings: SvdSettings, rows: int) -> SvdSettings:
+    def proxy_settings(self, settings: SvdSettings, rows: int) -> SvdSettings:
         """Exact mode too is scored with landmarks, and so takes the settings that they would choose."""
         share = 1.0 if rows == self.request.n else PILOT_CORE_SHARE
         scored = self._with_core(replace(settings, core_share=settings.core_share * share))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.features.basis import Basis
-from ntsdr_scale.features.decomposition import decompose
+from ntsdr_scale.features.batched_svd import decompose
 from ntsdr_scale.features.protocol import FeatureMap, Mode, Shape
 from ntsdr_scale.features.svd.components import Components
 from ntsdr_scale.features.svd.preparation import Preparation

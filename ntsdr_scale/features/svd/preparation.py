@@ -6,7 +6,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product, root_mean_square, row_slices
 
-MOST_FIBRES = 16_384  # a mode's covariance is estimated from about this many fibres
+MAX_FIBRES = 16_384  # a mode's covariance is estimated from about this many fibres
 LONGEST_COVARIANCE = 2048  # a longer mode is handled through this many fibres instead
 WHITENING_FLOOR = 1e-4  # relative to the mean variance; flat channels are not blown up
 EVEN = "even"  # in place of whitening a mode, give each of its entries the same size
@@ -91,7 +91,7 @@ def entry_sizes(preparation: Preparation, samples: Array) -> list[Array]:
 def _principal_axes(scaled: Preparation, samples: Array, mode: int, kept: int) -> tuple[Array, Array]:
     """Return the ``kept`` leading variances and axes (length, kept) of a mode's fibres; zeros past their rank."""
     length = samples.shape[mode + 1]
-    wanted = MOST_FIBRES if length <= LONGEST_COVARIANCE else LONGEST_COVARIANCE
+    wanted = MAX_FIBRES if length <= LONGEST_COVARIANCE else LONGEST_COVARIANCE
     chosen = samples[:: max(1, len(samples) // wanted)]
     per_sample = samples[0].size // length
     share = min(per_sample, -(-wanted // len(chosen)))

@@ -6,11 +6,11 @@ from math import prod
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.directions import Directions, Form
 from ntsdr_scale.solvers.multilinear import project, row_products, unfold
 from ntsdr_scale.solvers.paper.exact import ExactProblem
 from ntsdr_scale.solvers.paper.forms import Fit, Ridges
 from ntsdr_scale.solvers.paper.landmark import LandmarkProblem
+from ntsdr_scale.solvers.solution import Directions, Form
 
 Problem = LandmarkProblem | ExactProblem
 _BLOCK_VALUES = 2**20

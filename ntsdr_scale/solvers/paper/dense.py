@@ -9,8 +9,8 @@ from ntsdr_scale.features.basis import Basis
 from ntsdr_scale.features.response import ResponseMap
 from ntsdr_scale.features.svd.components import Components
 from ntsdr_scale.features.svd.feature_map import ProductMap, SvdMap
-from ntsdr_scale.solvers.directions import Directions
 from ntsdr_scale.solvers.paper.slots import sign_flips
+from ntsdr_scale.solvers.solution import Directions
 
 
 def dense_grams(

@@ -14,7 +14,6 @@ import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ntsdr_scale.arrays import Array, leading_signs
-from ntsdr_scale.solvers.directions import Directions, Form
 from ntsdr_scale.solvers.multilinear import above_round_off, leading_eigh, leading_left, row_products
 from ntsdr_scale.solvers.paper.forms import (
     RESPONSE_CUT,
@@ -26,6 +25,7 @@ from ntsdr_scale.solvers.paper.forms import (
     inverse_roots,
     warn_unless_converged,
 )
+from ntsdr_scale.solvers.solution import Directions, Form
 
 _SMALL = 256  # columns up to which an array is formed whatever the number of samples
 

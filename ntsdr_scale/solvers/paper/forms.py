@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from ntsdr_scale.arrays import Array, leading_signs
-from ntsdr_scale.solvers.directions import KEPT_SHARE, Directions, Form, fewest_keeping
 from ntsdr_scale.solvers.multilinear import alternate, leading_eigh, zero_padded
+from ntsdr_scale.solvers.solution import KEPT_SHARE, Directions, Form, fewest_keeping
 
 Sizes = tuple[int, ...] | int
 Ridges = tuple[float, ...]  # one a mode

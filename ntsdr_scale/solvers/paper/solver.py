@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array, row_slices, spread_slice
 from ntsdr_scale.features.basis import ROUND_OFF
 from ntsdr_scale.features.protocol import FeatureMap, Shape, Terms
@@ -22,6 +23,7 @@ from ntsdr_scale.solvers.paper.sums import SlotSums
 from ntsdr_scale.solvers.paper.tuning import DEFAULT_RIDGE, PaperTuning, default_epsilon, tune_exact, tune_paper
 from ntsdr_scale.solvers.protocol import (
     FOLDS,
+    Accumulator,
     Dimensions,
     Gathered,
     MappedPilot,
@@ -29,11 +31,9 @@ from ntsdr_scale.solvers.protocol import (
     Solver,
     SolverRequest,
     SumCost,
-    Summation,
 )
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
 from ntsdr_scale.stored import Stored
-from ntsdr_scale.threads import one_blas_thread
 
 MAX_ITER, TOL = 2000, 1e-10  # on its vectors
 SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
@@ -41,7 +41,7 @@ TENSOR_RANK = 8
 
 
 @dataclass(frozen=True, eq=False)
-class SlotSummation(Summation):
+class SlotAccumulator(Accumulator):
     solver: ClassVar[str] = "paper"
 
     shifts: tuple[Array, ...]  # each mode's slot means on the pilot, (rank, m); none in exact mode
@@ -99,10 +99,10 @@ class SlotSummation(Summation):
 
 
 class PaperSolver(Solver):
-    name = SlotSummation.solver
+    name = SlotAccumulator.solver
     parameters = ("epsilon", "centering")
     stored = (
-        Stored("slot_summation", SlotSummation, "shifts whole"),
+        Stored("slot_summation", SlotAccumulator, "shifts whole"),
         Stored("slot_sums", SlotSums, "products squares response_squares centred resolution"),
     )
     decompositions = (SvdDecomposition,)
@@ -149,11 +149,11 @@ class PaperSolver(Solver):
             return costs.dense_cost(sizes, pilot_rows, searched=searched, folds=folds)
         return costs.landmark_cost(sizes, pilot_rows, searched=searched)
 
-    def design(self, pilot: MappedPilot) -> tuple[SlotSummation, SolveSettings, list[dict[str, Any]]]:
+    def design(self, pilot: MappedPilot) -> tuple[SlotAccumulator, SolveSettings, list[dict[str, Any]]]:
         """Settle eta and epsilon: by cross-validation, by the paper's GCV, or at their defaults."""
         feature_map, components, settings = pilot.feature_map, pilot.terms, self.settings
         assert isinstance(feature_map, SvdMap) and isinstance(components, Components)
-        summation, order = SlotSummation((), self.whole), len(feature_map.bases)
+        summation, order = SlotAccumulator((), self.whole), len(feature_map.bases)
         if not self.keeps_all:
             features = slot_features(feature_map, components.take(spread_slice(len(components), SHIFT_ROWS)))
             modes = zip(features, summation.centred(feature_map), strict=True)
@@ -170,7 +170,7 @@ class PaperSolver(Solver):
 
     def _tune(
         self,
-        summation: SlotSummation,
+        summation: SlotAccumulator,
         settings: SolveSettings,
         pilot: MappedPilot,
         feature_map: SvdMap,

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.directions import Directions, Form
 from ntsdr_scale.solvers.multilinear import project
 from ntsdr_scale.solvers.paper import criteria
 from ntsdr_scale.solvers.paper.criteria import Problem
@@ -19,6 +18,7 @@ from ntsdr_scale.solvers.paper.exact import ExactProblem, centred_eigh, exact_pr
 from ntsdr_scale.solvers.paper.forms import Fit, Ridges, Sizes, check_sizes, fit_form
 from ntsdr_scale.solvers.paper.landmark import LandmarkProblem, WholeLandmarkProblem
 from ntsdr_scale.solvers.paper.sums import SlotSums
+from ntsdr_scale.solvers.solution import Directions, Form
 
 GRID = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 DEFAULT_RIDGE, WHOLE_RIDGE = 0.1, 0.05

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product
 from ntsdr_scale.solvers.multilinear import khatri_rao, unfold, zero_padded
-from ntsdr_scale.solvers.regression.ridge import shifted_cholesky
+from ntsdr_scale.solvers.ridge import shifted_cholesky
 
 ALIGNING_ROUNDS = 5
 DAMPING = 1e-9  # pulls an update towards the last one, so that directions the data leave free stay where they are

@@ -1,18 +1,22 @@
 """The refined solver behind the protocol: its parameters, its costs, its sums and its solve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
 
-from ntsdr_scale.arrays import Array, spread_slice
+from ntsdr_scale._runtime.threads import one_blas_thread
+from ntsdr_scale.arrays import Array, descending_eigh, spread_slice
 from ntsdr_scale.features.basis import ROUND_OFF
 from ntsdr_scale.features.protocol import FeatureMap, Terms
 from ntsdr_scale.features.readout import ModeFunctions, Readout
 from ntsdr_scale.features.response import ResponseMap, fit_response_map
 from ntsdr_scale.parameters import COUNT, NON_NEGATIVE, POSITIVE
+from ntsdr_scale.solvers.moments import Covariances, Moments, moments_work
 from ntsdr_scale.solvers.protocol import (
+    Accumulator,
     Dimensions,
     Gathered,
     MappedPilot,
@@ -20,14 +24,19 @@ from ntsdr_scale.solvers.protocol import (
     Solver,
     SolverRequest,
     SumCost,
-    Summation,
 )
-from ntsdr_scale.solvers.refined.forms import solve_form
-from ntsdr_scale.solvers.regression.moments import Covariances, Moments, moments_work
-from ntsdr_scale.solvers.regression.ridge import fit_ridge, ridge_work
-from ntsdr_scale.solvers.solution import Regression, Solution, SolveSettings
+from ntsdr_scale.solvers.refined.factors import FactorProblem
+from ntsdr_scale.solvers.ridge import Ridge, fit_ridge, ridge_work
+from ntsdr_scale.solvers.solution import (
+    KEPT_SHARE,
+    Directions,
+    Form,
+    Regression,
+    Solution,
+    SolveSettings,
+    fewest_keeping,
+)
 from ntsdr_scale.stored import Stored
-from ntsdr_scale.threads import one_blas_thread
 
 MAX_ITER, TOL = 25, 1e-4  # on its objective
 SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
@@ -37,7 +46,7 @@ SOLVE_FACTORS = {"stretched": 1.2, "tucker": 8, "cp": 8}  # over the ridge path'
 
 
 @dataclass(frozen=True, eq=False)
-class CoreSummation(Summation):
+class CoreAccumulator(Accumulator):
     solver: ClassVar[str] = "refined"
 
     shift: Array  # (core_size,): the pilot's mean core
@@ -87,10 +96,10 @@ class CoreSummation(Summation):
 
 
 class RefinedSolver(Solver):
-    name = CoreSummation.solver
+    name = CoreAccumulator.solver
     parameters = ()
     stored = (
-        Stored("core_summation", CoreSummation, "shift"),
+        Stored("core_summation", CoreAccumulator, "shift"),
         Stored("moments", Moments, "count squared_weights feature_sum response_sum ff fy yy"),
     )
 
@@ -116,10 +125,10 @@ class RefinedSolver(Solver):
         needs = {cost.remedy: squares * 8 * cost.core_size**2 + UNRETURNED_BYTES}
         return SolveCost(ridge_work(cost.core_size) * SOLVE_FACTORS[form], {}, needs)
 
-    def design(self, pilot: MappedPilot) -> tuple[CoreSummation, SolveSettings, list[dict[str, Any]]]:
+    def design(self, pilot: MappedPilot) -> tuple[CoreAccumulator, SolveSettings, list[dict[str, Any]]]:
         feature_map = pilot.feature_map
         core = feature_map.core(pilot.terms.take(spread_slice(len(pilot.terms), SHIFT_ROWS)))
-        return CoreSummation(core.mean(axis=0, dtype=np.float64).astype(feature_map.dtype)), self.settings, []
+        return CoreAccumulator(core.mean(axis=0, dtype=np.float64).astype(feature_map.dtype)), self.settings, []
 
 
 def _sum_cost(sizes: Dimensions) -> SumCost:
@@ -127,3 +136,83 @@ def _sum_cost(sizes: Dimensions) -> SumCost:
     # Each batch makes a D x D matrix, which about D rows outweigh at no more memory.
     held = 4 * size**2 + 8 * responses * (size + responses)
     return SumCost(moments_work(size, responses), size + 4 * responses, held, least_batch_rows=size)
+
+
+SIZES_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+MAX_AUTO_TERMS = 400
+ROUNDS_PER_TRIAL = 4
+STRETCHED_FUNCTIONS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class RefinedFit:
+    directions: Directions
+    design: Array  # K, (D, n_predictors): the predictors are K^T (F - mean F), before their scaling
+
+
+def solve_form(
+    covariances: Covariances,
+    ridge: Ridge,
+    shapes: Sequence[tuple[int, ...]],
+    form: Form,
+    sizes: int | tuple[int, ...] | None,
+    *,
+    max_iter: int,
+    tol: float,
+) -> RefinedFit:
+    """Fit one form. Without ``sizes``, take the fewest directions that keep 95% of what the stretched form explains."""
+    sigma = covariances.ff.copy()
+    sigma.flat[:: len(sigma) + 1] += ridge.penalty
+    problem = FactorProblem(sigma, covariances.fy, shapes, paired=form == "cp")
+    operator = ridge.coefficients
+    whole = float(np.vdot(operator, covariances.fy))
+    if form == "stretched":
+        assert not isinstance(sizes, tuple)
+        return _stretched(problem, operator, sizes, whole)
+    if sizes is None:
+        sizes = tuple(factor.shape[1] for factor in _smallest_factors(problem, operator, KEPT_SHARE * whole, tol))
+    start = problem.start(operator, sizes if isinstance(sizes, tuple) else (sizes,) * problem.order)
+    factors, rounds = problem.improve(start, max_iter, tol)
+    factors = problem.in_order(factors)
+    design = problem.design(factors)
+    spectrum = problem.explained_by_each(design) / (whole or 1)
+    return RefinedFit(Directions(tuple(factors), problem.paired, None, spectrum, rounds), design)
+
+
+def _stretched(problem: FactorProblem, operator: Array, size: int | None, whole: float) -> RefinedFit:
+    """Map the leading eigenvectors of ``R^T Sigma_FY`` through R. Directions past its rank are zero."""
+    values, vectors = descending_eigh(operator.T @ problem.cross)
+    found = int(np.sum(values > 1e-9 * whole))
+    size = size or fewest_keeping(np.maximum(values, 0))
+    design, spectrum = np.zeros((len(operator), size)), np.zeros(size)
+    kept = min(found, size)
+    design[:, :kept], spectrum[:kept] = operator @ vectors[:, :kept], values[:kept] / (whole or 1)
+    # This form has no factors of its own. These describe it: the functions that its predictors draw on most.
+    widths = [min(max(each), STRETCHED_FUNCTIONS) for each in zip(*problem.shapes, strict=True)]
+    return RefinedFit(Directions(tuple(problem.start(design, widths)), False, None, spectrum), design)
+
+
+def _smallest_factors(problem: FactorProblem, operator: Array, wanted: float, tol: float) -> list[Array]:
+    """Grow the factors until they explain ``wanted``, then drop last columns while they still do."""
+    widths = [max(each) for each in zip(*problem.shapes, strict=True)]
+    previous = None
+    for size in SIZES_TRIED:
+        sizes = [min(size, len(operator) if problem.paired else width) for width in widths]
+        if sizes == previous or (not problem.paired and np.prod(sizes) > MAX_AUTO_TERMS):
+            break
+        previous = sizes
+        factors, _ = problem.improve(problem.start(operator, sizes), ROUNDS_PER_TRIAL, tol)
+        if problem.coefficients(factors)[1] >= wanted:
+            break
+    factors = problem.in_order(factors)
+    cuts = [range(problem.order)] if problem.paired else [range(mode, mode + 1) for mode in range(problem.order)]
+    while True:
+        trials = [
+            [factor[:, :-1] if mode in cut else factor for mode, factor in enumerate(factors)]
+            for cut in cuts
+            if factors[cut[0]].shape[1] > 1
+        ]
+        explained = [problem.coefficients(trial)[1] for trial in trials]
+        if not trials or max(explained) < wanted:
+            return factors
+        factors = trials[int(np.argmax(explained))]

@@ -1,0 +1,91 @@
+"""When glibc gives freed memory back to the system. Elsewhere these functions do nothing."""
+
+import ctypes
+import gc
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+LARGEST_KEPT_BLOCK = 2**25  # left alone, glibc keeps a freed block up to this size for the thread that used it
+IDLE_SECONDS = 5.0
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _FIRST_MMAP_THRESHOLD = -1, -3, 2**17  # from malloc.h
+
+_reusing = threading.Lock()
+_last_batch = 0.0
+
+
+def release_freed_memory() -> None:
+    """Give it back now, or one phase's peak would add to the next one's."""
+    if glibc := _glibc():
+        glibc.malloc_trim(0)
+
+
+def reuse_freed_memory() -> None:
+    """Keep it for the next batch, until no batch has come for a while.
+
+    dask starts its workers with ``MALLOC_TRIM_THRESHOLD_``, under which every working array is mapped afresh.
+    The page faults then take longer than the arithmetic.
+    """
+    global _last_batch
+    _last_batch = time.monotonic()
+    if _trim_threshold() is not None and _reusing.acquire(blocking=False):
+        _set_thresholds(2 * LARGEST_KEPT_BLOCK, LARGEST_KEPT_BLOCK)
+        threading.Thread(target=_restore_when_idle, name="allocator", daemon=True).start()
+
+
+def _restore_when_idle() -> None:
+    while (left := _last_batch + IDLE_SECONDS - time.monotonic()) > 0:
+        time.sleep(left)
+    _set_thresholds(_trim_threshold() or 0, _FIRST_MMAP_THRESHOLD)
+    release_freed_memory()
+    _reusing.release()
+
+
+def _set_thresholds(trim: int, mmap: int) -> None:
+    if glibc := _glibc():
+        glibc.mallopt(_TRIM_THRESHOLD, trim)
+        glibc.mallopt(_MMAP_THRESHOLD, mmap)
+
+
+@cache
+def _trim_threshold() -> int | None:
+    """Return the one that this process started with, unless its owner has chosen the other threshold too."""
+    try:
+        entries = dict(entry.partition(b"=")[::2] for entry in Path("/proc/self/environ").read_bytes().split(b"\0"))
+        return (
+            int(entries[b"MALLOC_TRIM_THRESHOLD_"]) if _glibc() and b"MALLOC_MMAP_THRESHOLD_" not in entries else None
+        )
+    except (OSError, KeyError, ValueError):
+        return None
+
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    library = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return library if hasattr(library, "malloc_trim") else None
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """Importing and compiling make many objects that stay. Searching them for garbage takes a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """For a command's heavy imports: what they make is never searched, not even when the process ends."""
+    n_modules = len(sys.modules)
+    with collection_paused():
+        yield
+        if len(sys.modules) > n_modules:
+            gc.freeze()

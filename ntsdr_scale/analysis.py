@@ -1,0 +1,113 @@
+"""Baselines, simulated data, metrics, plots, reports, and the work behind each command."""
+
+from typing import TYPE_CHECKING
+
+from ntsdr_scale._runtime.imports import lazy_names
+
+if TYPE_CHECKING:
+    from ntsdr_scale.evaluation.result import Evaluation
+    from ntsdr_scale.evaluation.validation import evaluate
+    from ntsdr_scale.report.plots import (
+        plot_along_predictors,
+        plot_calibration,
+        plot_class_averages,
+        plot_class_scores,
+        plot_comparison,
+        plot_evidence,
+        plot_group_scores,
+        plot_mistakes,
+        plot_mode,
+        plot_patterns,
+        plot_power_spectra,
+        plot_predictors,
+        plot_residuals,
+        plot_roc,
+        plot_spectrum,
+        plot_tuning,
+        plot_typical,
+    )
+    from ntsdr_scale.report.sections import write_report
+    from ntsdr_scale.study.baselines import GSIR, KSIR
+    from ntsdr_scale.study.comparison import compare
+    from ntsdr_scale.study.metrics import canonical_correlations, distance_correlation
+    from ntsdr_scale.study.simulation import simulate
+    from ntsdr_scale.workflows.demo import run_demo
+    from ntsdr_scale.workflows.description import describe_store
+    from ntsdr_scale.workflows.export import write_predictions, write_predictors
+    from ntsdr_scale.workflows.training import compare_store, evaluate_store, fit_store
+
+__all__ = [
+    "GSIR",
+    "KSIR",
+    "Evaluation",
+    "canonical_correlations",
+    "compare",
+    "compare_store",
+    "describe_store",
+    "distance_correlation",
+    "evaluate",
+    "evaluate_store",
+    "fit_store",
+    "plot_along_predictors",
+    "plot_calibration",
+    "plot_class_averages",
+    "plot_class_scores",
+    "plot_comparison",
+    "plot_evidence",
+    "plot_group_scores",
+    "plot_mistakes",
+    "plot_mode",
+    "plot_patterns",
+    "plot_power_spectra",
+    "plot_predictors",
+    "plot_residuals",
+    "plot_roc",
+    "plot_spectrum",
+    "plot_tuning",
+    "plot_typical",
+    "run_demo",
+    "simulate",
+    "write_predictions",
+    "write_predictors",
+    "write_report",
+]
+__path__: list[str] = []  # this was a package, and its modules are still imported: see _runtime/moved.py
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "evaluation.result": ("Evaluation",),
+        "evaluation.validation": ("evaluate",),
+        "study.baselines": ("GSIR", "KSIR"),
+        "study.comparison": ("compare",),
+        "workflows.demo": ("run_demo",),
+        "workflows.description": ("describe_store",),
+        "workflows.export": ("write_predictions", "write_predictors"),
+        "study.metrics": ("canonical_correlations", "distance_correlation"),
+        "report.plots": (
+            "plot_along_predictors",
+            "plot_calibration",
+            "plot_class_averages",
+            "plot_class_scores",
+            "plot_comparison",
+            "plot_evidence",
+            "plot_group_scores",
+            "plot_mistakes",
+            "plot_mode",
+            "plot_patterns",
+            "plot_power_spectra",
+            "plot_predictors",
+            "plot_residuals",
+            "plot_roc",
+            "plot_spectrum",
+            "plot_tuning",
+            "plot_typical",
+        ),
+        "report.sections": ("write_report",),
+        "study.simulation": ("simulate",),
+        "workflows.training": ("compare_store", "evaluate_store", "fit_store"),
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,5 +1,0 @@
-"""What a model does with some samples (``findings``), the plots of that, and the pieces of a page."""
-
-from ntsdr_scale.lazy_names import lazy_names
-
-__getattr__ = lazy_names(__name__, {"workflows.reporting": ("write_report",)})  # released under this name too

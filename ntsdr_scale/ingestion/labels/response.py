@@ -1,0 +1,161 @@
+"""From labels as they were written to classes or numbers, with the reason."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.ingestion.readers.containers import is_one_hot
+from ntsdr_scale.ingestion.summary import some
+from ntsdr_scale.ingestion.tables.numbers import bare, is_gap, is_number, parse_numbers, zero_or_one
+from ntsdr_scale.ingestion.tables.table import fold
+from ntsdr_scale.ingestion.writer import TEXT
+
+FEW_CLASSES = 20
+MOSTLY = 0.75
+CLASS_NAMES = ("label", "labels", "class", "classes", "category", "diagnosis")
+NAMING_SOURCES = ("sub-folders", "events")
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+@dataclass(frozen=True)
+class RawLabels:
+    """Labels of shape (n,) or (n, k): numbers with a dtype of their own, or text."""
+
+    values: Array
+    source: str
+    place: Callable[[int], str]  # names a row in a message
+    names: Sequence[str] = ()  # of the columns or variables
+    delimiter: str = ""
+    found_one_hot: bool = False  # the columns were chosen because they are one-hot
+
+    @property
+    def named_as_classes(self) -> bool:
+        return not self.names or fold(self.names[0]) in CLASS_NAMES
+
+
+@dataclass(frozen=True)
+class Response:
+    y: Array
+    missing: Array  # (n,), True where a sample has no label
+    reason: str
+    doubt: str = ""  # why the other kind of response may be meant
+
+
+def as_keys(values: Array) -> Array:
+    """Return text as integers if that loses nothing: 7 becomes a number, and 007 stays as typed."""
+    if values.dtype.kind not in "UT":
+        return values
+    texts = values.tolist()
+    if all(_INTEGER.fullmatch(text) for text in set(texts)):
+        return np.array([int(text) for text in texts], dtype=np.int64)
+    return values.astype(TEXT)
+
+
+def interpret(labels: RawLabels, response: str, decimal: str | None) -> Response:
+    """Return classes (integers, text or booleans) or numbers (floats), as ``response`` asks or the values suggest."""
+    values, automatic = labels.values, response == "auto"
+    if values.ndim == 2:
+        if response == "classes" or (automatic and labels.found_one_hot):
+            return _one_hot_classes(labels)
+        response, reason = "continuous", "there are several columns"
+    elif automatic:
+        response, reason = _choose(labels)
+        reason += f" (--response {'classes' if response == 'continuous' else 'continuous'} overrides this)"
+    else:
+        reason = f"--response {response} was given"
+    y, missing = _numbers(labels, decimal) if response == "continuous" else _classes(labels)
+    return Response(y, missing, reason, _doubt(y[~missing], labels) if automatic else "")
+
+
+def _numbers(labels: RawLabels, decimal: str | None) -> tuple[Array, Array]:
+    columns = list(labels.values.reshape(len(labels.values), -1).T)
+    if labels.values.dtype.kind in "UT":
+        remedy = " To take the labels as they are: --response classes."
+        columns = [parse_numbers(each.tolist(), decimal, labels.delimiter, labels.place, remedy) for each in columns]
+    y: Array = np.column_stack(columns).astype(np.float64)
+    return y.reshape(labels.values.shape), np.asarray(~np.isfinite(y).all(axis=1))
+
+
+def _classes(labels: RawLabels) -> tuple[Array, Array]:
+    values = labels.values
+    if values.dtype.kind in "UT":
+        # Among words or codes NA is a class, and None is one among grades.
+        gaps = {text for text in set(values.tolist()) if is_gap(text) and text.casefold() != "none"}
+        others = set(values.tolist()) - gaps
+        numbered = all(is_number(text) and not _has_leading_zero(text) for text in others)
+        gaps = gaps if others and numbered and labels.source not in NAMING_SOURCES else {""}
+        return values.astype(TEXT), np.array([text in gaps for text in values.tolist()])
+    missing = ~np.isfinite(values)
+    if values.dtype.kind == "f":
+        values = np.where(missing, 0, values)
+        values = values.astype(np.int64) if (values == np.rint(values)).all() else values.astype(str).astype(TEXT)
+    return values if values.dtype.kind in "bT" else values.astype(np.int64), missing
+
+
+def _one_hot_classes(labels: RawLabels) -> Response:
+    cells = labels.values.astype(TEXT).tolist()
+    missing = np.array([not any(row) for row in cells])
+    marks = np.array([list(map(zero_or_one, row)) for row in cells])
+    if odd := np.flatnonzero(~missing & (marks.sum(axis=1) != 1)).tolist():
+        raise ValueError(
+            f"Classes need one column, or one-hot columns, and {labels.source} has {some(cells[odd[0]])} for "
+            f"{labels.place(odd[0])}. Pick one: --label-column."
+        )
+    names = labels.names if len(labels.names) == marks.shape[1] else range(marks.shape[1])
+    return Response(np.array(list(map(str, names)), TEXT)[marks.argmax(axis=1)], missing, "the columns are one-hot")
+
+
+def _has_leading_zero(text: str) -> bool:
+    return bool(re.fullmatch(r"0\d+", text))
+
+
+def _choose(labels: RawLabels) -> tuple[str, str]:
+    kind = labels.values.dtype.kind
+    if kind == "f":
+        return "continuous", "the values are floats"
+    if kind not in "UT":
+        return "classes", "the values are booleans" if kind == "b" else "the values are integers"
+    everything = labels.values.tolist()
+    distinct = {text for text in set(everything) if not is_gap(text)}
+    total, numbers = sum(text in distinct for text in everything), set(filter(is_number, distinct))
+    if not numbers or len(numbers) < MOSTLY * len(distinct):
+        return "classes", "the values are text"
+    if any(map(_has_leading_zero, numbers)):
+        return "classes", "the values are codes with leading zeros"
+    if labels.source in NAMING_SOURCES:
+        return "classes", "the values are names"
+    if not all(re.fullmatch(r"[-+]?\d+", bare(text)) for text in numbers):
+        return "continuous", "the values have decimals"
+    count, whole = len(distinct), sorted(int(bare(text)) for text in numbers)
+    repeats = total >= 2 * count
+    from_start = whole[0] in (0, 1) and whole[-1] - whole[0] < len(whole)
+    few = count <= FEW_CLASSES
+    if count > 2 and not from_start and [fold(name) for name in labels.names] == ["age"]:
+        return "continuous", "the values are ages"
+    if count <= 2 or (few and repeats) or ((few or repeats) and (from_start or labels.named_as_classes)):
+        return "classes", f"the values are {count} different whole numbers"
+    return "continuous", f"the values are whole numbers, {count:,} different ones in {total:,} samples"
+
+
+def _doubt(y: Array, labels: RawLabels) -> str:
+    """Point out a guess that could well have gone the other way."""
+    if y.ndim == 2:
+        return "The label columns are one-hot. To take them as classes: --response classes." if is_one_hot(y) else ""
+    distinct = np.unique(as_keys(y))
+    if not 0 < len(distinct) <= min(FEW_CLASSES, len(y) / 2):
+        return ""
+    listed = f"The labels take only the values {some(distinct.tolist())}"
+    if y.dtype.kind == "f" and (distinct % 1 == 0).all():
+        return f"{listed}. If they are classes: --response classes."
+    if (
+        distinct.dtype.kind == "i"
+        and len(distinct) > 2
+        and np.ptp(distinct) >= len(distinct)
+        and not labels.named_as_classes
+    ):
+        return f"{listed}. If they are measurements: --response continuous."
+    return ""

@@ -1,0 +1,69 @@
+"""What every reader takes and returns. A reader is ``read(path, options) -> Part``."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.ingestion.writer import Mode
+
+MAX_PIXELS = 80_000_000
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The arguments of ``ingest`` that concern readers, and what it knows before they start."""
+
+    alone: bool = False  # the source is this one file, so it holds many samples unless it cannot
+    label_counts: tuple[int, ...] = ()  # how many samples a separate label file or table may describe
+    columns: dict[str, list[str]] = field(default_factory=dict)  # "y", "groups" or "ids" -> variables in each file
+    wants_labels: bool = True
+    split: Sequence[str] = ()  # asked for, and not marked by the paths or a label table
+    like_modes: list[Mode] | None = None  # the axes of the samples that these must match
+
+    # Pictures and arrays
+    resize: tuple[int, int] | None = None
+    gray: bool = False
+    background: str = "white"
+    max_pixels: int = MAX_PIXELS
+    variable: str | None = None
+    sample_axis: int | None = None
+    sample_shape: tuple[int, ...] | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    array_shape: tuple[int, ...] | None = None  # with like: a sample's shape in its file, before any resizing
+    array_axis: int | None = None  # with like: the axis that counted samples
+
+    # Recordings
+    tmin: float | None = None
+    tmax: float | None = None
+    events: list[str] = field(default_factory=list)
+    event_names: dict[str, str] = field(default_factory=dict)  # an entry of ``events`` -> its class, if renamed
+    epoch_length: float | None = None
+    channels: list[str] = field(default_factory=list)
+    drop_channels: list[str] = field(default_factory=list)
+    bandpass: tuple[float | None, float | None] | None = None  # Hz; None leaves that side open
+    notch: list[float] = field(default_factory=list)
+    resample: float | None = None
+    reference: list[str] = field(default_factory=list)  # ["average"], or channels
+    baseline: tuple[float | None, float | None] | None = None  # seconds; None is the epoch's end
+    reject: float | None = None  # peak to peak, in volts
+
+
+@dataclass(slots=True)
+class Part:
+    """The samples of one file. A reader raises, with the cause alone, if it cannot make one: the caller names it."""
+
+    shape: tuple[int, ...]  # of one sample
+    blocks: Iterable[Array]  # each of shape (k, *shape), read as they are asked for
+    modes: list[Mode] | None = None
+    rows: Sequence[int] | None = None  # each sample's number in its file; None if the file is one sample
+    total: int = 1  # how many the file has, chosen or not
+    columns: dict[str, Array] = field(default_factory=dict)  # "y", "groups", "ids" or "split", with a row a sample
+    label_source: str = ""
+    label_names: Sequence[str] = ()  # of the columns of "y"
+    notes: list[str] = field(default_factory=list)
+    doubts: Sequence[str] = ()  # notes that may mean wrong predictions
+    lost: Counter[tuple[str, str]] | None = None  # (class, reason) -> epochs left out
+    settled: dict[str, object] | None = None  # the options that the reader chose, as JSON
+    absent: Sequence[tuple[str, str]] = ()  # (flag, name) of what fits nothing in this file

@@ -1,0 +1,9 @@
+"""EEG and MEG recordings, through MNE."""
+
+from ntsdr_scale._runtime.imports import require
+
+require("mne", "files")
+
+from ntsdr_scale.ingestion.readers.recordings.reading import read  # noqa: E402
+
+__all__ = ["read"]

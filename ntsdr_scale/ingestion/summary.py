@@ -1,0 +1,118 @@
+"""What an ingest tells its user."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field
+
+from ntsdr_scale.ingestion.names import is_chosen
+
+PREPROCESSING = ("bandpass", "notch", "resample", "reference", "baseline", "reject")
+
+
+@dataclass
+class IngestSummary:
+    """What went into a sample store, and what did not. ``str`` gives it in words and ``to_dict`` for JSON."""
+
+    source: str
+    store: str
+    count: int = 0  # in the store, earlier samples included
+    added: int = 0
+    sample_shape: tuple[int, ...] = ()
+    dtype: str = ""
+    label_source: str | None = None
+    response: str | None = None  # "classes" or "continuous"; None without labels
+    response_reason: str | None = None
+    class_counts: dict[str, int] = field(default_factory=dict)
+    group_count: int | None = None
+    skipped: dict[str, str] = field(default_factory=dict)  # file or sample -> reason
+    unmatched: list[str] = field(default_factory=list)  # names in the table that fit no sample
+    repeated: list[str] = field(default_factory=list)  # samples with several rows, which agree
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # the notes that may mean wrong predictions
+    lost: dict[str, dict[str, int]] = field(default_factory=dict)  # class -> reason -> epochs left out
+    reading: dict[str, object] = field(default_factory=dict)  # how the files were read, as the store records it
+
+    def note(self, text: str) -> None:
+        """Add a note, unless it is there already."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def doubt(self, text: str) -> None:
+        """Add a note that must reach even a user who sees no summary."""
+        self.note(text)
+        if text not in self.doubts:
+            self.doubts.append(text)
+
+    def chosen_splits(self, splits: Iterable[str], asked: Sequence[str]) -> set[str]:
+        """Return those of the samples' ``splits`` to keep. Say which were left out, or that several were joined."""
+        found = set(splits)
+        present = sorted(found - {""})
+        if missing := [word for word in asked if not any(is_chosen(split, [word]) for split in present)]:
+            known = f"The splits are: {some(present)}" if present else "No folder, file name or column marks any"
+            raise ValueError(f"{self.source} has no split {missing[0]} (--split). {known}.")
+        chosen = {split for split in found if not asked or is_chosen(split, asked)}
+        if others := sorted(found - chosen):
+            self.note(f"Left out, as of another split: {some(split or '(unmarked)' for split in others)}.")
+        if not asked and len(present) > 1:
+            example = next((split for split in present if is_chosen(split, ["train"])), present[0])
+            self.note(f"The splits {some(present)} were put in one store. To take one: --split {example}.")
+        return chosen
+
+    def split_hint(self) -> str:
+        """Return the note on joined splits, for an error that a split without labels may have caused."""
+        return next((f" {note}" for note in self.notes if "--split" in note), "")
+
+    def lost_texts(self) -> list[str]:
+        """Say how many epochs each class lost, and why."""
+        texts = []
+        for name, reasons in sorted(self.lost.items()):
+            causes = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items())
+            texts.append(f"{sum(reasons.values()):,} of {name} ({causes})" if name else causes)
+        return texts
+
+    def to_dict(self) -> dict[str, object]:
+        """Return every field as plain JSON values."""
+        return asdict(self) | {"sample_shape": list(self.sample_shape)}
+
+    def __str__(self) -> str:
+        unit = "sample" if self.count == 1 else "samples"
+        lines = [f"{self.store}: {self.count:,} {unit} of {size_text(self.sample_shape)}, {self.dtype}"]
+        if self.added != self.count:
+            lines[0] += f" ({self.added:,} new)"
+        if self.response:
+            kind = "classes" if self.response == "classes" else "a number (continuous)"
+            lines.append(f"Labels from {self.label_source}, taken as {kind}: {self.response_reason}.")
+        else:
+            lines.append("No labels: enough to transform and predict. To fit, give --labels or a sub-folder a class.")
+        steps = [f"{name} {_setting_text(self.reading[name])}" for name in PREPROCESSING if name in self.reading]
+        lists = {
+            "Preprocessing": steps,
+            "Classes": [f"{name} ({count:,})" for name, count in self.class_counts.items()],
+            "Epochs left out": self.lost_texts(),
+            "Skipped": [f"{name} ({reason})" for name, reason in self.skipped.items()],
+            "Table names with no sample": self.unmatched,
+            "Repeated in the table": self.repeated,
+        }
+        lines += [f"{title}: {some(names, 20)}" for title, names in lists.items() if names]
+        if self.group_count:
+            lines.append(f"Groups: {self.group_count:,}")
+        return "\n".join(lines + self.notes)
+
+
+def _setting_text(value: object) -> str:
+    """Write a setting as its flag takes it."""
+    entries = value if isinstance(value, list) else [value]
+    return ",".join(
+        f"{each:g}" if isinstance(each, float) else "none" if each is None else str(each) for each in entries
+    )
+
+
+def some(names: Iterable[object], limit: int = 10) -> str:
+    """List the first few names, and count the rest."""
+    listed = list(names)
+    rest = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""
+    return ", ".join(str(name) for name in listed[:limit]) + rest
+
+
+def size_text(shape: Iterable[int]) -> str:
+    """Write a shape as ``--resize`` takes it: 28x28."""
+    return "x".join(str(size) for size in shape)

@@ -1,1 +1,0 @@
-"""The memory and time of a job, and its cut into tasks."""

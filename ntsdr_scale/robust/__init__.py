@@ -1,0 +1,1 @@
+"""Near-duplicates, outliers and the effective number of samples. Arrays only."""

@@ -1,1 +1,0 @@
-"""Ridge regression from mergeable moments, and its error on samples that are left out."""
