@@ -23,6 +23,8 @@ class ReadOptions:
 
     # Pictures and arrays
     resize: tuple[int, int] | None = None
+    resize_mode: str | None = None  # "stretch", "crop" or "pad"; None stretches, and says so if that distorts
+    spacing: tuple[float, ...] | None = None  # of voxels, in mm
     gray: bool = False
     background: str = "white"
     max_pixels: int = MAX_PIXELS
@@ -48,6 +50,12 @@ class ReadOptions:
     reference: list[str] = field(default_factory=list)  # ["average"], or channels
     baseline: tuple[float | None, float | None] | None = None  # seconds; None is the epoch's end
     reject: float | None = None  # peak to peak, in volts
+    sampling_rate: float | None = None  # Hz; arrays and tables are then continuous recordings
+    channel_names: list[str] = field(default_factory=list)
+    event_column: str | None = None
+    annotations: str | None = None  # a pattern for the files of events or intervals beside the recordings
+    unmarked: str | None = None  # the class of epochs that no interval covers
+    covariate_columns: list[str] = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -60,6 +68,9 @@ class Part:
     rows: Sequence[int] | None = None  # each sample's number in its file; None if the file is one sample
     total: int = 1  # how many the file has, chosen or not
     columns: dict[str, Array] = field(default_factory=dict)  # "y", "groups", "ids" or "split", with a row a sample
+    covariates: dict[str, Array] = field(default_factory=dict)  # by name, with a row a sample, like ``columns``
+    onsets: Array | None = None  # seconds from the start of the recording, one for each of ``rows``
+    epoch_duration: float | None = None  # seconds
     label_source: str = ""
     label_names: Sequence[str] = ()  # of the columns of "y"
     notes: list[str] = field(default_factory=list)
