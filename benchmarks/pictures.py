@@ -29,7 +29,7 @@ from benchmarks import common
 from benchmarks.common import in_new_process, medians, print_table, timed
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, write_samples
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.patches.bundles import pooler, to_bundles
+from ntsdr_scale.features.patches.feature_map import pooler, to_bundles
 from ntsdr_scale.features.patches.level import Level
 from ntsdr_scale.solvers.moments import Moments
 

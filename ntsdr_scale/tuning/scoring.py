@@ -55,7 +55,7 @@ class CandidateScorer:
         self.folds = group_folds(pilot.groups)
         # Errors are independent between groups, or else between rows.
         self.units = np.arange(len(response)) if self.folds is None or pilot.groups is None else pilot.groups
-        self.trials: dict[Settings, Trial] = {}  # by their stand-ins
+        self.trials: dict[Settings, Trial] = {}  # by their proxy settings
 
     @property
     def has_enough(self) -> bool:

@@ -3,8 +3,8 @@ import pytest
 import scipy.signal
 
 from ntsdr_scale.features.bands import BandDecomposition
-from ntsdr_scale.features.bands.logarithm import logarithms_by_eigenvalues, shifted_logarithms
-from ntsdr_scale.features.bands.settings import LARGEST_CORE, BandSettings
+from ntsdr_scale.features.bands.settings import MAX_CORE_SIZE, BandSettings
+from ntsdr_scale.features.bands.signals import logarithms_by_eigenvalues, shifted_logarithms
 from ntsdr_scale.features.protocol import Request
 from ntsdr_scale.parameters import Parameters
 from tests.rhythms import RATE, background, covariances, literal_features, reference_covariance, rhythms
@@ -131,7 +131,7 @@ def test_a_silent_sample_has_no_terms_and_no_say_in_the_map(bands, dtype):
 def test_hundreds_of_channels_are_projected_and_keep_their_strong_source():
     X, y, pattern = rhythms(24, 256, 64)
     feature_map, core = built(X, "all", "float32")
-    assert feature_map.core_size <= LARGEST_CORE
+    assert feature_map.core_size <= MAX_CORE_SIZE
     weights = core[y == 1].mean(axis=0) - core[y == 0].mean(axis=0)
     evidence = feature_map.evidence(X, weights[:, None])[:, 0, :, 0]
     assert np.corrcoef(evidence[y == 1].mean(axis=0) - evidence[y == 0].mean(axis=0), pattern**2)[0, 1] > 0.7

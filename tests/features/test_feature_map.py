@@ -7,8 +7,7 @@ from sklearn.decomposition import PCA
 
 from ntsdr_scale.features.protocol import Request
 from ntsdr_scale.features.svd import SvdDecomposition, SvdSettings
-from ntsdr_scale.features.svd.components import Components
-from ntsdr_scale.features.svd.preparation import fit_preparation, mean_and_spread
+from ntsdr_scale.features.svd.components import Components, fit_preparation, mean_and_spread
 from ntsdr_scale.parameters import Parameters
 
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ntsdr_scale.arrays import row_products
 from ntsdr_scale.features.patches import CubeDecomposition, PatchDecomposition, WindowDecomposition
-from ntsdr_scale.features.patches.learning import fit_whitener, kernel_basis, spherical_means
-from ntsdr_scale.features.patches.level import kernel_values, turned
+from ntsdr_scale.features.patches.builder import fit_whitener, kernel_basis, spherical_means
+from ntsdr_scale.features.patches.level import kernel_values, oriented
 from ntsdr_scale.features.protocol import Request
 from ntsdr_scale.parameters import Parameters
 
@@ -117,9 +117,9 @@ def test_a_pattern_is_the_patch_in_the_samples_own_values():
 @pytest.mark.parametrize("turn", range(8))
 def test_a_symmetry_leaves_the_core_and_turns_the_evidence(turn):
     X, feature_map, cores = built("colour first")
-    copy, weights = np.moveaxis(turned(np.moveaxis(X[0], 0, -1), turn), -1, 0)[None], cores[:1].T
+    copy, weights = np.moveaxis(oriented(np.moveaxis(X[0], 0, -1), turn), -1, 0)[None], cores[:1].T
     assert_allclose(feature_map.terms(copy).values, cores[:1], atol=1e-12)
-    expected = turned(feature_map.evidence(X[:1], weights)[0, 0], turn)
+    expected = oriented(feature_map.evidence(X[:1], weights)[0, 0], turn)
     assert_allclose(feature_map.evidence(copy, weights)[0, 0], expected, atol=1e-12)
 
 
@@ -272,7 +272,7 @@ def test_the_channels_are_found_from_the_shape(shape, axis):
         (PatchDecomposition, (20, 20), {"depth": 3}, "1 or 2"),
         (PatchDecomposition, (20, 20), {"grid": 0}, "grid cannot be 0"),
         (PatchDecomposition, (20, 20), {"channel_axis": "last"}, "Leave channel_axis out"),
-        (PatchDecomposition, (20, 21), {"symmetry": "square"}, "square pictures"),
+        (PatchDecomposition, (20, 21), {"symmetry": "square"}, "square images"),
         (PatchDecomposition, (5, 5, 5, 5), {}, "rows, columns"),
         (WindowDecomposition, (2, 8), {"patch_size": 9}, "shorter than a window"),
         (WindowDecomposition, (2, 8, 8), {}, "channels, times"),

@@ -7,13 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array, leading_signs, row_slices
-from ntsdr_scale.features.bands.logarithm import SHIFT, shifted_logarithms
-from ntsdr_scale.features.bands.signals import Bins, band_signals
+from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, row_slices
+from ntsdr_scale.features.bands.signals import SHIFT, Bins, band_signals, detrended, shifted_logarithms
 from ntsdr_scale.features.protocol import Cores, FeatureMap, Mode, Shape
 
 LOADING = 0.02  # of a covariance's mean diagonal, added to its diagonal
-SILENCE = 1e-24  # of the usual power: what is left of a constant or a straight line is rounding
+MIN_POWER = 1e-24  # of the usual power: what is left of a constant or a straight line is rounding
+OTHER_UNIT_RATIO = 10.0  # a channel so many times larger or smaller than the median one is taken to be in another unit
+OTHER_UNIT_SIZE = 2.0  # and is brought this near to it
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,10 @@ class BandMap(FeatureMap[Cores]):
         n, kept, n_bands = len(samples), self.n_entries(0), len(self.powers)
         vectors, weights = np.empty((n, n_bands, kept, kept)), np.empty((n, n_bands, kept))
         for rows in self._steps(n):
-            matrices, levels, heard = self._whitened(samples[rows])
+            matrices, levels, has_power = self._whitened(samples[rows])
             values, columns = np.linalg.eigh(matrices.astype(np.float64))
             vectors[rows] = columns.mT[..., ::-1, :]
-            weights[rows] = (np.log(values[..., ::-1] + SHIFT) + levels[..., None]) * heard[..., None]
+            weights[rows] = (np.log(values[..., ::-1] + SHIFT) + levels[..., None]) * has_power[..., None]
         flat = vectors.reshape(-1, kept)
         flat *= leading_signs(flat.T)[:, None]
         bands = np.tile(np.repeat(np.eye(n_bands), kept, axis=0), (n, 1, 1))
@@ -116,10 +117,10 @@ class BandMap(FeatureMap[Cores]):
 
     def _logarithms(self, samples: Array) -> Array:
         """Return F, (n, n_bands, k, k)."""
-        matrices, levels, heard = self._whitened(samples)
+        matrices, levels, has_power = self._whitened(samples)
         logarithms = shifted_logarithms(matrices)
         np.einsum("nbii->nbi", logarithms)[...] += levels[..., None]
-        logarithms[~heard] = 0
+        logarithms[~has_power] = 0
         return logarithms
 
     def _whitened(self, samples: Array) -> tuple[Array, Array, Array]:
@@ -130,11 +131,11 @@ class BandMap(FeatureMap[Cores]):
         for band, (signal, whitener) in enumerate(zip(signals, self.whiteners.astype(self.dtype), strict=True)):
             matrices[:, band] = _whitened_covariances(signal, whitener)
         means = np.einsum("nbii->nb", matrices, dtype=np.float64) / kept
-        heard = means > 1e3 * np.finfo(self.dtype).tiny
-        means[~heard] = 1
+        has_power = means > 1e3 * np.finfo(self.dtype).tiny
+        means[~has_power] = 1
         matrices *= (1 / means).astype(self.dtype)[..., None, None]
         levels = np.log(means / self.powers) + 2 * np.log(sizes)[:, None]
-        return matrices, levels, heard & (levels > math.log(SILENCE))
+        return matrices, levels, has_power & (levels > math.log(MIN_POWER))
 
 
 def _whitened_covariances(signals: Array, whitener: Array) -> Array:
@@ -155,3 +156,54 @@ def _triangle(size: int) -> tuple[Array, Array]:
     """Return the flat places of a matrix's upper triangle, and the factors with which it keeps the matrix's norm."""
     rows, columns = np.triu_indices(size)
     return rows * size + columns, np.where(rows == columns, 1, math.sqrt(2))
+
+
+def channel_units(samples: Array) -> Array:
+    """Return what to divide each channel of ``samples`` (n, channels, times) by, so that it is of the order of 1.
+
+    Channels of one kind share a value: their sizes tell which of them hold the most signal.
+    """
+    _, channels, times = samples.shape
+    spreads = np.empty(samples.shape[:2])
+    for rows in row_slices(len(samples), channels * times):
+        signals, sizes = detrended(samples[rows], np.ones(channels), np.ones(times), "float64")
+        spread = np.sqrt(np.vecdot(signals, signals) / times) * sizes[:, None]
+        ends = np.abs(samples[rows][..., [0, -1]], dtype=np.float64).max(axis=2)
+        spreads[rows] = np.where(spread > 1e-13 * ends, spread, 0)  # less is the rounding of a straight line
+    usual = np.array([_median_of_positive(each) for each in spreads.T])
+    common = _median_of_positive(usual) or float(np.abs(samples[0], dtype=np.float64).max()) or 1.0
+    small, large = (usual > 0) & (usual < common / OTHER_UNIT_RATIO), usual > common * OTHER_UNIT_RATIO
+    return np.select([small, large], [usual * OTHER_UNIT_SIZE, usual / OTHER_UNIT_SIZE], common)
+
+
+def fit_band_map(samples: Array, units: Array, bins: Bins | None, kept: int, dtype: str) -> BandMap:
+    """Whiten each band by its mean covariance over ``samples``, within the ``kept`` leading axes of all the bands."""
+    covariances, powers = _mean_covariances(samples, units, bins, dtype)
+    axes = np.eye(len(units)) if kept == len(units) else descending_eigh(covariances.mean(axis=0))[1][:, :kept].copy()
+    values, vectors = np.linalg.eigh(axes.T @ covariances @ axes)
+    whiteners = axes @ (vectors / np.sqrt(values + LOADING)[:, None, :]) @ vectors.mT
+    return BandMap(samples.shape[2], dtype, units, bins, axes, whiteners, powers)
+
+
+def _mean_covariances(samples: Array, units: Array, bins: Bins | None, dtype: str) -> tuple[Array, Array]:
+    """Return each band's mean of C over its mean diagonal, so that no outlier dominates, and that diagonal's median."""
+    channels, n_bands = len(units), len(bins) if bins else 1
+    totals, powers = np.zeros((n_bands, channels, channels)), np.empty((n_bands, len(samples)))
+    for rows in row_slices(len(samples), samples[0].size):
+        signals, sizes = band_signals(samples[rows], units, bins, dtype)
+        for band, signal in enumerate(signals):
+            power = np.vecdot(signal, signal).mean(axis=1, dtype=np.float64)
+            has_power = (power * sizes**2 > MIN_POWER) & (power > 1e3 * np.finfo(dtype).tiny)
+            powers[band, rows] = power * sizes**2 * has_power
+            gains = (has_power / np.sqrt(np.where(has_power, power, 1))).astype(dtype)
+            columns = np.multiply(signal.transpose(1, 0, 2), gains[:, None], order="C").reshape(channels, -1)
+            totals[band] += columns @ columns.T
+    counts = np.count_nonzero(powers, axis=1)
+    usual = np.array([_median_of_positive(each) or 1.0 for each in powers])
+    return totals / np.maximum(counts, 1)[:, None, None], usual
+
+
+def _median_of_positive(values: Array) -> float:
+    """Return one of the values, never the mean of two in different units; 0 if none is positive."""
+    positive = np.sort(values[values > 0])
+    return float(positive[len(positive) // 2]) if len(positive) else 0.0

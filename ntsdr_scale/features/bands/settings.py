@@ -1,16 +1,32 @@
-"""The bands that are asked for, and what they cost."""
+"""The settings of the band decomposition, and the sets of bands that the pilot's spectrum suggests."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
-from ntsdr_scale.features.bands.logarithm import series_products
-from ntsdr_scale.features.bands.signals import Bins
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ntsdr_scale.arrays import Array, row_slices
+from ntsdr_scale.features.bands.feature_map import BandMap
+from ntsdr_scale.features.bands.signals import Bins, fourier_coefficients, series_products
 from ntsdr_scale.features.protocol import Cost, Shape
 
-LARGEST_CORE = 4160  # two bands of 64 channels
-PROJECTED_CORE = 2080  # channels that have to be projected anyway get half of that
+MAX_CORE_SIZE = 4160  # two bands of 64 channels
+PROJECTED_CORE_SIZE = 2080  # channels that have to be projected anyway get half of that
+OUTER_SHARE = 0.01  # of the power may lie on each side of a passband
+PASSBAND_RATIO = 6.0  # of a filtered signal's highest frequency to its lowest: 8 to 30 Hz is filtered, 1 to 30 is not
+NEIGHBORS = 7  # on each side of a frequency give its background
+DETRENDED_BINS = 3  # removing the trend lowers the first frequencies, and the next would pass for a peak
+PEAK_ERRORS, PEAK_RISE, MAX_PEAKS = 5.0, 0.03, 12
+RHYTHM_EDGES = (4, 8, 13, 30, 45)  # in Hz, between delta, theta, alpha, beta, gamma and the rest
+MOTOR_BAND = (8, 30)
+NARROW_EDGES = range(2, 47, 2)
+MAX_OCTAVES, MAX_NARROW_BANDS = 7, 32
 
+Span = tuple[int, int]  # the range of Fourier frequencies that the bands may cover
 Bands = tuple[tuple[float, float], ...]
 
 
@@ -49,9 +65,9 @@ class BandSettings:
 
     def kept_channels(self, channels: int) -> int:
         """Return k, the size of each band's covariance: all the channels, unless the core would be too large."""
-        if self.n_bands * math.comb(channels + 1, 2) <= LARGEST_CORE:
+        if self.n_bands * math.comb(channels + 1, 2) <= MAX_CORE_SIZE:
             return channels
-        return max(1, (math.isqrt(8 * PROJECTED_CORE // self.n_bands + 1) - 1) // 2)
+        return max(1, (math.isqrt(8 * PROJECTED_CORE_SIZE // self.n_bands + 1) - 1) // 2)
 
     def cost(self, sample_shape: Shape) -> Cost:
         channels, times = sample_shape
@@ -69,3 +85,87 @@ class BandSettings:
         bins = self.bins(times)
         columns = times if bins is None else 2 * sum(stop - start for start, stop in bins)
         return channels * (times * (80 if bins is None else 200) + 3 * columns * self.kept_channels(channels))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The mean power at each Fourier frequency below Nyquist's. Each sample counts alike, whatever its size."""
+
+    power: Array
+    whitened: Array  # after whitening the channels, so that a weak source counts as much as a strong one
+    noise: float  # the relative standard error of ``whitened``
+
+    @staticmethod
+    def of(samples: Array, broad: BandMap) -> "Spectrum":
+        """``broad`` is the map with one band of everything."""
+        n, _, times = samples.shape
+        totals = np.zeros((2, (times + 1) // 2))
+        whitener = broad.whiteners[0].T.astype(broad.dtype)
+        for rows in row_slices(n, samples[0].size):
+            parts = fourier_coefficients(samples[rows], broad.units, broad.dtype)[0].view(broad.dtype)
+            for total, signals in zip(totals, (parts, whitener @ parts), strict=True):
+                squares = np.einsum("nct,nct->nt", signals, signals).astype(np.float64)
+                power = (squares[:, ::2] + squares[:, 1::2])[:, : len(total)]
+                sums = power.sum(axis=1, keepdims=True)
+                total += (power / np.where(sums > 0, sums, 1)).sum(axis=0)
+        return Spectrum(totals[0] / n, totals[1] / n, (n * len(whitener)) ** -0.5)
+
+    @property
+    def passband(self) -> tuple[int, int] | None:
+        """The frequencies with nearly all the power, if they span little more than two octaves. Peaks do not count."""
+        total = np.cumsum(median_filter(self.power, 2 * NEIGHBORS + 1, mode="nearest"))
+        low, high = np.searchsorted(total, total[-1] * np.array([OUTER_SHARE, 1 - OUTER_SHARE])).tolist()
+        return (low, high + 1) if 0 < low < high <= PASSBAND_RATIO * low else None
+
+    def peaks(self) -> Bins:
+        """Return a band for each frequency that stands out from its neighbours, as a steady-state response does."""
+        power = self.whitened.copy()
+        power[:DETRENDED_BINS] = power[:DETRENDED_BINS].max()
+        # A running median follows a slope or a filter's edge exactly, and passes under a peak.
+        background = median_filter(power, 2 * NEIGHBORS + 1, mode="nearest")
+        rises = power / np.where(background > 0, background, np.inf) - 1
+        start, stop = self.passband or (1, len(power))
+        found = start + np.flatnonzero(rises[start:stop] > max(PEAK_ERRORS * self.noise, PEAK_RISE))
+        strongest = found[np.argsort(-rises[found], kind="stable")[:MAX_PEAKS]]
+        return tuple((index, index + 1) for index in sorted(strongest.tolist()))
+
+
+def standard_bands(span: Span, duration: float | None) -> Bins:
+    """Return the rhythms of the EEG for samples of ``duration`` seconds; without one, about an octave each."""
+    if duration is not None:
+        return _cut(span, (edge * duration for edge in RHYTHM_EDGES))
+    start, stop = span
+    lowest = max(start, 2, stop / 2**MAX_OCTAVES)
+    count = max(2, round(math.log2(stop / lowest)))
+    return _cut(span, np.geomspace(lowest, stop, count + 1)[1:-1])
+
+
+def narrow_bands(span: Span, duration: float | None) -> Bins:
+    """Return bands of 2 Hz up to 46 Hz, and one of the rest; without a ``duration``, equal bands."""
+    if duration is not None:
+        return _cut(span, (edge * duration for edge in NARROW_EDGES))
+    return equal_bands(span, min(MAX_NARROW_BANDS, (span[1] - span[0]) // 2))
+
+
+def motor_band(span: Span, duration: float | None) -> Bins:
+    """Return the mu and beta rhythms as one band, or none."""
+    if duration is None:
+        return ()
+    start, stop = (math.ceil(edge * duration - 1e-3) for edge in MOTOR_BAND)
+    return ((start, stop),) if span[0] < start and stop < span[1] else ()
+
+
+def equal_bands(span: Span, count: int) -> Bins:
+    """Return so many bands, or one a frequency if that is fewer."""
+    return tuple(pairwise(np.unique(np.linspace(*span, max(count, 1) + 1).round().astype(int)).tolist()))
+
+
+def halved(bins: Bins) -> Bins:
+    return tuple(half for band in bins for half in equal_bands(band, 2))
+
+
+def _cut(span: Span, places: Iterable[float]) -> Bins:
+    """Cut ``span`` at ``places``. A cut that would leave a sliver at either end is not made."""
+    start, stop = span
+    cuts = {math.ceil(place - 1e-3) for place in places}
+    return tuple(pairwise([start, *sorted(cut for cut in cuts if 1.15 * start < cut < stop / 1.15), stop]))

@@ -1,8 +1,7 @@
 """From each sample to its strengths and mode vectors."""
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.batched_svd.conventions import NEGLIGIBLE
-from ntsdr_scale.features.batched_svd.reference import decompose_reference
+from ntsdr_scale.features.batched_svd.reference import NEGLIGIBLE, decompose_reference
 
 __all__ = ["decompose", "decompose_reference"]
 

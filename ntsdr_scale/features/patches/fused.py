@@ -1,6 +1,6 @@
 """``Level.pooled`` as one compiled loop, from pixels to sums, whose values never leave the cache.
 
-Each SIMD lane holds another picture. So the code is that of one picture, no shape wastes a lane, and a picture's result
+Each SIMD lane holds another image. So the code is that of one image, no shape wastes a lane, and an image's result
 does not depend on its neighbours. A cosine lies in [-1, 1], where a short polynomial gives cosh and sinh to round-off.
 """
 
@@ -22,23 +22,22 @@ from ntsdr_scale.features.batched_svd.lanes import (
     root,
 )
 from ntsdr_scale.features.compiled import compiled, compiled_inner
-from ntsdr_scale.features.patches.level import FLAT, Level, cut_patches, turned
-from ntsdr_scale.features.patches.settings import PANEL, TILE
+from ntsdr_scale.features.patches.level import FLAT, PANEL, TILE, Level, cut_patches, oriented
 
 DEGREES = {"float32": 11, "float64": 21}  # enough for alpha up to 4
 
 
 class FusedLevel:
-    """A level laid out for the compiled loop. It reads each picture as ``turned`` would show it."""
+    """A level laid out for the compiled loop. It reads each image as ``oriented`` would show it."""
 
-    def __init__(self, level: Level, turn: int, threads: int):
+    def __init__(self, level: Level, orientation: int, threads: int):
         self._threads = threads
         self._shape, dtype = (*level.grid, level.width), level.mean.dtype.name
         n_landmarks, n_axes = level.landmarks.shape
         halves = level.basis.reshape(2, n_landmarks, -1)
         basis = np.pad(halves, [(0, 0), (0, -n_landmarks % PANEL), (0, 0)]).reshape(-1, level.width)
         self._arguments: tuple[Any, ...] = (
-            *_geometry(level, turn, dtype),
+            *_geometry(level, orientation, dtype),
             level.mean,
             *_panels(level.whitener),
             _panels(level.landmarks.T)[0],
@@ -50,13 +49,13 @@ class FusedLevel:
         self._scratch_sizes = len(level.mean), TILE * (n_axes + PANEL), TILE * 2 * PANEL, sums, PANEL
 
     def __call__(self, bundles: Array) -> Array:
-        """Return (n_bundles, *grid, n_features, n_lanes) for pictures from ``to_bundles`` or from another level."""
+        """Return (n_bundles, *grid, n_features, n_lanes) for images from ``to_bundles`` or from another level."""
         count, lanes = len(bundles), bundles.shape[-1]
         pooled = aligned_zeros((count, *self._shape, lanes), bundles.dtype)
 
-        def run(pictures: Array, out: Array) -> None:
+        def run(images: Array, out: Array) -> None:
             scratch = [aligned_zeros((size, lanes), bundles.dtype) for size in self._scratch_sizes]
-            _pool(pictures.reshape(len(out), -1, lanes), out.reshape(len(out), -1, lanes), *self._arguments, *scratch)
+            _pool(images.reshape(len(out), -1, lanes), out.reshape(len(out), -1, lanes), *self._arguments, *scratch)
 
         if (threads := min(self._threads, count)) > 1:
             with ThreadPoolExecutor(threads) as pool:
@@ -66,12 +65,14 @@ class FusedLevel:
         return pooled
 
 
-def _geometry(level: Level, turn: int, dtype: str) -> tuple[Array, ...]:
+def _geometry(level: Level, orientation: int, dtype: str) -> tuple[Array, ...]:
     """Return where a patch's lines start, its entries within a line, and the windows across and along the lines."""
     *across, along = level.cuts
     lengths = [cut.length for cut in level.cuts]
     channels = len(level.mean) // math.prod(cut.size for cut in level.cuts)
-    starts = channels * turned(np.arange(math.prod(lengths)).reshape(*lengths, 1), turn).reshape(-1, along.length)
+    starts = channels * oriented(np.arange(math.prod(lengths)).reshape(*lengths, 1), orientation).reshape(
+        -1, along.length
+    )
     line_taps = cut_patches(starts[:, 0].reshape(lengths[:-1]), across) if across else starts[:, :1]
     taps = (starts[0] - starts[0, 0])[along.taps()][:, :, None] + np.arange(channels)
     line_windows: Array = np.ones((1, 1))
@@ -179,12 +180,12 @@ def _pool(
 ) -> None:
     patch, units, values = lanes_of(patch_memory), lanes_of(unit_memory), lanes_of(value_memory)
     sums, part, odds = lanes_of(sum_memory), lanes_of(part_memory), values + TILE * PANEL
-    entries, centre = numbers_of(taps), numbers_of(mean)
+    entries, center = numbers_of(taps), numbers_of(mean)
     (n_lines, n_line_cells), (n_cells, n_places) = line_windows.shape, windows.shape
     n_axes, n_taps, n_values, width = landmarks.shape[1], taps.shape[1], basis.shape[1], len(offset)
     step = n_axes + PANEL
     for bundle in range(len(bundles)):
-        picture, out = lanes_of(bundles) + bundle * bundles.shape[1], lanes_of(pooled) + bundle * pooled.shape[1]
+        image, out = lanes_of(bundles) + bundle * bundles.shape[1], lanes_of(pooled) + bundle * pooled.shape[1]
         for index in range(len(sum_memory)):
             sums[index] = filled(sums, 0)
         for line in range(n_lines):
@@ -192,10 +193,10 @@ def _pool(
                 count = min(TILE, n_places - first)
                 for place in range(count):
                     for tap in range(line_taps.shape[1]):
-                        source, target = picture + line_taps[line, tap], patch + tap * n_taps
+                        source, target = image + line_taps[line, tap], patch + tap * n_taps
                         for entry in range(n_taps):
                             target[entry] = (
-                                source[entries[(first + place) * n_taps + entry]] - centre[tap * n_taps + entry]
+                                source[entries[(first + place) * n_taps + entry]] - center[tap * n_taps + entry]
                             )
                     for panel in range(len(whitener)):
                         start, stop = whitener_spans[panel, 0], whitener_spans[panel, 1]

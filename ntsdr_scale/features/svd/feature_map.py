@@ -1,4 +1,4 @@
-"""The whole way from a sample to the features of its rank-one components."""
+"""The feature map of the SVD: kernel features of a sample's rank-one components, summed into a core."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,10 +12,9 @@ from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.features.basis import Basis
 from ntsdr_scale.features.batched_svd import decompose
 from ntsdr_scale.features.protocol import FeatureMap, Mode, Shape
-from ntsdr_scale.features.svd.components import Components
-from ntsdr_scale.features.svd.preparation import Preparation
+from ntsdr_scale.features.svd.components import Components, Preparation
 
-Blocks = list[tuple[Array, ...]]  # for each block of the core, one (n, rank, n_features) array a mode
+Blocks = list[tuple[Array, ...]]  # for each block of the core, one (n, rank, n_features) array per mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +26,7 @@ class SvdMap(FeatureMap[Components]):
     sign: str
     scaling: str
     dtype: str
-    bases: tuple[Basis, ...]  # a mode each
+    bases: tuple[Basis, ...]  # one per mode
 
     @property
     def sample_shape(self) -> Shape:
@@ -63,8 +62,8 @@ class SvdMap(FeatureMap[Components]):
 
     def in_steps(self, components: Components) -> Iterator[tuple[slice, Blocks]]:
         """Yield rows with their ``term_features``, so few at a time that the kernel values stay in cache."""
-        most_landmarks = max(len(basis.landmarks) for basis in self.bases)
-        for rows in row_slices(len(components), self.rank * most_landmarks):
+        max_landmarks = max(len(basis.landmarks) for basis in self.bases)
+        for rows in row_slices(len(components), self.rank * max_landmarks):
             yield rows, self.term_features(components.take(rows))
 
     def core(self, terms: Components) -> Array:
@@ -111,7 +110,7 @@ class SvdMap(FeatureMap[Components]):
         return vectors if mode_map is None else vectors @ np.linalg.pinv(mode_map)
 
     def _summed(self, blocks: Blocks) -> list[Array]:
-        """Return the parts of the core that stand side by side."""
+        """Return the core's blocks, each flattened."""
         return [sum_of_outer_products(block) for block in blocks]
 
 
@@ -120,7 +119,7 @@ class ProductMap(SvdMap):
     """A map whose bases are fitted functions. Its core is their products with the blocks added up, which is small."""
 
     paired: bool  # True: function k of each mode. False: every combination, the last mode fastest.
-    slot_means: tuple[Array, ...] | None  # a mode each: (rank, n_functions), taken from the first block
+    slot_means: tuple[Array, ...] | None  # per mode: (rank, n_functions), taken from the first block
 
     @property
     def core_size(self) -> int:
