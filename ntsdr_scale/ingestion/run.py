@@ -1,18 +1,22 @@
 """``ingest``: its arguments, and the promise that a store is written whole or not at all."""
 
 import os
+import shutil
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from ntsdr_scale._runtime.redaction import hide_secrets
+from ntsdr_scale.ingestion.append import EarlierStore
+from ntsdr_scale.ingestion.arguments import _Default, checked_settings
+from ntsdr_scale.ingestion.files import PrivateFolder
 from ntsdr_scale.ingestion.formats import is_archive
-from ntsdr_scale.ingestion.gathering.append import EarlierStore
+from ntsdr_scale.ingestion.listing import OME_COLLECTIONS, holds_samples, zarr_keys
+from ntsdr_scale.ingestion.pipeline import Ingestion
 from ntsdr_scale.ingestion.readers.part import MAX_PIXELS
-from ntsdr_scale.ingestion.settings.arguments import _Default, checked_settings
 from ntsdr_scale.ingestion.settings.like import Fitted, Like
-from ntsdr_scale.ingestion.steps import Ingestion
-from ntsdr_scale.ingestion.summary import IngestSummary
+from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.storage.output import StrPath, is_url, local_path, staged, store_kind
 
 Names = str | Sequence[str] | None
@@ -20,6 +24,7 @@ Sizes = str | int | Sequence[int] | None
 Span = str | Sequence[float | None] | None
 
 WHITE = _Default("white")
+STRETCH = _Default("stretch")
 
 
 def ingest(
@@ -31,6 +36,7 @@ def ingest(
     label_column: Names = None,
     id_column: str | None = None,
     group_column: str | None = None,
+    covariate_columns: Names = None,
     response: str = "auto",
     label_from: str = "auto",
     label_level: int | None = None,
@@ -46,12 +52,19 @@ def ingest(
     task: Names = None,
     max_inflated: int | str | None = None,
     resize: Sizes = None,
+    resize_mode: str = STRETCH,
+    spacing: float | str | Sequence[float] | None = None,
     gray: bool = False,
     background: str = WHITE,
     max_pixels: int = MAX_PIXELS,
     variable: str | None = None,
     sample_axis: int | None = None,
     sample_shape: Sizes = None,
+    sampling_rate: float | None = None,
+    channel_names: Names = None,
+    event_column: str | None = None,
+    annotations: str | None = None,
+    unmarked: str | None = None,
     tmin: float | None = None,
     tmax: float | None = None,
     events: Names | Mapping[str, str] = None,
@@ -70,50 +83,148 @@ def ingest(
     skip_bad: bool = False,
     overwrite: bool = False,
     verbose: bool = False,
+    storage_options: Mapping[str, object] | None = None,
 ) -> IngestSummary:
-    """Stream a file, a folder or an archive into a sample store. If it fails, the store is as it was before.
+    """Read a file, a folder or an archive into a sample store.
+
+    The store changes only if the whole run succeeds. The formats are listed in docs/files.md.
 
     Parameters
     ----------
-    source : a file, or a folder or a zip or tar archive of pictures, arrays or recordings; see docs/files.md
-    store : the zarr store to write
-    like : a fitted model, or the path of a model or a store, whose files these are read like
-        It gives size, colour, orientation, channels, window and filters. Other arguments override it.
-    labels : a CSV, TSV, xlsx or Parquet table, or an array file with a label for each sample in order
-    label_column, id_column, group_column : columns of the table, by name or by number from 1
-        Without ``labels``: variables in the data files, or columns of the epochs' metadata.
-        Several label columns, as a list or with commas, make one numeric response.
-    response : "auto", "classes" or "continuous"
-    label_from : "auto", "files" (events or a variable), "folders" or "none": the source of labels without ``labels``
-    label_level, group_level : the depth, from 1, of the sub-folders that name classes, and groups
-    label_pattern, group_pattern : a regular expression with one group, searched in each file's relative path
-    sheet, encoding, decimal : the table's sheet, code page and decimal mark, where they are unclear
-    pattern : read only the files whose name or relative path fits this, as in "*.png"
-    split : keep only this split, such as "train", as folders, file names, a column or a variable mark it
-    session, task : keep only the files of these BIDS sessions and tasks
-    max_inflated : the size that a member of an archive may have; 256 MB or 100 times the archive, if that is more
-    resize : "HxW" or (height, width), or three sizes for volumes
-    gray : store colour pictures as grey
-    background : "white" or "black" behind transparent pixels, or "none" to keep alpha as a band
-    max_pixels : a larger image is refused before it is decoded
-    variable : the array of samples, in a file that holds several
-    sample_axis : the axis that counts samples, from 0; -1 is the last
-    sample_shape : the shape of a sample that is a flat row of a table or an array
-    tmin, tmax : seconds around each event; -0.2 and 0.5 for continuous recordings, all there is for epochs
-    events : the events to keep, as a list or with commas; a mapping, or "T1=left", also renames them
-    epoch_length : cut continuous recordings into pieces of so many seconds, whatever their events
-    channels, drop_channels : names or types of channels to keep, and to leave out
-    bandpass, notch, resample, reference : steps on a whole recording: (low, high), Hz, Hz, and "average" or channels
-    baseline, reject : steps on each epoch: (start, end) in seconds, and the most volts from peak to peak
-    fill_nan : the value that replaces NaN, infinity and what a file marks as missing
-    id_prefix : text put before each id, to tell apart batches with the same file names
-    append : add to the store, if it exists
-    skip_bad : list and leave out what is unreadable, odd-sized, not finite or unlabelled, rather than stop
-    overwrite : replace the store, if it exists
-    verbose : show progress on standard error
+    source : str or path-like
+        A file, a folder, or a zip or tar archive of images, arrays or recordings. It may be a URL.
+    store : str or path-like
+        The zarr store to write. It may be a URL.
+    like : estimator, str or path-like, default=None
+        A fitted model or a store whose reading options are reused. They cover size, color, orientation, channels,
+        window and filters. Other arguments override them.
+    labels : str or path-like, default=None
+        A CSV, TSV, xlsx or Parquet table, or an array file with one label per sample, in order.
+    label_column : str or list of str, default=None
+        Column, variable or metadata field that holds the label. A column is given by name, or by number from 1.
+        Several, as a list or with commas, make one numeric response. Without ``labels`` it names variables in the
+        data files, or columns of the epochs' metadata.
+    id_column : str, default=None
+        Column that holds the file or sample names.
+    group_column : str, default=None
+        Column that holds the subject or session. A group is never split between folds.
+    covariate_columns : str or list of str, default=None
+        Columns to store beside the labels as covariates, as in "age,site".
+    response : {"auto", "classes", "continuous"}, default="auto"
+        Whether the labels are classes or numbers.
+    label_from : {"auto", "files", "folders", "none"}, default="auto"
+        Source of the labels when there is no label table. "files" means their events or a variable in them.
+    label_level : int, default=None
+        Depth, from 1, of the sub-folders that name the classes.
+    group_level : int, default=None
+        Depth, from 1, of the sub-folders that name the groups.
+    label_pattern : str, default=None
+        Regular expression whose one group finds the label in each file's relative path, as in "_([a-z]+)[.]png".
+    group_pattern : str, default=None
+        Regular expression whose one group finds the subject in each file's relative path, as in "(S[0-9]+)".
+    sheet : str, default=None
+        Sheet of the workbook that holds the label table.
+    encoding : str, default=None
+        Text encoding of the table, as in "cp1252". It is detected by default.
+    decimal : {".", ","}, default=None
+        Decimal mark of the table. It is detected by default.
+    pattern : str, default=None
+        Read only the files whose name or relative path matches this pattern, as in "*.png".
+    split : str or list of str, default=None
+        Keep only this split, such as "train", as marked by folders, file names, a column or a variable.
+    session : str or list of str, default=None
+        Keep only these BIDS sessions.
+    task : str or list of str, default=None
+        Keep only these BIDS tasks.
+    max_inflated : int or str, default=None
+        Largest uncompressed size of a member of an archive, as in "2GB". The default is 256 MB or 100 times the
+        archive's size, whichever is larger.
+    resize : int, str or tuple of int, default=None
+        Resize every image, as in "64x48" (height x width), or every volume, as in "64x64x32".
+    resize_mode : {"stretch", "crop", "pad"}, default="stretch"
+        How images of another aspect ratio, and series of unequal length, are brought to one size.
+    spacing : float, str or tuple of float, default=None
+        Resample volumes to these voxel sizes in mm, as in "1,1,2".
+    gray : bool, default=False
+        Store color images as grayscale.
+    background : {"white", "black", "none"}, default="white"
+        Color behind transparent pixels. "none" keeps alpha as a band.
+    max_pixels : int, default=80000000
+        Refuse an image with more pixels than this before decoding it.
+    variable : str, default=None
+        Name of the array of samples, in a file that holds several.
+    sample_axis : int, default=None
+        Axis that counts the samples, from 0; -1 is the last.
+    sample_shape : str or tuple of int, default=None
+        Shape of a sample that is a flat row of a table or an array, as in "28x28".
+    sampling_rate : float, default=None
+        Read arrays and tables as continuous recordings at this rate in Hz. All options for recordings then apply.
+    channel_names : str or list of str, default=None
+        Channel names of arrays and tables that are read as recordings.
+    event_column : str, default=None
+        Column or variable that holds the triggers of arrays and tables that are read as recordings.
+    annotations : str, default=None
+        Pattern for the event or interval files beside the recordings, as in "*-Hypnogram.edf". Usual names are
+        found without it.
+    unmarked : str, default=None
+        Class of the epochs that no interval covers. By default they are left out, and counted.
+    tmin : float, default=None
+        Start of an epoch in seconds from its event. The default is -0.2, or the start of epochs that are cut already.
+    tmax : float, default=None
+        End of an epoch in seconds from its event. The default is 0.5, or the end of epochs that are cut already.
+    events : str, list of str or dict, default=None
+        Events to keep, as in "T1,T2". A dict, or "T1=left,T2=right", also renames them.
+    epoch_length : float, default=None
+        Cut continuous recordings into consecutive epochs of this many seconds.
+    channels : str or list of str, default=None
+        Names or types of the channels to keep.
+    drop_channels : str or list of str, default=None
+        Names or types of the channels to leave out.
+    bandpass : str or tuple of float, default=None
+        Band-pass filter for each recording in Hz, as in "8,30". "1,none" is a high-pass filter.
+    notch : float, str or list of float, default=None
+        Line frequencies to remove, in Hz.
+    resample : float, default=None
+        Resample each recording to this rate in Hz.
+    reference : str or list of str, default=None
+        Re-reference to "average", or to these channels.
+    baseline : str or tuple of float, default=None
+        Subtract each epoch's mean over this interval in seconds, as in "-0.2,0".
+    reject : float, default=None
+        Peak-to-peak rejection threshold in volts, as in 150e-6. Bad channels are ignored.
+    fill_nan : float, default=None
+        Value that replaces NaN, infinity and whatever a file marks as missing.
+    id_prefix : str, default=""
+        Text to put before each id, to tell apart batches with the same file names.
+    append : bool, default=False
+        Add to the store, if it exists.
+    skip_bad : bool, default=False
+        List and leave out files that are unreadable, of another size, not finite or unlabeled, rather than stop.
+    overwrite : bool, default=False
+        Replace the store, if it exists.
+    verbose : bool, default=False
+        Show progress on standard error.
+    storage_options : dict, default=None
+        Options of the fsspec file system, for the arguments that are URLs.
+
+    Returns
+    -------
+    summary : IngestSummary
+        What was stored, and what was left out.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> from ntsdr_scale import ingest
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/data.npz", X=np.arange(48).reshape(4, 3, 4), y=["a", "b", "a", "b"])
+    ...     summary = ingest(f"{folder}/data.npz", f"{folder}/data.zarr")
+    >>> summary.count, summary.sample_shape, summary.class_counts
+    (4, (3, 4), {'a': 2, 'b': 2})
     """
     settings = checked_settings(
-        {name: value for name, value in locals().items() if name not in ("source", "store", "like")}
+        {name: value for name, value in locals().items() if name not in ("source", "store", "like", "storage_options")}
     )
     root, target = _existing(source, "source"), local_path(store)
     label_path = None if labels is None else _label_path(labels, root)
@@ -148,3 +259,50 @@ def _label_path(labels: StrPath, source: Path) -> Path:
     if source.is_file() and is_archive(source.name) and source in _absolute(labels).parents:
         return _absolute(labels)
     return _existing(labels, "label file")
+
+
+class TemporaryStore(PrivateFolder):
+    """A sample store that is deleted with this object."""
+
+    summary: IngestSummary
+
+    @property
+    def path(self) -> Path:
+        return self.folder / "samples.zarr"
+
+    def close(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def is_user_files(location: StrPath) -> bool:
+    """Tell whether a path is a data file, or a folder or an archive of them, rather than a store, a URL or nothing."""
+    from ntsdr_scale.storage.opening import is_store
+
+    path = Path(location).expanduser()
+    if is_url(location) or not path.exists():
+        return False
+    if path.is_file() and is_archive(path.name):
+        return not is_store(path)
+    keys = zarr_keys(str(path))
+    return (keys is None or bool(keys & {"multiscales", *OME_COLLECTIONS})) and holds_samples(path)
+
+
+def read_files(source: StrPath, like: Fitted | StrPath, **options: Any) -> TemporaryStore:
+    """Ingest ``source`` like a model's own files, with labels only if it has them. ``options`` go to ``ingest``.
+
+    The store lies in the system's temporary folder (TMPDIR). What may make predictions wrong is a ``UserWarning``.
+    """
+    store = TemporaryStore()
+    try:
+        store.summary = summary = ingest(source, store.path, like=like, **options)
+    except BaseException as error:
+        store.close()
+        if isinstance(error, ValueError) and "--" in str(error):
+            raise ValueError(
+                f"{error} Options go to `ntsdr ingest FILES new.zarr --like MODEL`; then use new.zarr."
+            ) from error
+        raise
+    lost = [f"Epochs were left out: {some(summary.lost_texts())}."] if summary.lost else []
+    for doubt in summary.doubts + lost:
+        warnings.warn(doubt, stacklevel=2)
+    return store

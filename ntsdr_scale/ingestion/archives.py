@@ -20,7 +20,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, cast
 
-from ntsdr_scale.ingestion.finding.file import File, Member, clean_name, is_hidden
+from ntsdr_scale.ingestion.files import File, Member, clean_name, is_hidden
 from ntsdr_scale.ingestion.formats import reader_of
 from ntsdr_scale.ingestion.names import natural_key
 from ntsdr_scale.ingestion.summary import some

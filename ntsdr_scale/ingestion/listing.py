@@ -1,20 +1,62 @@
-"""Choosing, among all files of a source, those that hold the samples."""
+"""The visible files under a folder, in natural order."""
 
 import fnmatch
+import json
 import os
 import re
+import stat
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from ntsdr_scale.ingestion.finding.archives import Archive
-from ntsdr_scale.ingestion.finding.file import File, clean_name, names_of
-from ntsdr_scale.ingestion.finding.folders import walk
+from ntsdr_scale.ingestion.archives import Archive
+from ntsdr_scale.ingestion.files import File, clean_name, is_hidden, names_of
 from ntsdr_scale.ingestion.formats import KNOWN, TABLE_EXTENSIONS, extension, idx_labels_name, is_archive, reader_of
-from ntsdr_scale.ingestion.names import entity, path_splits
+from ntsdr_scale.ingestion.names import entity, natural_key, path_splits
 from ntsdr_scale.ingestion.summary import IngestSummary, some
+
+ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
+OME_COLLECTIONS = {"plate", "well", "bioformats2raw.layout"}
+
+
+def walk(folder: str, prefix: str = "", above: frozenset[str] = frozenset()) -> Iterator[File]:
+    """Yield the files. Links are followed, but not in a circle. Of zarr stores, only OME-Zarr images count."""
+    if (real := os.path.realpath(folder)) in above:
+        return
+    if (keys := zarr_keys(folder)) is not None and not keys & OME_COLLECTIONS:
+        if "multiscales" in keys:
+            yield File(prefix.rstrip("/") or clean_name(os.path.basename(folder)), folder, "pictures.ome")
+        return
+    with os.scandir(folder) as scan:
+        entries = [(clean_name(entry.name), entry) for entry in scan if not _is_hidden(entry)]
+    for name, entry in sorted(entries, key=lambda pair: natural_key(pair[0])):
+        if entry.is_dir():
+            yield from walk(entry.path, f"{prefix}{name}/", above | {real})
+        elif keys is None:
+            yield File(prefix + name, entry.path, reader_of(name))
+
+
+def zarr_keys(folder: str) -> set[str] | None:
+    """Return the names of a zarr folder's attributes, or None for any other folder."""
+    if not any(os.path.exists(os.path.join(folder, name)) for name in ZARR_FILES):
+        return None
+    for name in ("zarr.json", ".zattrs"):
+        try:
+            metadata = json.loads(Path(folder, name).read_bytes())
+            attributes = metadata.get("attributes", metadata)
+            return set(attributes.get("ome", attributes))
+        except (OSError, ValueError, AttributeError, TypeError):
+            continue
+    return set()
+
+
+def _is_hidden(entry: os.DirEntry[str]) -> bool:
+    if os.name == "nt" and getattr(entry.stat(), "st_file_attributes", 0) & stat.FILE_ATTRIBUTE_HIDDEN:
+        return True
+    return is_hidden(entry.name)
+
 
 CLEAR_MAJORITY = 0.75
 BIDS_MARK = "dataset_description.json"

@@ -11,20 +11,19 @@ from pathlib import Path
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.finding.file import File, names_of
-from ntsdr_scale.ingestion.finding.listing import Selection, chosen_split, list_files
+from ntsdr_scale.ingestion.append import EarlierStore
+from ntsdr_scale.ingestion.arguments import LABEL_SOURCES, Settings, asked_columns, check_family, read_options
+from ntsdr_scale.ingestion.collect import Collector, Samples, read_part, read_parts
+from ntsdr_scale.ingestion.files import File, names_of
 from ntsdr_scale.ingestion.finding.series import join_series
 from ntsdr_scale.ingestion.formats import LABEL_READERS, is_archive
-from ntsdr_scale.ingestion.gathering.ahead import read_part, read_parts
-from ntsdr_scale.ingestion.gathering.append import EarlierStore
-from ntsdr_scale.ingestion.gathering.collect import Collector, Samples
 from ntsdr_scale.ingestion.gathering.form import Form
 from ntsdr_scale.ingestion.labels.assigning import LabelArray
 from ntsdr_scale.ingestion.labels.columns import Columns, LabelOptions, describe_columns, make_columns
 from ntsdr_scale.ingestion.labels.from_table import LabelTable
 from ntsdr_scale.ingestion.labels.groups import subjects_or_files
+from ntsdr_scale.ingestion.listing import Selection, chosen_split, list_files
 from ntsdr_scale.ingestion.readers.part import ReadOptions
-from ntsdr_scale.ingestion.settings.arguments import LABEL_SOURCES, Settings, asked_columns, check_family, read_options
 from ntsdr_scale.ingestion.settings.like import Like, record
 from ntsdr_scale.ingestion.summary import IngestSummary
 from ntsdr_scale.ingestion.tables.table import read_table
