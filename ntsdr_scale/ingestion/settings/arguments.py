@@ -1,3 +1,2 @@
-# ruff: noqa: E501, I001
 # fmt: off
 from ntsdr_scale.ingestion.arguments import FOR_RECORDINGS, LABEL_SOURCES, Settings, asked_columns  # noqa: F401  # TEMPORARY
