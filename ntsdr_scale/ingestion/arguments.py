@@ -20,8 +20,8 @@ FOR_RECORDINGS = (
 )
 FOREIGN = {
     "pictures": (*FOR_RECORDINGS, "variable", "sample_shape"),
-    "arrays": FOR_RECORDINGS,
-    "recordings": ("resize", "resize_mode", "spacing", "gray", "variable", "sample_axis", "sample_shape"),
+    "arrays": (*FOR_RECORDINGS, "full_decoding"),
+    "recordings": ("resize", "spacing", "gray", "full_decoding", "sample_shape"),
 }
 COLUMN_ROLES = {"y": "label_column", "ids": "id_column", "groups": "group_column"}
 LABEL_SOURCES = ("labels", "label_from", "label_level", "label_pattern")
@@ -54,20 +54,28 @@ def checked_settings(arguments: Mapping[str, object]) -> Settings:
     return settings
 
 
-def check_family(settings: Settings, family: str) -> None:
+def check_family(settings: Settings, family: str, *, has_like: bool) -> None:
     """Refuse an option that these files would silently ignore."""
-    foreign = [name for name in FOREIGN[family] if name in settings]
-    if family == "recordings" and "sampling_rate" in settings:
-        foreign = [name for name in foreign if name != "variable"]
-    if foreign:
-        raise ValueError(f"{flag(foreign[0])} does not apply to {family}. Leave it out.")
+    if foreign := [name for name in FOREIGN[family] if name in settings]:
+        remedy = "Leave it out"
+        if family == "arrays" and foreign[0] in FOR_RECORDINGS:
+            remedy += ", or give --sampling-rate if these arrays are continuous signals"
+        raise ValueError(f"{flag(foreign[0])} does not apply to {family}. {remedy}.")
+    if "unmarked" in settings and "epoch_length" not in settings and not has_like:
+        raise ValueError("--unmarked names the class of consecutive epochs. Give their length: --epoch-length.")
     if family == "pictures" and "labels" not in settings and asked_columns(settings):
-        raise ValueError("--label-column, --id-column and --group-column name columns of a table. Give it: --labels.")
+        raise ValueError(
+            "--label-column, --id-column, --group-column and --covariate-columns name columns of a table. "
+            "Give it: --labels."
+        )
 
 
 def asked_columns(settings: Settings) -> dict[str, list[str]]:
-    """Return the columns that the user named for "y", "ids" and "groups"."""
-    return {role: settings[name] for role, name in COLUMN_ROLES.items() if name in settings}
+    """Return the columns that the user named for "y", "ids", "groups" and each "covariates/NAME"."""
+    asked = {role: settings[name] for role, name in COLUMN_ROLES.items() if name in settings}
+    if asked.get("groups") == ["none"]:
+        del asked["groups"]
+    return asked | {f"covariates/{name}": [name] for name in settings.get("covariate_columns", ())}
 
 
 def read_options(settings: Settings) -> ReadOptions:
@@ -157,7 +165,7 @@ def _spacing(value: object) -> list[float]:
     sizes = [_number(piece, 0) for piece in re.split("[xX×,]", ",".join(map(str, _items(value))))]
     if len(sizes) > 3:
         raise ValueError(value)
-    return sizes * 3 if len(sizes) == 1 else sizes
+    return sizes
 
 
 def _pattern(value: object) -> str:
@@ -195,7 +203,7 @@ _READERS: dict[str, tuple[Callable[[object], object], str]] = {
     "max_inflated": (_bytes, "a size such as 2GB"),
     "max_pixels": (lambda value: _count(min(float(str(value)), sys.maxsize)), "a number above 0"),
     "sample_axis": (lambda value: int(str(value)), "a whole number"),
-    **dict.fromkeys(("gray", "append", "overwrite", "skip_bad", "verbose"), (bool, "True or False")),
+    **dict.fromkeys(("gray", "full_decoding", "append", "overwrite", "skip_bad", "verbose"), (bool, "True or False")),
     **dict.fromkeys(COLUMN_ROLES.values(), (_columns, "a name")),
     **dict.fromkeys(("channels", "drop_channels", "reference", "split", "session", "task"), (_listed, "names")),
     **dict.fromkeys(("channel_names", "covariate_columns"), (_listed, "names")),
@@ -212,5 +220,5 @@ _CLASHES = (
     ("labels", ("label_from", "label_level"), "already says where labels come from"),
     ("label_pattern", ("label_column", "label_from", "label_level"), "already says where labels come from"),
     ("group_pattern", ("group_column", "group_level"), "already says where groups come from"),
-    ("epoch_length", ("events", "tmin", "tmax"), "cuts without events"),
+    ("epoch_length", ("tmin", "tmax"), "cuts consecutive epochs"),
 )

@@ -48,6 +48,7 @@ class File(NamedTuple):
     reader: str
     member: Member | None = None
     companions: tuple["File", ...] = ()  # the slices of a DICOM series, or the labels of an archive's IDX file
+    sidecars: tuple[tuple[str, bytes], ...] = ()  # the names and contents of a recording's annotation files
 
     @property
     def family(self) -> str:

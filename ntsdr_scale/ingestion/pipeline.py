@@ -74,7 +74,7 @@ class Ingestion:
         takes_tables = "sample_shape" in typed or bool(like and "sample_shape" in like.reading)
         selection = Selection(typed.get("pattern"), entities, takes_tables, typed.get("max_inflated"))
         found, labels = list_files(self.source, self.labels, selection, scratch, stack, summary)
-        check_family(typed, family := found[0].family)
+        check_family(typed, family := found[0].family, has_like=like is not None)
         settings = like.settings(typed, found, summary) if like else dict(typed)
         if "sample_axis" not in settings and not (like and len(like.form(family).shape) == 2):
             found = join_series(found, self.source, summary)

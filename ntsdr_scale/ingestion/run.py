@@ -56,6 +56,7 @@ def ingest(
     spacing: float | str | Sequence[float] | None = None,
     gray: bool = False,
     background: str = WHITE,
+    full_decoding: bool = False,
     max_pixels: int = MAX_PIXELS,
     variable: str | None = None,
     sample_axis: int | None = None,
@@ -107,7 +108,8 @@ def ingest(
     id_column : str, default=None
         Column that holds the file or sample names.
     group_column : str, default=None
-        Column that holds the subject or session. A group is never split between folds.
+        Column that names each sample's subject or session, or "none" to store no groups. By default a column such as
+        patient_id or subject is used. A group is never split between folds.
     covariate_columns : str or list of str, default=None
         Columns to store beside the labels as covariates, as in "age,site".
     response : {"auto", "classes", "continuous"}, default="auto"
@@ -144,11 +146,14 @@ def ingest(
     resize_mode : {"stretch", "crop", "pad"}, default="stretch"
         How images of another aspect ratio, and series of unequal length, are brought to one size.
     spacing : float, str or tuple of float, default=None
-        Resample volumes to these voxel sizes in mm, as in "1,1,2".
+        Resample volumes to these voxel sizes in mm, as in "1,1,2". They follow the order of the stored axes.
     gray : bool, default=False
         Store color images as grayscale.
     background : {"white", "black", "none"}, default="white"
         Color behind transparent pixels. "none" keeps alpha as a band.
+    full_decoding : bool, default=False
+        Decode JPEG files at full size before shrinking them. By default a JPEG that is to be shrunk is decoded at
+        reduced size, which is several times faster.
     max_pixels : int, default=80000000
         Refuse an image with more pixels than this before decoding it.
     variable : str, default=None
