@@ -1,16 +1,27 @@
-"""What the names of files, folders and variables tell: their order, their split and their BIDS entities."""
+"""Names of files, folders and variables: their order, splits and BIDS entities, and matching them to a table."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property
+from itertools import takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+from ntsdr_scale.ingestion.formats import READERS, extension
 
 SPLIT_COLUMNS = ("split", "splits", "subset", "partition", "usage", "set", "fold")
-FEW_FILES = 10
+MAX_SPLIT_FILES = 10
+MAX_MATCHES = 5  # samples kept for an ambiguous name, to list in the error
+NUMBERED_NAME = re.compile(r"0*([0-9]+)(?:\.0)?")  # a spreadsheet turns 007 into 7 or 7.0
 
+_MNE_ENDING = re.compile(r"[-_](epo|raw|eeg|meg)$")
 _DIGITS = re.compile(r"([0-9]+)")
 _SPLITS = r"(?:(?P<train>train(?:ing)?)|(?P<val>val(?:id(?:ation)?)?|dev)|(?P<test>test(?:ing)?|t10k))"
 _SPLIT_NAME = re.compile(rf"(?:\w+_|public|private)?{_SPLITS}(?:[-_ ]?(?:set|data|images|\d{{4}}))?", re.IGNORECASE)
 _SPLIT_WORD = re.compile(rf"(?<![a-z]){_SPLITS}(?![a-z])", re.IGNORECASE)
+
+Lookup = dict[str, tuple[int, ...]]
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:
@@ -69,7 +80,7 @@ def path_splits(names: Sequence[str]) -> list[str] | None:
     if all(map(split_within, bases)):
         return list(map(split_within, bases))
     if (
-        len(bases) <= FEW_FILES
+        len(bases) <= MAX_SPLIT_FILES
         and len(set(splits := [split_named(base.partition(".")[0]) or "" for base in bases]) - {""}) > 1
     ):
         return splits  # train.csv and test.csv, among others
@@ -79,3 +90,81 @@ def path_splits(names: Sequence[str]) -> list[str] | None:
 def is_chosen(split: str, asked: Sequence[str]) -> bool:
     """Tell whether a split is asked for: by its own name, or as "train", "val" or "test"."""
     return any(word.casefold() in (split.casefold(), split_named(split)) for word in asked)
+
+
+class NameMatch(NamedTuple):
+    """The samples that a name in a table refers to."""
+
+    samples: tuple[int, ...]
+    exact: bool  # letter case and leading zeros included
+    shared: int | None  # if the name starts above the source: how many of those folders are the source's own
+
+
+class NameIndex:
+    """Finds samples by name: with or without folders and extension, with either slash, in any case, and by number."""
+
+    def __init__(self, names: Sequence[str], folder: Path) -> None:
+        self.names = names
+        self._above = [part.casefold() for part in reversed(folder.parts)]
+        self._exact = self._index(str)
+
+    @cached_property
+    def _folded(self) -> tuple[Lookup, Lookup]:
+        return self._exact if all(name == name.casefold() for name in self.names) else self._index(str.casefold)
+
+    @cached_property
+    def _numbered(self) -> Lookup:
+        found: Lookup = {}
+        for key, samples in (*self._exact[0].items(), *self._exact[1].items()):
+            if key.isdecimal() and (number := NUMBERED_NAME.fullmatch(key)):
+                found[number[1]] = (found.get(number[1], ()) + samples)[:MAX_MATCHES]
+        return found
+
+    def find(self, name: str) -> NameMatch | None:
+        if found := self._exact[0].get(name):
+            return NameMatch(found, True, None)
+        if "/" not in name and "\\" not in name:  # most cells that name nothing end here
+            if found := self._exact[1].get(name):
+                return NameMatch(found, True, None)
+            found = self._folded[0].get(key := name.casefold()) or self._folded[1].get(key)
+            if not found and (number := NUMBERED_NAME.fullmatch(name)):
+                found = self._numbered.get(number[1])
+            return NameMatch(found, False, None) if found else None
+        parts = [part for part in name.replace("\\", "/").split("/") if part not in ("", ".")]
+        for exact in (True, False):
+            whole, tails = self._exact if exact else self._folded
+            spelled = parts if exact else [part.casefold() for part in parts]
+            if found := whole.get(key := "/".join(spelled)) or tails.get(key):
+                return NameMatch(found, exact, None)
+            for cut in range(1, len(parts)):
+                if found := whole.get("/".join(spelled[cut:])):
+                    pairs = zip(reversed(parts[:cut]), self._above, strict=False)
+                    return NameMatch(found, exact, len(list(takewhile(lambda two: two[0].casefold() == two[1], pairs))))
+        return None
+
+    def first(self, name: str) -> int | None:
+        match = self.find(name)
+        return match.samples[0] if match else None
+
+    def _index(self, spell: Callable[[str], str]) -> tuple[Lookup, Lookup]:
+        whole: Lookup = {}
+        tails: Lookup = {}
+        for sample, name in enumerate(self.names):
+            own = (sample,)  # shared by all its keys: a list for each would keep the garbage collector busy
+            for key in _aliases(spell(name)):
+                whole[key] = (whole[key] + own)[:MAX_MATCHES] if key in whole else own
+                while "/" in key:
+                    key = key.partition("/")[2]
+                    tails[key] = (tails[key] + own)[:MAX_MATCHES] if key in tails else own
+        return whole, tails
+
+
+def _aliases(name: str) -> Iterator[str]:
+    yield name
+    if (ending := extension(name)) in READERS:
+        stem = name[: -len(ending)]
+        yield stem
+        if stem.endswith(".ome"):
+            yield stem.removesuffix(".ome")
+        if READERS[ending] == "recordings" and (short := _MNE_ENDING.sub("", stem)) != stem:
+            yield short

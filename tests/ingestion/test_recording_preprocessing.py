@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ntsdr_scale.ingestion.readers.recordings import cutting, filters
+from ntsdr_scale.ingestion.readers.recordings import epoching, preprocessing
 from tests.ingestion.synthetic_recordings import MARKS, NAMES, SIGNAL, folder, make_raw, run, windows  # noqa: F401
 
 CAP = ["C3", "Cz", "C4", "M1", "M2", "EOG"]
@@ -78,13 +78,13 @@ def test_steps_on_a_file_of_epochs_equal_those_of_mne():
 @pytest.mark.parametrize("length", [3, 16, 255, 1001])
 @pytest.mark.parametrize(("ours", "theirs"), [("reflect", "reflect_limited"), ("edge", "edge")])
 def test_signals_of_any_length_are_filtered_and_resampled_as_by_mne(length, ours, theirs, monkeypatch):
-    monkeypatch.setattr(filters, "BATCH_VALUES", 1)
+    monkeypatch.setattr(preprocessing, "BATCH_VALUES", 1)
     data = np.random.default_rng(0).normal(size=(9, length)) + 3
     for ratio in (0.37, 0.5, 2.56):
         expected = mne.filter.resample(data, ratio, npad="auto", pad=theirs)
-        assert_allclose(filters.resample(data, ratio, ours), expected, atol=1e-12)
+        assert_allclose(preprocessing.resample(data, ratio, ours), expected, atol=1e-12)
     expected = mne.filter.filter_data(data, 100, 4, 20, pad=theirs)
-    filters.convolve(data, filters.bandpass_taps(100, 4, 20), ours)
+    preprocessing.convolve(data, preprocessing.bandpass_taps(100, 4, 20), ours)
     assert_allclose(data, expected, atol=1e-12)
 
 
@@ -112,7 +112,7 @@ def test_the_average_is_of_the_whole_cap_but_for_dropped_channels():
 def test_a_long_recording_is_read_an_epoch_at_a_time_with_the_same_result(monkeypatch):
     steps = {"reference": ["M1", "M2"], "baseline": (None, 0)}
     expected = by_mne(saved(session()), **steps)
-    monkeypatch.setattr(cutting, "LOADED_VALUES", 0)
+    monkeypatch.setattr(epoching, "MAX_LOADED_VALUES", 0)
     assert_allclose(run(drop_channels="M1,M2", **steps)[1]["X"], expected[:, :3], rtol=0, atol=1e-15)
 
 

@@ -9,12 +9,11 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.readers.containers import is_one_hot
 from ntsdr_scale.ingestion.summary import some
-from ntsdr_scale.ingestion.tables.numbers import bare, is_gap, is_number, parse_numbers, zero_or_one
-from ntsdr_scale.ingestion.tables.table import fold
+from ntsdr_scale.ingestion.tables import fold, is_missing, is_number, parse_numbers, strip_formatting, zero_or_one
 from ntsdr_scale.ingestion.writer import TEXT
 
-FEW_CLASSES = 20
-MOSTLY = 0.75
+MAX_AUTO_CLASSES = 20
+MIN_NUMERIC_SHARE = 0.75
 CLASS_NAMES = ("label", "labels", "class", "classes", "category", "diagnosis")
 NAMING_SOURCES = ("sub-folders", "events")
 
@@ -38,11 +37,13 @@ class RawLabels:
 
 
 @dataclass(frozen=True)
-class Response:
+class ParsedLabels:
+    """The response of each sample, and why it was taken as classes or as numbers."""
+
     y: Array
     missing: Array  # (n,), True where a sample has no label
     reason: str
-    doubt: str = ""  # why the other kind of response may be meant
+    note: str = ""  # why the other kind of response may be meant
 
 
 def as_keys(values: Array) -> Array:
@@ -55,20 +56,22 @@ def as_keys(values: Array) -> Array:
     return values.astype(TEXT)
 
 
-def interpret(labels: RawLabels, response: str, decimal: str | None) -> Response:
+def interpret(labels: RawLabels, response: str, decimal: str | None) -> ParsedLabels:
     """Return classes (integers, text or booleans) or numbers (floats), as ``response`` asks or the values suggest."""
-    values, automatic = labels.values, response == "auto"
+    values = labels.values
+    automatic = response == "auto"
     if values.ndim == 2:
         if response == "classes" or (automatic and labels.found_one_hot):
             return _one_hot_classes(labels)
-        response, reason = "continuous", "there are several columns"
+        response = "continuous"
+        reason = "there are several columns"
     elif automatic:
-        response, reason = _choose(labels)
+        response, reason = _infer_kind(labels)
         reason += f" (--response {'classes' if response == 'continuous' else 'continuous'} overrides this)"
     else:
         reason = f"--response {response} was given"
     y, missing = _numbers(labels, decimal) if response == "continuous" else _classes(labels)
-    return Response(y, missing, reason, _doubt(y[~missing], labels) if automatic else "")
+    return ParsedLabels(y, missing, reason, _ambiguity_note(y[~missing], labels) if automatic else "")
 
 
 def _numbers(labels: RawLabels, decimal: str | None) -> tuple[Array, Array]:
@@ -84,11 +87,11 @@ def _classes(labels: RawLabels) -> tuple[Array, Array]:
     values = labels.values
     if values.dtype.kind in "UT":
         # Among words or codes NA is a class, and None is one among grades.
-        gaps = {text for text in set(values.tolist()) if is_gap(text) and text.casefold() != "none"}
-        others = set(values.tolist()) - gaps
+        missing_words = {text for text in set(values.tolist()) if is_missing(text) and text.casefold() != "none"}
+        others = set(values.tolist()) - missing_words
         numbered = all(is_number(text) and not _has_leading_zero(text) for text in others)
-        gaps = gaps if others and numbered and labels.source not in NAMING_SOURCES else {""}
-        return values.astype(TEXT), np.array([text in gaps for text in values.tolist()])
+        missing_words = missing_words if others and numbered and labels.source not in NAMING_SOURCES else {""}
+        return values.astype(TEXT), np.array([text in missing_words for text in values.tolist()])
     missing = ~np.isfinite(values)
     if values.dtype.kind == "f":
         values = np.where(missing, 0, values)
@@ -96,7 +99,7 @@ def _classes(labels: RawLabels) -> tuple[Array, Array]:
     return values if values.dtype.kind in "bT" else values.astype(np.int64), missing
 
 
-def _one_hot_classes(labels: RawLabels) -> Response:
+def _one_hot_classes(labels: RawLabels) -> ParsedLabels:
     cells = labels.values.astype(TEXT).tolist()
     missing = np.array([not any(row) for row in cells])
     marks = np.array([list(map(zero_or_one, row)) for row in cells])
@@ -106,34 +109,36 @@ def _one_hot_classes(labels: RawLabels) -> Response:
             f"{labels.place(odd[0])}. Pick one: --label-column."
         )
     names = labels.names if len(labels.names) == marks.shape[1] else range(marks.shape[1])
-    return Response(np.array(list(map(str, names)), TEXT)[marks.argmax(axis=1)], missing, "the columns are one-hot")
+    return ParsedLabels(np.array(list(map(str, names)), TEXT)[marks.argmax(axis=1)], missing, "the columns are one-hot")
 
 
 def _has_leading_zero(text: str) -> bool:
     return bool(re.fullmatch(r"0\d+", text))
 
 
-def _choose(labels: RawLabels) -> tuple[str, str]:
+def _infer_kind(labels: RawLabels) -> tuple[str, str]:
     kind = labels.values.dtype.kind
     if kind == "f":
         return "continuous", "the values are floats"
     if kind not in "UT":
         return "classes", "the values are booleans" if kind == "b" else "the values are integers"
     everything = labels.values.tolist()
-    distinct = {text for text in set(everything) if not is_gap(text)}
-    total, numbers = sum(text in distinct for text in everything), set(filter(is_number, distinct))
-    if not numbers or len(numbers) < MOSTLY * len(distinct):
+    distinct = {text for text in set(everything) if not is_missing(text)}
+    total = sum(text in distinct for text in everything)
+    numbers = set(filter(is_number, distinct))
+    if not numbers or len(numbers) < MIN_NUMERIC_SHARE * len(distinct):
         return "classes", "the values are text"
     if any(map(_has_leading_zero, numbers)):
         return "classes", "the values are codes with leading zeros"
     if labels.source in NAMING_SOURCES:
         return "classes", "the values are names"
-    if not all(re.fullmatch(r"[-+]?\d+", bare(text)) for text in numbers):
+    if not all(re.fullmatch(r"[-+]?\d+", strip_formatting(text)) for text in numbers):
         return "continuous", "the values have decimals"
-    count, whole = len(distinct), sorted(int(bare(text)) for text in numbers)
+    count = len(distinct)
+    whole = sorted(int(strip_formatting(text)) for text in numbers)
     repeats = total >= 2 * count
     from_start = whole[0] in (0, 1) and whole[-1] - whole[0] < len(whole)
-    few = count <= FEW_CLASSES
+    few = count <= MAX_AUTO_CLASSES
     if count > 2 and not from_start and [fold(name) for name in labels.names] == ["age"]:
         return "continuous", "the values are ages"
     if count <= 2 or (few and repeats) or ((few or repeats) and (from_start or labels.named_as_classes)):
@@ -141,12 +146,12 @@ def _choose(labels: RawLabels) -> tuple[str, str]:
     return "continuous", f"the values are whole numbers, {count:,} different ones in {total:,} samples"
 
 
-def _doubt(y: Array, labels: RawLabels) -> str:
-    """Point out a guess that could well have gone the other way."""
+def _ambiguity_note(y: Array, labels: RawLabels) -> str:
+    """Return a note if the labels could as well be of the other kind."""
     if y.ndim == 2:
         return "The label columns are one-hot. To take them as classes: --response classes." if is_one_hot(y) else ""
     distinct = np.unique(as_keys(y))
-    if not 0 < len(distinct) <= min(FEW_CLASSES, len(y) / 2):
+    if not 0 < len(distinct) <= min(MAX_AUTO_CLASSES, len(y) / 2):
         return ""
     listed = f"The labels take only the values {some(distinct.tolist())}"
     if y.dtype.kind == "f" and (distinct % 1 == 0).all():
@@ -159,3 +164,13 @@ def _doubt(y: Array, labels: RawLabels) -> str:
     ):
         return f"{listed}. If they are measurements: --response continuous."
     return ""
+
+
+@dataclass(frozen=True)
+class SampleMetadata:
+    """The labels, groups, ids and splits that one source gives the samples. Empty text is a missing value."""
+
+    labels: RawLabels | None = None
+    groups: Array | None = None
+    ids: Array | None = None
+    splits: Array | None = None

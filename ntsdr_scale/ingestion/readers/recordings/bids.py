@@ -14,21 +14,21 @@ from ntsdr_scale.sources.electrodes import match_names
 
 NAME_COLUMNS = ("trial_type", "stim_type", "value")
 ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "acq": "acquisition", "run": "run"}
-SAME_KINDS = ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "resp", "gsr")
-KINDS = {kind: kind for kind in SAME_KINDS} | {"heog": "eog", "veog": "eog", "ekg": "ecg", "trig": "stim"}
+MNE_TYPES = ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "resp", "gsr")
+CHANNEL_TYPES = {kind: kind for kind in MNE_TYPES} | {"heog": "eog", "veog": "eog", "ekg": "ecg", "trig": "stim"}
 
 _RECORDING_NAME = re.compile(r"(.+)_(eeg|ieeg|meg)\.[\w.]+")
 
 
 def apply_sidecars(recording: Recording, path: str) -> None:
-    """Put the word of channels.tsv and events.tsv before that of the file itself."""
+    """Apply channels.tsv and events.tsv, which take precedence over the file's own header and annotations."""
     if table := _sidecar(path, "channels.tsv"):
         _apply_channels(recording, _read_table(table))
     if isinstance(raw := recording.source, mne.io.BaseRaw) and (table := _sidecar(path, "events.tsv")):
-        recording.marks[:0] = _marks(table, raw.first_time)
+        recording.annotations[:0] = _read_events(table, raw.first_time)
 
 
-def facts(path: str) -> dict[str, str]:
+def metadata(path: str) -> dict[str, str]:
     """Return what holds for a whole recording: its row of participants.tsv, and its subject, session and task."""
     entities = dict(piece.split("-", 1) for piece in _pieces(path) if "-" in piece)
     found = {word: entities[key] for key, word in ENTITIES.items() if key in entities}
@@ -82,18 +82,18 @@ def _read_table(path: Path) -> dict[str, Array]:
 
 def _apply_channels(recording: Recording, table: dict[str, Array]) -> None:
     listed = table.get("name", np.array([])).tolist()
-    kinds, states = ([cell.lower() for cell in table.get(name, [""] * len(listed))] for name in ("type", "status"))
-    for kind, state, at in zip(kinds, states, match_names(listed, recording.names), strict=True):
+    types, states = ([cell.lower() for cell in table.get(name, [""] * len(listed))] for name in ("type", "status"))
+    for kind, state, at in zip(types, states, match_names(listed, recording.names), strict=True):
         if at is None:
             continue
         if kind and not kind.startswith("meg"):  # the file knows its sensors better
-            recording.kinds[at] = KINDS.get(kind, "misc")
+            recording.types[at] = CHANNEL_TYPES.get(kind, "misc")
         if state:
             name = recording.names[at]
             recording.bads = [each for each in recording.bads if each != name] + [name] * (state == "bad")
 
 
-def _marks(path: Path, first_time: float) -> list[Annotations]:
+def _read_events(path: Path, first_time: float) -> list[Annotations]:
     """Return the events once for each column that names them."""
     if not (table := _read_table(path)):
         return []

@@ -1,33 +1,139 @@
-"""Opening each format with MNE, and noticing a file that is cut short."""
+"""Opening each format with MNE, and reading what MNE ignores: most units of voltage, pauses and truncation."""
 
 import os
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import mne
 import numpy as np
 
-from ntsdr_scale.ingestion.readers.recordings.channels import kind_by_name
-from ntsdr_scale.ingestion.readers.recordings.edf import EdfHeader, gdf_units, volts
-from ntsdr_scale.ingestion.readers.recordings.recording import Annotations, Recording, explained, quiet_mne
+from ntsdr_scale.ingestion.readers.recordings.recording import (
+    Annotations,
+    Recording,
+    Timeline,
+    quiet_mne,
+    reader_errors,
+    type_by_name,
+)
+
+FIXED_BYTES = 256  # of the header, and as many again for each channel
+ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
+PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
+GDF_UNIT_CODES = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
+
+# Micro in Latin-1, in UTF-8 as a sign and as a letter, in Shift JIS and in code page 437, all decoded as Latin-1.
+_MICRO = re.compile("^(\xb5|\xc2\xb5|\xce\xbc|\x83\xca|\xe6)")
+_TIME_STAMPED = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
 
 BIOSEMI_TRIGGER_BITS = 0xFFFF  # the bits above them tell of the amplifier
-CNT_HEADER_BYTES, CNT_CHANNEL_BYTES = 900, 75
-
-_CUT_SHORT = re.compile("does not match the file size|Invalid tag|tag directory missing")
+CNT_HEADER_BYTES = 900
+CNT_CHANNEL_BYTES = 75
+_TRUNCATED = re.compile("does not match the file size|Invalid tag|tag directory missing")
 _EVENTS_OUTSIDE = re.compile(r"Omitted (\d+) annotation")
+
+
+def volts(unit: str) -> float | None:
+    """Return the volts in one ``unit``, or None if it is not a voltage."""
+    found = re.fullmatch(r"(\w*?) ?v(olts?)?", _MICRO.sub("u", unit).strip("\0 ").lower())
+    return PREFIXES.get(found[1]) if found else None
+
+
+@dataclass(frozen=True)
+class EdfHeader:
+    """The header of an EDF or BDF file. The lists have an entry a signal, annotations included."""
+
+    path: str
+    labels: list[str]
+    units: list[str]
+    samples: list[int]  # in a record
+    sample_bytes: int
+    record_seconds: float
+    has_pauses: bool
+
+    @classmethod
+    def read(cls, path: str) -> "EdfHeader":
+        with open(path, "rb") as file:
+            fixed = file.read(FIXED_BYTES).replace(b"\0", b" ")
+            count = int(fixed[252:])
+            signals = file.read(FIXED_BYTES * count)
+        labels = _texts(signals, count, 0, 16)
+        units = _texts(signals, count, 96, 8)
+        samples = [int(text.strip("\0")) for text in _texts(signals, count, 216, 8)]
+        sample_bytes = 3 if path.lower().endswith(".bdf") else 2
+        return cls(path, labels, units, samples, sample_bytes, float(fixed[244:252]), fixed[195:197] == b"+D")
+
+    @property
+    def channels(self) -> list[int]:
+        return [at for at, label in enumerate(self.labels) if label not in ANNOTATION_LABELS]
+
+    def channel_units(self) -> list[tuple[str, float]]:
+        """Return each channel's unit, and the volts that MNE takes it for."""
+        known = {"uV": 1e-6, "\xb5V": 1e-6, "\x83\xcaV": 1e-6, "mV": 1e-3}
+        return [(self.units[at], known.get(self.units[at], 1.0)) for at in self.channels]
+
+    def annotations(self) -> tuple[Annotations, Timeline]:
+        """Return every annotation, and the pauses between records. MNE joins records end to end."""
+        edges = np.cumsum([0, *self.samples]) * self.sample_bytes
+        offset = FIXED_BYTES * (1 + len(self.labels))
+        count = (os.path.getsize(self.path) - offset) // edges[-1]
+        records = np.memmap(self.path, np.uint8, "r", offset, (count, edges[-1]))
+        signals = [slice(*edges[at : at + 2]) for at, label in enumerate(self.labels) if label in ANNOTATION_LABELS]
+        stamps, onsets, durations, names = [], [], [], []
+        for number, record in enumerate(records):
+            lists = _TIME_STAMPED.findall(b"\0".join(record[signal].tobytes() for signal in signals))
+            if not lists:
+                raise ValueError(f"record {number + 1} has no time stamp")
+            stamps.append(float(lists[0][0]))
+            for onset, duration, texts in lists:
+                for text in filter(None, texts.split(b"\x14")):
+                    onsets.append(float(onset) - stamps[0])
+                    durations.append(float(duration or 0))
+                    names.append(_decoded(text).partition("@@")[0])  # MNE writes a channel's name after @@
+        starts = np.array(stamps) - stamps[0]
+        pauses = np.diff(starts, prepend=-np.inf) - self.record_seconds
+        after_pause = np.flatnonzero(pauses > 0.5 * self.record_seconds / max(self.samples[at] for at in self.channels))
+        annotations = Annotations(np.array(onsets), np.array(durations), np.array(names, str))
+        return annotations, Timeline(starts[after_pause], after_pause * self.record_seconds)
+
+
+def gdf_units(path: str, count: int) -> list[tuple[str, float]]:
+    """Return the unit of each of ``count`` channels, and the volts that MNE takes it for."""
+    with open(path, "rb") as file:
+        version = float(file.read(FIXED_BYTES)[4:8])
+        signals = file.read(FIXED_BYTES * count)
+    if version < 1.9:
+        return [(unit, 1e-6 if unit.startswith("uV") else 1.0) for unit in _texts(signals, count, 96, 8)]
+    codes = np.frombuffer(signals, "<u2", count, 102 * count).tolist()
+    return [
+        (GDF_UNIT_CODES.get(code, text), {4274: 1e-3, 4275: 1e-6}.get(code, 1.0))
+        for code, text in zip(codes, _texts(signals, count, 96, 6), strict=True)
+    ]
+
+
+def _texts(signals: bytes, count: int, offset: int, width: int) -> list[str]:
+    """Return one field of all signals. ``offset`` is the sum of the widths of the fields before it."""
+    starts = range(offset * count, (offset + width) * count, width)
+    return [signals[start : start + width].strip().decode("latin-1") for start in starts]
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
 
 
 def open_recording(path: str) -> Recording:
     """Open a continuous recording or a file of epochs. Samples are read later, where the format allows it."""
     opener = _OPENERS[Path(path.lower().removesuffix(".gz")).suffix]
-    with quiet_mne() as caught, explained():
+    with quiet_mne() as caught, reader_errors():
         recording = opener(path)
         warned = " ".join(str(each.message) for each in caught)
-        if _CUT_SHORT.search(warned) and isinstance(recording.source, mne.io.BaseRaw):
-            _note_cut_short(recording, path)
+        if _TRUNCATED.search(warned) and isinstance(recording.source, mne.io.BaseRaw):
+            _note_truncated(recording, path)
     if (outside := _EVENTS_OUTSIDE.search(warned)) and len(recording.timeline.on_clock) == 1:
         recording.doubts.append(f"{path} may be cut short: {outside[1]} of its events lie outside its samples.")
     if any(not projector["active"] for projector in recording.source.info["projs"]):
@@ -35,16 +141,18 @@ def open_recording(path: str) -> Recording:
     return recording
 
 
-def _described(source: mne.io.BaseRaw | mne.BaseEpochs, *, typed: bool = False) -> Recording:
-    """Take MNE's word for a file. Unless it is ``typed``, MNE calls every channel EEG, and names tell more."""
-    kinds = source.get_channel_types()
+def _from_mne(source: mne.io.BaseRaw | mne.BaseEpochs, *, typed: bool = False) -> Recording:
+    """Wrap an MNE object. Unless the format is ``typed``, MNE calls every channel EEG, so types come from names."""
+    types = source.get_channel_types()
     if not typed:
-        kinds = [kind_by_name(name) if kinds[at] == "eeg" else kinds[at] for at, name in enumerate(source.ch_names)]
-    recording = Recording(source, kinds, list(source.info["bads"]))
+        types = [type_by_name(name) if types[at] == "eeg" else types[at] for at, name in enumerate(source.ch_names)]
+    recording = Recording(source, types, list(source.info["bads"]))
     if isinstance(source, mne.io.BaseRaw):
-        marks = source.annotations
-        recording.marks = [
-            Annotations(marks.onset, np.nan_to_num(marks.duration), np.array(marks.description.tolist(), str))
+        annotations = source.annotations
+        recording.annotations = [
+            Annotations(
+                annotations.onset, np.nan_to_num(annotations.duration), np.array(annotations.description.tolist(), str)
+            )
         ]
     else:
         names = {code: name for name, code in source.event_id.items()}
@@ -52,7 +160,7 @@ def _described(source: mne.io.BaseRaw | mne.BaseEpochs, *, typed: bool = False) 
     return recording
 
 
-def _note_cut_short(recording: Recording, path: str) -> None:
+def _note_truncated(recording: Recording, path: str) -> None:
     seconds = len(recording.source) / recording.source.info["sfreq"]
     recording.doubts.append(f"{path} is cut short, or was not closed. Its first {seconds:g} s were read.")
 
@@ -64,8 +172,8 @@ def _set_units(recording: Recording, units: Sequence[tuple[str, float]]) -> None
             continue  # MNE leaves these unscaled
         if true := volts(unit):
             recording.units[name] = true, assumed
-        elif recording.kinds[at] == "eeg" and has_voltages and unit.strip("\0?-").lower() not in ("", "n/a"):
-            recording.kinds[at] = "misc"
+        elif recording.types[at] == "eeg" and has_voltages and unit.strip("\0?-").lower() not in ("", "n/a"):
+            recording.types[at] = "misc"
         else:
             recording.unitless.append(name)
 
@@ -76,12 +184,12 @@ def _open_fif(path: str) -> Recording:
     except ValueError as error:
         if "No raw data" not in str(error):  # the name does not always say which it is
             raise
-        return _described(mne.read_epochs(path, proj=False, preload=False), typed=True)
+        return _from_mne(mne.read_epochs(path, proj=False, preload=False), typed=True)
     try:
         raw.get_data(start=raw.n_times - 1)
     except ValueError:  # the file ends inside its last buffer
         raw.crop(tmax=raw.times[-1] - raw.buffer_size_sec)
-    return _described(raw, typed=True)
+    return _from_mne(raw, typed=True)
 
 
 def _open_edf(path: str) -> Recording:
@@ -96,32 +204,33 @@ def _open_edf(path: str) -> Recording:
             raise
         read = partial(read, encoding="latin1")
         raw = read()
-    recording = _described(raw)
+    recording = _from_mne(raw)
     _set_units(recording, header.channel_units())
 
     def without(names: list[str]) -> mne.io.BaseRaw:
-        with quiet_mne(), explained():
+        with quiet_mne(), reader_errors():
             return read(exclude=names, preload=True)  # a slower channel must be resampled whole
 
     if len({header.samples[at] for at in header.channels}) > 1:
         recording.without = without
     if header.has_pauses:
-        marks, recording.timeline = header.annotations()
-        recording.marks = [marks]
+        annotations, recording.timeline = header.annotations()
+        recording.annotations = [annotations]
     if header.sample_bytes == 3:
         recording.trigger_bits = BIOSEMI_TRIGGER_BITS
     return recording
 
 
 def _open_gdf(path: str) -> Recording:
-    recording = _described(mne.io.read_raw_gdf(path, preload=True))  # its rates may differ too
+    recording = _from_mne(mne.io.read_raw_gdf(path, preload=True))  # its rates may differ too
     _set_units(recording, gdf_units(path, len(recording.names)))
     return recording
 
 
 def _open_brainvision(path: str) -> Recording:
-    raw, header = mne.io.read_raw_brainvision(path), Path(path).read_text("latin-1")
-    recording = _described(raw)
+    raw = mne.io.read_raw_brainvision(path)
+    header = Path(path).read_text("latin-1")
+    recording = _from_mne(raw)
     if re.search(r"(?im)^DataFormat\s*=\s*ASCII", header):
         return recording
     promised = re.search(r"(?im)^DataPoints\s*=\s*(\d+)", header)
@@ -129,23 +238,24 @@ def _open_brainvision(path: str) -> Recording:
     if os.path.getsize(str(raw.filenames[0])) % frame_bytes or (promised and int(promised[1]) > raw.n_times):
         if re.search(r"(?im)^DataOrientation\s*=\s*VECTORIZED", header):
             raise ValueError("its data file holds one channel after another, and ends too soon")
-        _note_cut_short(recording, path)
+        _note_truncated(recording, path)
     return recording
 
 
 def _open_eeglab(path: str) -> Recording:
     try:
-        return _described(mne.io.read_raw_eeglab(path, preload=not Path(path).with_suffix(".fdt").exists()))
+        return _from_mne(mne.io.read_raw_eeglab(path, preload=not Path(path).with_suffix(".fdt").exists()))
     except TypeError as error:
         if "number of trials" not in str(error):
             raise
-    epochs, marks = mne.read_epochs_eeglab(path), mne.read_annotations(path)
-    recording = _described(epochs)
+    epochs = mne.read_epochs_eeglab(path)
+    annotations = mne.read_annotations(path)
+    recording = _from_mne(epochs)
     # MNE joins the names of all events within an epoch, where its class is the event at time 0.
-    rows, samples = np.divmod(np.round(marks.onset * epochs.info["sfreq"]).astype(int), len(epochs.times))
+    rows, samples = np.divmod(np.round(annotations.onset * epochs.info["sfreq"]).astype(int), len(epochs.times))
     at_zero = np.abs(epochs.times[samples]) < 0.5 / epochs.info["sfreq"]
     for row in np.intersect1d(rows[at_zero], np.arange(len(epochs))):
-        recording.epoch_events[row] = "/".join(dict.fromkeys(marks.description[at_zero & (rows == row)].tolist()))
+        recording.epoch_events[row] = "/".join(dict.fromkeys(annotations.description[at_zero & (rows == row)].tolist()))
     return recording
 
 
@@ -153,18 +263,19 @@ def _open_cnt(path: str) -> Recording:
     with open(path, "rb") as file:
         start = file.read(1 << 20)
     if start.startswith((b"RIFF", b"RF64")):  # ANT Neuro's format has the same extension
-        return _described(mne.io.read_raw_ant(path, preload=True))
-    count, events_at = int.from_bytes(start[370:372], "little"), int.from_bytes(start[886:890], "little")
+        return _from_mne(mne.io.read_raw_ant(path, preload=True))
+    count = int.from_bytes(start[370:372], "little")
+    events_at = int.from_bytes(start[886:890], "little")
     if events_at > os.path.getsize(path):
         raise ValueError("it ends before its table of events")
     try:
-        return _described(mne.io.read_raw_cnt(path))
+        return _from_mne(mne.io.read_raw_cnt(path))
     except RuntimeError:  # many headers count the samples wrongly, and none says how wide they are
         data = start[CNT_HEADER_BYTES + CNT_CHANNEL_BYTES * count : events_at]
         halves = np.frombuffer(data, "<i2", len(data) // (4 * count) * 2 * count).reshape(-1, count, 2)
         lower, upper = (np.diff(halves, axis=0) != 0).mean(axis=(0, 1))
         width = "int32" if upper < 0.6 * lower else "int16"  # the upper half of a wide sample changes less often
-        return _described(mne.io.read_raw_cnt(path, data_format=width, recompute_n_samples=True))
+        return _from_mne(mne.io.read_raw_cnt(path, data_format=width, recompute_n_samples=True))
 
 
 _OPENERS: dict[str, Callable[[str], Recording]] = {

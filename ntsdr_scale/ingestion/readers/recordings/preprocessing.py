@@ -1,35 +1,111 @@
-"""The steps before and after the cut, in their order: band-pass, notch, resampling; baseline."""
+"""Band-pass, notch, resampling and baseline correction, equal to MNE's defaults.
+
+MNE designs each filter, but would apply it one channel at a time, mostly with the GIL held.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
 
+import mne
 import numpy as np
+from scipy import signal
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.readers.part import ReadOptions
-from ntsdr_scale.ingestion.readers.recordings import filters
+from ntsdr_scale.ingestion.readers.recordings.recording import quiet_mne
+
+BATCH_VALUES = 1 << 18  # which stay in the cache through a transform and its inverse
+VECTOR_ROWS = 4  # SciPy transforms this many rows in one go
+NOTCH_WIDTH = 1 / 200  # relative to its frequency; MNE's default
+NOTCH_TRANSITION = 0.5  # Hz on each side; MNE's default
+
+Padding = Literal["reflect", "edge"]  # MNE's for continuous recordings, and for epochs
 
 SAME_RATE = 1e-6  # relative, as in MNE
+
+
+@lru_cache(16)
+def bandpass_taps(rate: float, low: float | None, high: float | None) -> Array:
+    _check_below_nyquist("--bandpass", max(low or 0, high or 0), rate)
+    with quiet_mne():
+        return mne.filter.create_filter(None, rate, low, high)
+
+
+@lru_cache(16)
+def notch_taps(rate: float, *frequencies: float) -> Array:
+    centers = np.unique(frequencies)
+    reach = centers * NOTCH_WIDTH / 2 + NOTCH_TRANSITION
+    _check_below_nyquist("--notch", (centers + reach).max() + NOTCH_TRANSITION, rate)
+    with quiet_mne():
+        return mne.filter.create_filter(
+            None, rate, centers + reach, centers - reach, "auto", NOTCH_TRANSITION, NOTCH_TRANSITION
+        )
+
+
+def convolve(data: Array, taps: Array, padding: Padding) -> None:
+    """Filter each row of ``data`` (rows, times) in place, with no delay. ``taps`` is symmetric and of odd length."""
+    half = len(taps) // 2
+    length = data.shape[1]
+    mirrored = min(half, length - 1)
+    for rows in _batches(data):
+        padded = _padded(data[rows], mirrored, mirrored, padding)
+        data[rows] = signal.oaconvolve(padded, taps[None], axes=1)[:, mirrored + half :][:, :length]
+
+
+def resampled_length(length: int, ratio: float) -> int:
+    return max(round(ratio * length), 1)
+
+
+def resample(data: Array, ratio: float, padding: Padding) -> Array:
+    """Return ``data`` (rows, times) at ``ratio`` times its rate, by a Fourier transform padded to a power of two."""
+    length = data.shape[1]
+    total = 1 << (length + 2 * min(length // 8, 100) - 1).bit_length()
+    before = (total - length) // 2
+    result = np.empty((len(data), resampled_length(length, ratio)))
+    for rows in _batches(data):
+        padded = _padded(data[rows], before, total - length - before, padding)
+        whole = signal.resample(padded, resampled_length(total, ratio), axis=1)
+        result[rows] = whole[:, round(ratio * before) :][:, : result.shape[1]]
+    return result
+
+
+def _batches(data: Array) -> Iterator[slice]:
+    step = VECTOR_ROWS * max(1, BATCH_VALUES // (VECTOR_ROWS * data.shape[1]))
+    return (slice(start, start + step) for start in range(0, len(data), step))
+
+
+def _padded(data: Array, before: int, after: int, padding: Padding) -> Array:
+    if padding == "edge":
+        return np.pad(data, ((0, 0), (before, after)), "edge")
+    return np.pad(data, ((0, 0), (before, after)), "reflect", reflect_type="odd")
+
+
+def _check_below_nyquist(flag: str, frequency: float, rate: float) -> None:
+    if frequency >= rate / 2:
+        raise ValueError(f"it is sampled at {rate:g} Hz, so {flag} must stay clear below {rate / 2:g} Hz")
 
 
 @dataclass(frozen=True)
 class Filtering:
     """What is done along time to whole signals."""
 
-    passes: list[tuple[Array, filters.Padding]]
+    passes: list[tuple[Array, Padding]]
     rate: float  # of the result
     ratio: float  # of that to the file's
-    padding: filters.Padding
+    padding: Padding
 
     @classmethod
-    def plan(cls, options: ReadOptions, rate: float, padding: filters.Padding, doubts: list[str]) -> "Filtering":
-        passes: list[tuple[Array, filters.Padding]] = []
+    def plan(cls, options: ReadOptions, rate: float, padding: Padding, doubts: list[str]) -> "Filtering":
+        passes: list[tuple[Array, Padding]] = []
         if options.bandpass:
-            passes.append((filters.bandpass_taps(rate, *options.bandpass), padding))
+            passes.append((bandpass_taps(rate, *options.bandpass), padding))
         if options.notch:
-            passes.append((filters.notch_taps(rate, *options.notch), "reflect"))
-        wanted, times = options.resample or rate, earlier_times(options)
+            passes.append((notch_taps(rate, *options.notch), "reflect"))
+        wanted = options.resample or rate
+        times = earlier_times(options)
         if not options.resample and times is not None and len(times) > 1:
             wanted = round((len(times) - 1) / float(times[-1] - times[0]), 8)
         if math.isclose(wanted, rate, rel_tol=SAME_RATE):
@@ -43,7 +119,7 @@ class Filtering:
         return bool(self.passes) or self.ratio != 1
 
     def length(self, length: int) -> int:
-        return filters.resampled_length(length, self.ratio)
+        return resampled_length(length, self.ratio)
 
     def length_notes(self, length: int) -> list[str]:
         """Return a note if signals of this length are too short for a filter."""
@@ -52,12 +128,12 @@ class Filtering:
         seconds = longest * self.ratio / self.rate
         return [f"A filter spans {seconds:.2g} s, more than the signals of a file, which it may distort."]
 
-    def apply(self, data: Array, stretches: Sequence[slice] = (slice(None),)) -> Array:
-        """Filter each stretch of ``data`` (rows, times) by itself and in place, then resample the whole."""
+    def apply(self, data: Array, segments: Sequence[slice] = (slice(None),)) -> Array:
+        """Filter each segment of ``data`` (rows, times) by itself and in place, then resample the whole."""
         for taps, padding in self.passes:
-            for stretch in stretches:
-                filters.convolve(data[:, stretch], taps, padding)
-        return data if self.ratio == 1 else filters.resample(data, self.ratio, self.padding)
+            for segment in segments:
+                convolve(data[:, segment], taps, padding)
+        return data if self.ratio == 1 else resample(data, self.ratio, self.padding)
 
 
 def earlier_times(options: ReadOptions) -> Array | None:
