@@ -19,6 +19,7 @@ class Domain(Generic[T]):
     convert: Callable[[object], T | None]  # None for a value outside
 
     def checked(self, name: str, value: object) -> T:
+        """Return the converted value, or raise a ValueError that names the parameter."""
         converted = self.convert(value)
         if converted is None:
             raise ValueError(f"{name} cannot be {value!r}. Give {self.description}.")
@@ -41,7 +42,19 @@ FLAG: Domain[bool] = Domain("True or False", lambda value: bool(value) if isinst
 
 
 def is_auto(value: object) -> bool:
+    """Return whether a parameter is left to the package."""
     return value is None or (isinstance(value, str) and value == "auto")
+
+
+def same_value(first: object, second: object) -> bool:
+    """Compare two values of a parameter. Lists, tuples and arrays with equal entries are the same."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(same_value(first[key], second[key]) for key in first)
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        first, second = (each.tolist() if isinstance(each, np.ndarray) else each for each in (first, second))
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(same_value, first, second))
+    return bool(np.all(first == second))
 
 
 @dataclass(frozen=True)
@@ -52,11 +65,12 @@ class Parameters:
     order: int
 
     def one(self, name: str, domain: Domain[T]) -> T | None:
+        """Read a single value."""
         value = self.given.get(name)
         return None if is_auto(value) else domain.checked(name, value)
 
     def each(self, name: str, domain: Domain[T]) -> tuple[T, ...] | None:
-        """Read one value a mode. A single value stands for every mode."""
+        """Read one value per mode. A single value stands for every mode."""
         value = self.given.get(name)
         if is_auto(value):
             return None
@@ -64,14 +78,16 @@ class Parameters:
         if len(values) != self.order:
             raise ValueError(
                 f"{name}={value!r} has {len(values)} entries, but the samples have {self.order} modes. "
-                "Give one value a mode, or one for all."
+                "Give one value per mode, or one for all."
             )
         return tuple(domain.checked(name, each) for each in values)
 
     def choice(self, name: str, choices: tuple[str | None, ...]) -> str | None:
+        """Read one of ``choices``, or "auto"."""
         return None if is_auto(self.given.get(name)) else self.required(name, ("auto", *choices))
 
     def required(self, name: str, choices: tuple[str | None, ...]) -> str:
+        """Read one of ``choices``, for a parameter that has no "auto"."""
         value = self.given.get(name)
         if not isinstance(value, str) or value not in choices:
             raise ValueError(f"{name}={value!r} is not known. Choose one of: {', '.join(map(repr, choices))}.")

@@ -10,12 +10,14 @@ more. Nothing reads a clock, so a budget in these units gives one result on ever
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.parameters import Parameters
+from ntsdr_scale.parameters import POSITIVE, Parameters
+from ntsdr_scale.sample_spec import SampleSpec
 from ntsdr_scale.stored import Stored
 
 Shape = tuple[int, ...]
@@ -35,6 +37,17 @@ class Request:
     tucker_sizes: Shape | None = None  # each mode needs at least so many features
     forms_core: bool = True  # if not, the solver works on each mode's features, and all of them are kept
     defaults: Mapping[str, object] = field(default_factory=dict)  # the solver's, in place of the decomposition's own
+    capacity: float = 1.0  # multiplies the default number of features
+
+    @cached_property
+    def spec(self) -> SampleSpec:
+        """What a sample is."""
+        return SampleSpec.infer(
+            self.sample_shape,
+            self.axes,
+            channel_axis=self.parameters.choice("channel_axis", ("first", "last")),
+            sampling_rate=self.parameters.one("sampling_rate", POSITIVE),
+        )
 
 
 @dataclass(frozen=True)
@@ -65,11 +78,32 @@ class PilotCost:
 
 @dataclass(frozen=True)
 class Mode:
-    """What the vectors of a mode stand for."""
+    """What the vectors of a mode stand for.
+
+    By ``kind``, a vector holds the entries along one axis of the sample ("entries"), a patch, window or cube with the
+    sample's own axes ("pieces"), a place ("coordinates"), which band or layer is meant ("indicators"), or something
+    that cannot be drawn ("opaque").
+    """
 
     name: str | None  # such as "patch" or "band"; None where the mode is just an axis of the sample
     shape: Shape  # of one vector, as it is drawn
     axis: int | None = None  # the sample's axis over which a vector's entries run, if there is one
+    kind: Literal["entries", "pieces", "coordinates", "indicators", "opaque"] = "entries"
+
+
+@dataclass(frozen=True)
+class EvidenceLayout:
+    """How the last axes of ``FeatureMap.evidence`` are drawn.
+
+    By ``kind``, they run over the sample's ``axes`` at full size ("places"), or there is one for the rank-one terms,
+    which their own vectors spread over the sample ("components"), or they are anything else ("table"). For a table,
+    ``axes`` may give the sample's axis over which each of them runs, or None.
+    """
+
+    kind: Literal["places", "components", "table"]
+    description: str = "each sample"  # completes "The model looks at ..."
+    axes: tuple[int | None, ...] = ()
+    of_power: bool = False  # the first mode holds channel patterns of oscillations, and the second their bands
 
 
 class Settings(Hashable, Protocol):
@@ -121,6 +155,7 @@ class FeatureMap(Protocol[T]):
     """
 
     evidence_axes: ClassVar[tuple[str, ...]]  # the names of the last axes of ``evidence``
+    expensive: ClassVar[bool] = False  # computing a sample's terms costs far more than storing them
 
     if TYPE_CHECKING:  # at run time a property here would keep a dataclass from having a field of that name
 
@@ -141,7 +176,25 @@ class FeatureMap(Protocol[T]):
 
     @property
     def modes(self) -> tuple[Mode, ...]:
-        """As many as a sample has axes."""
+        """One for each axis of a block of the core."""
+
+    @property
+    def evidence_layout(self) -> EvidenceLayout:
+        """How ``evidence`` is drawn."""
+        return EvidenceLayout("table")
+
+    @property
+    def parts(self) -> "dict[str, tuple[FeatureMap[Any], slice]]":
+        """Each joined decomposition's map, with its columns of the core. Empty for a single decomposition."""
+        return {}
+
+    def interpret(self, spec: SampleSpec) -> SampleSpec:
+        """Return what this map takes a sample to be, given what its shape and axes suggest."""
+        layout = self.evidence_layout
+        if layout.of_power:
+            return spec.with_place_axes((1,))
+        places = tuple(axis for axis in layout.axes if axis is not None)
+        return spec.with_place_axes(places) if layout.kind == "places" else spec
 
     @property
     def block_shapes(self) -> list[Shape]:
@@ -166,6 +219,7 @@ class FeatureMap(Protocol[T]):
 
     def evidence(self, samples: Array, weights: Array) -> Array:
         """Return what each part of a sample adds to ``project``: (n, k, ...), which sums to it over the last axes."""
+        raise NotImplementedError(f"{type(self).__name__} has no evidence method, so it cannot explain a sample.")
 
     def mode_vectors(self, samples: Array) -> tuple[list[Array], Array]:
         """Return each term's vectors, one (n, n_terms, n_entries) array a mode, and its weight (n, n_terms)."""
@@ -229,6 +283,15 @@ class Decomposition(Protocol[S]):
     @classmethod
     def suits(cls, request: Request) -> bool:
         """Say whether "auto" should try it on these samples."""
+
+    @classmethod
+    def n_modes(cls, parameters: Parameters, sample_shape: Shape) -> int:
+        """Return the number of modes of its feature map, which is the length of the Tucker form's ``n_components``."""
+        return len(sample_shape)
+
+    def for_request(self, request: Request) -> Self:
+        """Return the same decomposition for another number of samples."""
+        return type(self)(request)
 
     def entry_errors(self) -> float:
         """Return the gain, in standard errors, for which "auto" prefers it to one that is earlier in the table."""

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
+from ntsdr_scale.decompositions import BaseDecomposition
 from ntsdr_scale.features.protocol import AxisNames, Decomposition, Request, Shape
 from ntsdr_scale.features.table import DECOMPOSITIONS
-from ntsdr_scale.parameters import COUNT, FLAG, POSITIVE, Parameters, is_auto
+from ntsdr_scale.parameters import COUNT, FLAG, POSITIVE, Parameters, is_auto, same_value
 from ntsdr_scale.solvers.protocol import Solver, SolverRequest
 from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.solvers.table import SOLVERS
@@ -31,6 +32,8 @@ class Options:
     tuning: str | None  # here None means no search
     memory_limit: int | None
     verbose: bool
+    robust: bool = True
+    center_groups: bool = False
 
     @property
     def n(self) -> int:
@@ -57,7 +60,7 @@ class Options:
     def for_samples(self, n: int) -> "Options":
         """Return the options for a collection in which only so many samples count."""
         request = replace(self.request, n=n)
-        decompositions = tuple(type(each)(request) for each in self.decompositions)
+        decompositions = tuple(each.for_request(request) for each in self.decompositions)
         return replace(self, given_dtype=self.dtype, request=request, decompositions=decompositions)
 
     def given(self) -> dict[str, object]:
@@ -66,6 +69,7 @@ class Options:
         found: dict[str, object] = {"form": settings.form, "n_components": settings.n_components}
         found |= {name: getattr(self, name) for name in ("sample_shape", "exact", "n_landmarks_y", "rho_y", "response")}
         found |= {"dtype": self.given_dtype, "tuning": self.tuning, "solver": self.solver.name, **self.solver.given()}
+        found |= {"capacity": self.request.capacity, "robust": self.robust, "center_groups": self.center_groups}
         for decomposition in reversed(self.decompositions):
             found |= decomposition.given()
         return found
@@ -76,7 +80,7 @@ def parse_options(
 ) -> Options:
     """Check ``params`` for a collection of this ``shape``, with the samples on its first axis."""
     sample_shape = parse_sample_shape(params["sample_shape"], shape[1:])
-    read = Parameters(params, len(sample_shape))
+    read = Parameters(_with_own_parameters(params, params["decomposition"]), len(sample_shape))
     sizes, exact = parse_components(params["n_components"], form, read.order), bool(read.one("exact", FLAG))
     tuning = params["tuning"] if is_auto(params["tuning"]) else read.choice("tuning", ("gcv", None))
     solver = _solver(SolverRequest(form, sizes, read, exact, tuning))
@@ -90,6 +94,7 @@ def parse_options(
         tucker_sizes=sizes if isinstance(sizes, tuple) else None,
         forms_core=solver.forms_core,
         defaults=solver.map_defaults(sample_shape),
+        capacity=read.one("capacity", POSITIVE) or 1.0,
     )
     return Options(
         request=request,
@@ -102,6 +107,8 @@ def parse_options(
         tuning=tuning,
         memory_limit=parse_memory(params["memory_limit"]),
         verbose=bool(params["verbose"]),
+        robust=read.one("robust", FLAG) is not False,
+        center_groups=bool(read.one("center_groups", FLAG)),
     )
 
 
@@ -140,6 +147,19 @@ def parse_memory(value: int | str | None) -> int | None:
 def optional_parameters() -> list[str]:
     """Return the parameters that only some decompositions or solvers take."""
     return _parameters_of([*DECOMPOSITIONS, *SOLVERS])
+
+
+def _with_own_parameters(params: Mapping[str, Any], decomposition: object) -> dict[str, Any]:
+    """Return the estimator's parameters with a decomposition object replaced by its name and its own parameters."""
+    if not isinstance(decomposition, BaseDecomposition):
+        return dict(params)
+    own = decomposition.changed_params()
+    for name in _set_among(DECOMPOSITIONS, Parameters(params, 0)):
+        if name in own and not same_value(own[name], params[name]):
+            raise ValueError(
+                f"{name} is given twice: as {name}={params[name]!r}, and in {decomposition!r}. Leave one of them out."
+            )
+    return {**params, **own, "decomposition": decomposition.name}
 
 
 def _solver(request: SolverRequest) -> Solver:
