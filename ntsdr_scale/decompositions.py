@@ -119,8 +119,8 @@ class SVD(BaseDecomposition):
         Number of landmarks of the Nystrom approximation. A sequence gives one per mode.
     landmarks : {"kmeans", "rpcholesky", "uniform", "auto"} or sequence of arrays, default="auto"
         How the landmarks are chosen. A sequence gives them as one (n_landmarks, n_entries) array per mode.
-    kernel : {"rbf", "laplacian", "linear"}, default="rbf"
-        Kernel on the singular vectors.
+    kernel : {"rbf", "laplacian", "linear", "auto"}, default="auto"
+        Kernel on the singular vectors. "auto" is "rbf", and lets the search try "linear".
     rho : float, sequence of float or "auto", default="auto"
         Inverse bandwidth of the kernel: larger values give narrower kernels. A sequence gives one per mode.
     sign : {"symmetric", "first", "auto"}, default="auto"
@@ -155,7 +155,7 @@ class SVD(BaseDecomposition):
     rank: Count = "auto"
     n_landmarks: Count | Sequence[int] = "auto"
     landmarks: "str | Sequence[ArrayLike] | None" = "auto"
-    kernel: str = "rbf"
+    kernel: str = "auto"
     rho: float | str | Sequence[float] | None = "auto"
     sign: str = "auto"
     scaling: str = "auto"

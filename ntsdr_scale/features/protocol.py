@@ -38,6 +38,7 @@ class Request:
     forms_core: bool = True  # if not, the solver works on each mode's features, and all of them are kept
     defaults: Mapping[str, object] = field(default_factory=dict)  # the solver's, in place of the decomposition's own
     capacity: float = 1.0  # multiplies the default number of features
+    memory_limit: int | None = None  # in bytes
 
     @cached_property
     def spec(self) -> SampleSpec:
@@ -276,6 +277,7 @@ class Decomposition(Protocol[S]):
     parameters: ClassVar[tuple[str, ...]]  # the estimator's parameters that it reads
     stored: ClassVar[tuple[Stored, ...]]  # its settings, its feature map, and what those hold
     favoured_in_doubt: ClassVar[bool] = False  # "auto" takes it where the pilot shows no signal to speak of
+    streams_pilot: ClassVar[bool] = False  # its builder takes a pilot that is read on demand, by slicing
 
     def __init__(self, request: Request) -> None:
         """Read its parameters. Raise ValueError where they, or the samples' shape, do not suit it."""

@@ -95,6 +95,7 @@ def parse_options(
         forms_core=solver.forms_core,
         defaults=solver.map_defaults(sample_shape),
         capacity=read.one("capacity", POSITIVE) or 1.0,
+        memory_limit=parse_memory(params["memory_limit"]),
     )
     return Options(
         request=request,
@@ -105,7 +106,7 @@ def parse_options(
         response=read.choice("response", ("classes", "continuous")),
         given_dtype=_dtype(read),
         tuning=tuning,
-        memory_limit=parse_memory(params["memory_limit"]),
+        memory_limit=request.memory_limit,
         verbose=bool(params["verbose"]),
         robust=read.one("robust", FLAG) is not False,
         center_groups=bool(read.one("center_groups", FLAG)),
