@@ -1,8 +1,11 @@
 """The formats that are read, by the endings of their names."""
 
 import re
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 
-# The module of ``readers`` for each extension. Its folder is the family: files of one family go into one store.
+# The reader of each extension, as "family.format". Files of one family go into one store, which records that name.
 READERS = {
     extension: module
     for module, extensions in {
@@ -35,8 +38,20 @@ def extension(name: str) -> str:
 
 
 def reader_of(name: str) -> str:
-    """Name the module that reads this file, or return "" if its name does not tell."""
+    """Name the reader of this file, or return "" if its name does not tell."""
     return READERS.get(extension(name)) or ("arrays.binary" if _IDX_NAME.search(name) else "")
+
+
+@cache
+def reader_module(reader: str) -> ModuleType:
+    """Import a reader, and so its library, only when a file needs it."""
+    name = "array_files" if reader in LABEL_READERS else reader.rpartition(".")[2]
+    return import_module(f"ntsdr_scale.ingestion.readers.{name}")
+
+
+def family_noun(family: str) -> str:
+    """Return the word for a family of files in messages."""
+    return "images" if family == "pictures" else family
 
 
 def idx_labels_name(name: str) -> str:

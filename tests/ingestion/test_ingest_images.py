@@ -12,7 +12,7 @@ import zarr
 from PIL import Image, ImageOps
 
 from ntsdr_scale.ingestion import ingest
-from ntsdr_scale.ingestion.readers.pictures.small_png import decode_small_pngs
+from ntsdr_scale.ingestion.readers.images import decode_small_pngs
 
 
 def noise(*shape, dtype=np.uint8, seed=0):

@@ -12,7 +12,7 @@ def join_series(files: list[File], source: Path, summary: IngestSummary) -> list
     """Make one file of each series. It is named by its folder if every folder holds one, else by its first slice."""
     if not any(file.reader == "pictures.dicom" for file in files):
         return files
-    from ntsdr_scale.ingestion.readers.pictures.dicom import slice_place
+    from ntsdr_scale.ingestion.readers.dicom import slice_place
 
     stacks: dict[Hashable, list[File]] = defaultdict(list)
     positions: dict[Hashable, set[float]] = defaultdict(set)

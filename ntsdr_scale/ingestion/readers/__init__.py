@@ -1,1 +1,1 @@
-"""The readers of pictures, arrays and recordings, and what they share."""
+"""The readers of images, arrays and recordings, and what they share."""

@@ -3,11 +3,14 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.writer import Mode
 
 MAX_PIXELS = 80_000_000
+# A store records this number, and files read like it get the values of that version. Version 1 is releases 0.1 and 0.2.
+READING_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -19,12 +22,16 @@ class ReadOptions:
     columns: dict[str, list[str]] = field(default_factory=dict)  # "y", "groups" or "ids" -> variables in each file
     wants_labels: bool = True
     split: Sequence[str] = ()  # asked for, and not marked by the paths or a label table
+    reading_version: int = READING_VERSION
+    storage_options: dict[str, Any] | None = None  # for a reader that opens a URL itself
+    fill_nan: float | None = None
     like_modes: list[Mode] | None = None  # the axes of the samples that these must match
 
-    # Pictures and arrays
+    # Images and arrays
     resize: tuple[int, int] | None = None
     resize_mode: str | None = None  # "stretch", "crop" or "pad"; None stretches, and says so if that distorts
     spacing: tuple[float, ...] | None = None  # of voxels, in mm
+    full_decoding: bool = False
     gray: bool = False
     background: str = "white"
     max_pixels: int = MAX_PIXELS
@@ -55,6 +62,7 @@ class ReadOptions:
     event_column: str | None = None
     annotations: str | None = None  # a pattern for the files of events or intervals beside the recordings
     unmarked: str | None = None  # the class of epochs that no interval covers
+    sidecars: tuple[tuple[str, bytes], ...] = ()  # (name, content) of the annotation files of this recording
     covariate_columns: list[str] = field(default_factory=list)
 
 

@@ -1,8 +1,9 @@
-"""Arithmetic on pictures of any depth: orientation, transparency, grey and size."""
+"""Arithmetic on images of any depth: orientation, transparency, gray and size."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from ntsdr_scale.ingestion.summary import size_text
 from ntsdr_scale.ingestion.writer import Mode
 
 PLANE: list[Mode] = [{"name": "row"}, {"name": "column"}]
-COLOUR: Mode = {"name": "colour", "labels": ["red", "green", "blue"]}
+COLOR: Mode = {"name": "colour", "labels": ["red", "green", "blue"]}
 BAND: Mode = {"name": "band"}
 LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
-MAX_COLOURS = 4
+MAX_COLORS = 4
 BODY_AXES = {code: name for codes, name in {"LR": "x", "PA": "y", "IS": "z"}.items() for code in codes}
 
 
@@ -41,39 +42,39 @@ def white(dtype: np.dtype) -> float:
     return np.iinfo(dtype).max if dtype.kind in "iu" else 1.0
 
 
-def upright(picture: Array, orientation: int) -> Array:
-    """Undo an EXIF orientation (1 to 8) of a picture of shape (rows, columns, ...)."""
+def upright(image: Array, orientation: int) -> Array:
+    """Undo an EXIF orientation (1 to 8) of an image of shape (rows, columns, ...)."""
     if orientation in (5, 6, 7, 8):
-        picture = picture.swapaxes(0, 1)
-    return picture[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+        image = image.swapaxes(0, 1)
+    return image[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
-def flatten(picture: Array, background: str, notes: list[str], *, premultiplied: bool = False) -> Array:
-    """Lay a picture of shape (rows, columns, 2 or 4), whose last channel is opacity, on a plain background."""
+def flatten(image: Array, background: str, notes: list[str], *, premultiplied: bool = False) -> Array:
+    """Lay an image of shape (rows, columns, 2 or 4), whose last channel is opacity, on a plain background."""
     if background == "none":
-        return picture
-    colour, alpha, top = picture[..., :-1], picture[..., -1:], white(picture.dtype)
+        return image
+    color, alpha, top = image[..., :-1], image[..., -1:], white(image.dtype)
     if alpha.min() < top:
         notes.append(
             f"Transparent pixels were laid on {background}. If that channel is a band of data: --background none."
         )
         opacity = alpha / np.float32(top)
         behind = (1 - opacity) * (top if background == "white" else 0)
-        colour = as_levels((colour if premultiplied else colour * opacity) + behind, picture.dtype)
-    return colour[..., 0] if colour.shape[-1] == 1 else colour
+        color = as_levels((color if premultiplied else color * opacity) + behind, image.dtype)
+    return color[..., 0] if color.shape[-1] == 1 else color
 
 
-def adjust(picture: Array, options: ReadOptions) -> Array:
-    """Apply ``gray`` and ``resize`` to a picture of shape (rows, columns) or (rows, columns, channels)."""
-    if options.gray and picture.ndim == 3:
-        if picture.shape[2] not in (1, 3):
-            raise ValueError(f"it has {picture.shape[2]} bands and no colours; leave out --gray")
-        picture = as_levels(picture @ LUMA, picture.dtype) if picture.shape[2] == 3 else picture[..., 0]
-    if options.resize is None or picture.shape[:2] == options.resize:
-        return picture
-    if picture.ndim == 3:
-        return np.stack([_resize_plane(plane, options.resize) for plane in np.moveaxis(picture, 2, 0)], axis=2)
-    return _resize_plane(picture, options.resize)
+def adjust(image: Array, options: ReadOptions) -> Array:
+    """Apply ``gray`` and ``resize`` to an image of shape (rows, columns) or (rows, columns, channels)."""
+    if options.gray and image.ndim == 3:
+        if image.shape[2] not in (1, 3):
+            raise ValueError(f"it has {image.shape[2]} bands and no colors; leave out --gray")
+        image = as_levels(image @ LUMA, image.dtype) if image.shape[2] == 3 else image[..., 0]
+    if options.resize is None or image.shape[:2] == options.resize:
+        return image
+    if image.ndim == 3:
+        return np.stack([_resize_plane(plane, options.resize) for plane in np.moveaxis(image, 2, 0)], axis=2)
+    return _resize_plane(image, options.resize)
 
 
 def adjust_part(part: Part, options: ReadOptions) -> Part:
@@ -82,18 +83,18 @@ def adjust_part(part: Part, options: ReadOptions) -> Part:
         return part
     if len(part.shape) not in (2, 3):
         raise ValueError(
-            f"its samples are {size_text(part.shape)}, but --gray and --resize HxW need pictures: HxW, HxWxC or CxHxW"
+            f"its samples are {size_text(part.shape)}, but --gray and --resize HxW need images: HxW, HxWxC or CxHxW"
         )
     channel_axis = 0 if _has_channels_first(part) else 2
     plane = [axis for axis in range(3) if axis != channel_axis]
     sizes = dict(enumerate(part.shape)) | dict(zip(plane, options.resize or (), strict=False))
     axes = plane if options.gray else range(len(part.shape))
-    if len(part.shape) == 3 and part.shape[channel_axis] > MAX_COLOURS:
+    if len(part.shape) == 3 and part.shape[channel_axis] > MAX_COLORS:
         part.notes.append(f"Axis {channel_axis} of a sample, from 0, kept its size. For volumes: --resize HxWxD.")
 
     def adjusted(sample: Array) -> Array:
-        picture = adjust(sample if channel_axis else np.moveaxis(sample, 0, 2), options)
-        return picture if channel_axis or options.gray else np.moveaxis(picture, 2, 0)
+        image = adjust(sample if channel_axis else np.moveaxis(sample, 0, 2), options)
+        return image if channel_axis or options.gray else np.moveaxis(image, 2, 0)
 
     blocks = (np.stack([adjusted(sample) for sample in block]) for block in part.blocks)
     modes = part.modes and [part.modes[axis] for axis in axes]
@@ -101,7 +102,7 @@ def adjust_part(part: Part, options: ReadOptions) -> Part:
 
 
 def resize_block(block: Array, shape: tuple[int, ...]) -> Array:
-    """Resize samples (k, ...) to (k, *shape), one axis after another, as a picture is resized."""
+    """Resize samples (k, ...) to (k, *shape), one axis after another, as an image is resized."""
     values = block
     for axis, size in enumerate(shape, 1):
         if values.shape[axis] != size:
@@ -122,9 +123,9 @@ def _has_channels_first(part: Part) -> bool:
     if len(part.shape) != 3 or is_scan(part.modes):
         return False
     first, middle, last = part.shape
-    if last <= MAX_COLOURS:
-        return first in (1, 3) and last not in (1, 3) and middle <= MAX_COLOURS
-    return first <= MAX_COLOURS < middle or first < min(middle, last) / 2 or first != middle == last
+    if last <= MAX_COLORS:
+        return first in (1, 3) and last not in (1, 3) and middle <= MAX_COLORS
+    return first <= MAX_COLORS < middle or first < min(middle, last) / 2 or first != middle == last
 
 
 def _resize_plane(plane: Array, size: tuple[int, int]) -> Array:
@@ -136,3 +137,51 @@ def _resize_plane(plane: Array, size: tuple[int, int]) -> Array:
 
 def _in_dtype(resized: Array, dtype: np.dtype) -> Array:
     return resized if dtype in (resized.dtype, np.bool_) else as_levels(resized, dtype)
+
+
+AXIS_NAMES = {"T": "time", "Z": "depth", "C": "channel"}
+
+Axes = list[tuple[str, int]]  # the names and sizes of the axes in front of a frame's rows
+
+
+def image_part(image: Array, options: ReadOptions, notes: list[str]) -> Part:
+    """Make one sample of an image of shape (rows, columns) or (rows, columns, channels)."""
+    image = adjust(image, options)
+    return Part(image.shape, [image[None]], _frame_modes(image), notes=notes)
+
+
+def stack_part(
+    lead: Axes, size: tuple[int, int], frames: Iterator[Array], options: ReadOptions, notes: list[str], *, many: bool
+) -> Part:
+    """Make one sample of frames of this ``size``. If ``many``, or the options say so, the first axis counts samples."""
+    if options.sample_axis not in (None, 0):
+        raise ValueError("the samples of a stack can only lie on its first axis; use --sample-axis 0")
+    if options.like_modes and PLANE[0] in options.like_modes:
+        many = len(lead) > options.like_modes.index(PLANE[0])
+    count = lead[0][1] if lead and (many or options.sample_axis == 0) else None
+    lead = lead[1:] if count else lead
+    sizes = tuple(size for _, size in lead)
+    check_pixels(sizes + size, options.max_pixels)
+    adjusted = (adjust(frame, options) for frame in frames)
+    first = next(adjusted)
+    pages, shape = enumerate(chain([first], adjusted)), sizes + first.shape
+
+    def next_frame() -> Array:
+        index, frame = next(pages)
+        if frame.shape != first.shape:
+            raise ValueError(
+                f"page {index} is {size_text(frame.shape)} and page 0 is {size_text(first.shape)} (--resize, --gray)"
+            )
+        return frame
+
+    def sample() -> Array:
+        return np.stack([next_frame() for _ in range(math.prod(sizes))]).reshape(1, *shape)
+
+    modes = [*({"name": name} for name, _ in lead), *_frame_modes(first)]
+    if count is None:
+        return Part(shape, [sample()], modes, notes=notes)
+    return Part(shape, (sample() for _ in range(count)), modes, range(count), count, notes=notes)
+
+
+def _frame_modes(frame: Array) -> list[Mode]:
+    return PLANE if frame.ndim == 2 else [*PLANE, COLOR if frame.shape[2] == 3 else BAND]

@@ -10,10 +10,10 @@ import numpy as np
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.finding.file import File, names_of
-from ntsdr_scale.ingestion.gathering.form import Form
+from ntsdr_scale.ingestion.geometry import SampleGeometry
 from ntsdr_scale.ingestion.names import at_level, captured
 from ntsdr_scale.ingestion.readers.part import Part
-from ntsdr_scale.ingestion.readers.pixels import COLOUR, PLANE, as_levels, is_scan
+from ntsdr_scale.ingestion.readers.pixels import COLOR, PLANE, as_levels, is_scan
 from ntsdr_scale.ingestion.settings.arguments import FOR_RECORDINGS, LABEL_SOURCES, Settings
 from ntsdr_scale.ingestion.summary import IngestSummary, size_text
 from ntsdr_scale.ingestion.writer import Mode, describe_modes
@@ -84,7 +84,7 @@ class Like:
         if "split" in typed:
             remembered.pop("variable", None)
         if family == "pictures":
-            remembered = self._for_pictures(summary) | remembered
+            remembered = self._for_images(summary) | remembered
         elif family == "arrays":
             remembered.setdefault("array_shape", list(self.shape))
             if files[0].reader == "arrays.pixel_tables":
@@ -93,36 +93,38 @@ class Like:
             self._check_recordings(typed, summary)
         return remembered | self._for_labels(typed, family, names_of(files)) | typed
 
-    def form(self, family: str) -> Form:
+    def geometry(self, family: str) -> SampleGeometry:
         """Return the form that the new samples are brought to, before ``finish``."""
         shape, modes = self.shape, self.modes
         if family == "pictures" and (axis := self._unnamed_channel_axis()) is not None:
             plane = shape[:axis] + shape[axis + 1 :]
-            shape, modes = ((*plane, 3), [*PLANE, COLOUR]) if shape[axis] == 3 else (plane, PLANE)
-        return Form.of(Part(shape, [], modes), self.name, fixed=True)
+            shape, modes = ((*plane, 3), [*PLANE, COLOR]) if shape[axis] == 3 else (plane, PLANE)
+        return SampleGeometry.of(Part(shape, [], modes), self.name, fixed=True)
+
+    form = geometry  # TEMPORARY
 
     def finish(self, block: Array, summary: IngestSummary) -> Array:
-        """Give a block of pictures the depth and the place of channels that the earlier samples had."""
+        """Give a block of images the depth and the place of channels that the earlier samples had."""
         depths = self.reading.get("dtype"), block.dtype.name
         if depths == ("uint8", "uint16") and block.max() > 255:
-            summary.doubt(f"Pictures of 16 bits were scaled to the 8 bits of {self.name}.")
+            summary.doubt(f"Images of 16 bits were scaled to the 8 bits of {self.name}.")
             block = as_levels(block / 257, np.dtype(np.uint8))
         elif depths[0] and depths[0] != depths[1] and "uint8" in depths:
-            summary.doubt(f"Some pictures are {depths[1]}, and those of {self.name} {depths[0]}. Check their scale.")
+            summary.doubt(f"Some images are {depths[1]}, and those of {self.name} {depths[0]}. Check their scale.")
         if self._unnamed_channel_axis() == 0 and block.ndim == 4:
             block = np.moveaxis(block, -1, 1)
         return block.reshape(len(block), *self.shape)
 
     def _unnamed_channel_axis(self) -> int | None:
-        """Find the colours of pictures that came as arrays."""
+        """Find the colors of images that came as arrays."""
         if len(self.shape) != 3 or PLANE[0] in self.modes or is_scan(self.modes):
             return None
         return next((axis for axis in (2, 0) if self.shape[axis] in (1, 3)), None)
 
-    def _for_pictures(self, summary: IngestSummary) -> Settings:
-        form = self.form("pictures")
+    def _for_images(self, summary: IngestSummary) -> Settings:
+        form = self.geometry("pictures")
         settings: Settings = {}
-        if not form.colour and (len(form.shape) == 2 or form.modes[-1] == PLANE[1]):
+        if not form.color and (len(form.shape) == 2 or form.modes[-1] == PLANE[1]):
             settings["gray"] = True
         if self.reading.get("family") == "pictures" and PLANE[0] in self.modes:
             settings["resize"] = list(self.shape[self.modes.index(PLANE[0]) :][:2])
@@ -162,6 +164,11 @@ class Like:
         if (found.keys() - settings.keys()) & {"label_pattern", "label_level"} and family == "recordings":
             settings["label_from"] = "folders"  # events are not what the model predicts
         return settings
+
+
+def inherited_settings(reading: Settings | None) -> Settings:
+    """Return the settings that keep new samples comparable with those of a store or a model with this record."""
+    return {"reading_version": (reading or {}).get("reading_version", 1)}
 
 
 def _stored_description(path: StrPath) -> dict[str, Any]:
