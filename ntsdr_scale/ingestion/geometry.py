@@ -45,8 +45,11 @@ class SampleGeometry:
     fixed: bool = False  # earlier samples keep their shape
 
     @classmethod
-    def of(cls, part: Part, origin: str, *, fixed: bool = False, resizing: Resizing | None = None) -> "SampleGeometry":
+    def of(
+        cls, part: Part, origin: str, *, fixed: bool = False, resizing: Resizing | None = None, volume: Any = ()
+    ) -> "SampleGeometry":
         """Return the form of ``part``, with its three spatial axes resized to ``volume`` if that is given."""
+        resizing = resizing or Resizing(tuple(volume))  # TEMPORARY
         modes = describe_modes(part.modes, part.shape)
         color = modes[-1] == COLOR
         shape, modes = (part.shape[:-1], modes[:-1]) if color else (part.shape, modes)
@@ -69,8 +72,11 @@ class SampleGeometry:
         sizes = sorted((mode["name"], size) for mode, size in zip(self.modes, self.shape, strict=True))
         return tuple(sizes), frozenset(electrode_key(name) for mode in self.modes for name in mode.get("labels", ()))
 
+    outline = signature  # TEMPORARY
+
     def converter(self, part: Part, resizing: Resizing, summary: IngestSummary) -> Callable[[Array], Array]:
         """Return the function that brings a block of ``part`` to this form, or raise if none can."""
+        resizing = resizing if isinstance(resizing, Resizing) else Resizing(tuple(resizing))  # TEMPORARY
         if part.shape == self.shape + (3,) * self.color and part.modes in (None, self.all_modes()):
             return np.asarray
         theirs = SampleGeometry.of(part, "")

@@ -3,9 +3,20 @@
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from pathlib import Path
+from typing import Any
 
 from ntsdr_scale.ingestion.finding.file import File, clean_name
+from ntsdr_scale.ingestion.settings.like import Like
 from ntsdr_scale.ingestion.summary import IngestSummary
+
+
+def select_scans(
+    files: list[File], source: Path, settings: dict[str, Any], like: Like | None, summary: IngestSummary
+) -> list[File]:
+    """Return the files to read, with one for each DICOM series."""
+    if "sample_axis" in settings or (like and len(like.geometry(files[0].family).shape) == 2):
+        return files
+    return join_series(files, source, summary)
 
 
 def join_series(files: list[File], source: Path, summary: IngestSummary) -> list[File]:

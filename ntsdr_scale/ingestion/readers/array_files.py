@@ -133,8 +133,6 @@ def _binary_variable(opener: StreamOpener) -> Variable:
     return Variable(shape, dtype, along)
 
 
-
-
 # HDF5
 
 
@@ -167,8 +165,6 @@ def _hdf5_variable(path: str, dataset: "h5py.Dataset") -> Variable:
                 yield unpacked(np.atleast_1d(stored[at]), packing)
 
     return Variable(shape or (1,), dtype, along, is_coordinate=dataset.is_scale)
-
-
 
 
 # MATLAB: v7.3 through h5py, a slab at a time, and older versions through scipy, whole
@@ -253,8 +249,6 @@ def _cell_variable(name: str, cells: list[Array]) -> Iterator[tuple[str, Variabl
         yield name, in_memory(np.array([str(cell.item()) if cell.size else "" for cell in cells]))
     elif len({cell.shape for cell in cells}) == 1:
         yield name, in_memory(np.stack(cells), untyped=True)
-
-
 
 
 # netCDF
