@@ -123,8 +123,8 @@ def decode_small_pngs(starts: Sequence[bytes], max_pixels: int) -> list[Array | 
         except (ValueError, OSError):  # damaged rows, or a Pillow without this decoder: each file is read alone
             continue
         levels = np.asarray(tall)
-        pictures.update(zip(rows, levels.reshape(len(rows), height + 1, *levels.shape[1:])[:, 1:], strict=True))
-    return [pictures.get(index) for index in range(len(starts))]
+        images.update(zip(rows, levels.reshape(len(rows), height + 1, *levels.shape[1:])[:, 1:], strict=True))
+    return [images.get(index) for index in range(len(starts))]
 
 
 def _filtered_rows(data: bytes, max_pixels: int) -> tuple[PngShape, bytes] | None:
