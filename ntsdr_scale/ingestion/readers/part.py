@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.writer import Mode
@@ -23,7 +22,6 @@ class ReadOptions:
     wants_labels: bool = True
     split: Sequence[str] = ()  # asked for, and not marked by the paths or a label table
     reading_version: int = READING_VERSION
-    storage_options: dict[str, Any] | None = None  # for a reader that opens a URL itself
     fill_nan: float | None = None
     like_modes: list[Mode] | None = None  # the axes of the samples that these must match
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.readers.images import images
+from ntsdr_scale.ingestion.readers import images
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.readers.pixels import (
     AXIS_NAMES,
