@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-from ntsdr_scale.ingestion.finding.file import File, clean_name
+from ntsdr_scale.ingestion.files import File, clean_name
 from ntsdr_scale.ingestion.settings.like import Like
 from ntsdr_scale.ingestion.summary import IngestSummary
 

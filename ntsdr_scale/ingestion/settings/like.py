@@ -9,12 +9,12 @@ import numpy as np
 
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.finding.file import File, names_of
+from ntsdr_scale.ingestion.arguments import FOR_RECORDINGS, LABEL_SOURCES, Settings
+from ntsdr_scale.ingestion.files import File, names_of
 from ntsdr_scale.ingestion.geometry import SampleGeometry
 from ntsdr_scale.ingestion.names import at_level, captured
 from ntsdr_scale.ingestion.readers.part import Part
 from ntsdr_scale.ingestion.readers.pixels import COLOR, PLANE, as_levels, is_scan
-from ntsdr_scale.ingestion.settings.arguments import FOR_RECORDINGS, LABEL_SOURCES, Settings
 from ntsdr_scale.ingestion.summary import IngestSummary, size_text
 from ntsdr_scale.ingestion.writer import Mode, describe_modes
 from ntsdr_scale.storage.output import MARK, StrPath
