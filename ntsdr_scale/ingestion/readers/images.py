@@ -16,8 +16,6 @@ from ntsdr_scale.ingestion.readers.pixels import check_pixels, flatten, image_pa
 
 if TYPE_CHECKING:
     from PIL import Image
-else:
-    Image = require("PIL.Image", "files")
 
 # Named, so that a file's content can never start one of the external programs that other plugins call.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP", "TIFF")
@@ -45,14 +43,15 @@ def read(stream: IO[bytes], options: ReadOptions) -> Part:
         return part
 
 
-def open_image(source: str | IO[bytes], max_pixels: int) -> Image.Image:
+def open_image(source: str | IO[bytes], max_pixels: int) -> "Image.Image":
     """Open an image without decoding it, if it is within the pixel limit."""
+    pillow = require("PIL.Image", "files")
     try:
-        image = Image.open(source, formats=FORMATS)
-    except Image.DecompressionBombError as error:
-        limit = min(max_pixels, 2 * (Image.MAX_IMAGE_PIXELS or max_pixels))
+        image = pillow.open(source, formats=FORMATS)
+    except pillow.DecompressionBombError as error:
+        limit = min(max_pixels, 2 * (pillow.MAX_IMAGE_PIXELS or max_pixels))
         raise ValueError(f"it has more pixels than the limit of {limit:,} (--max-pixels); shrink it") from error
-    except Image.UnidentifiedImageError as error:
+    except pillow.UnidentifiedImageError as error:
         raise ValueError("it is not an image, or is damaged") from error
     try:
         check_pixels((image.height, image.width), max_pixels)
@@ -63,7 +62,7 @@ def open_image(source: str | IO[bytes], max_pixels: int) -> Image.Image:
 
 
 def decode_frame(
-    image: Image.Image, index: int, options: ReadOptions, notes: list[str], deep_png: IO[bytes] | None = None
+    image: "Image.Image", index: int, options: ReadOptions, notes: list[str], deep_png: IO[bytes] | None = None
 ) -> Array:
     """Return one frame with shape (rows, columns) or (rows, columns, channels)."""
     image.seek(index)
@@ -82,7 +81,7 @@ def decode_frame(
     return upright(pixels, image.getexif().get(ORIENTATION, 1))
 
 
-def _in_real_colors(image: Image.Image) -> Image.Image:
+def _in_real_colors(image: "Image.Image") -> "Image.Image":
     if image.mode.startswith(("I", "F")) or image.mode in ("LA", "RGBA"):
         return image
     gray = image.mode in ("1", "L")
