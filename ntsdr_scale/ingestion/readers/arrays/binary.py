@@ -1,1 +1,1 @@
-from ntsdr_scale.ingestion.readers.array_files import *  # noqa: F403  # TEMPORARY
+from ntsdr_scale.ingestion.readers.array_files import read, variables  # noqa: F401  # TEMPORARY

@@ -1,1 +1,1 @@
-from ntsdr_scale.ingestion.readers.pixel_tables import *  # noqa: F403  # TEMPORARY
+from ntsdr_scale.ingestion.readers.pixel_tables import read  # noqa: F401  # TEMPORARY

@@ -1,1 +1,1 @@
-from ntsdr_scale.ingestion.readers.dicom import *  # noqa: F403  # TEMPORARY
+from ntsdr_scale.ingestion.readers.dicom import read, read_series  # noqa: F401  # TEMPORARY

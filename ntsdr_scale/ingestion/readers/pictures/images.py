@@ -1,1 +1,1 @@
-from ntsdr_scale.ingestion.readers.images import *  # noqa: F403  # TEMPORARY
+from ntsdr_scale.ingestion.readers.images import read  # noqa: F401  # TEMPORARY

@@ -1,1 +1,1 @@
-from ntsdr_scale.ingestion.readers.tiff import *  # noqa: F403  # TEMPORARY
+from ntsdr_scale.ingestion.readers.tiff import read  # noqa: F401  # TEMPORARY
