@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale.estimators.predictors import Predictor
-from ntsdr_scale.evaluation.labels import read_groups
+from ntsdr_scale.evaluation.folds import read_groups
 from ntsdr_scale.evaluation.validation import cross_validate
 from ntsdr_scale.evaluation.wording import counted
 from ntsdr_scale.sources.collection import PLACES, Collection, spread_rows, take_rows

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.evaluation.scores import ClassificationMetrics, MetricAccumulator
-from ntsdr_scale.evaluation.verdict import summarise
+from ntsdr_scale.evaluation.scores import ClassificationMetrics, MetricAccumulator, summarise
 from ntsdr_scale.evaluation.wording import label_texts, numbered, score_lines
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import class_labels, responses

@@ -7,16 +7,24 @@ import numpy as np
 import pandas as pd
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.evaluation.intervals import error_interval, share_interval, wilson
-from ntsdr_scale.evaluation.labels import centres_and_units, read_groups
-from ntsdr_scale.evaluation.metrics import class_scores, error_terms, number_scores, ranked_below, ratio
-from ntsdr_scale.evaluation.verdict import summarise
-from ntsdr_scale.evaluation.wording import label_texts
+from ntsdr_scale.evaluation.folds import centres_and_units, read_groups
+from ntsdr_scale.evaluation.metrics import (
+    class_scores,
+    error_interval,
+    error_terms,
+    number_scores,
+    ranked_below,
+    ratio,
+    share_interval,
+    wilson,
+)
+from ntsdr_scale.evaluation.wording import SCORE_NAMES, json_values, label_texts
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import responses
 
 if TYPE_CHECKING:
     from ntsdr_scale.estimators.predictors import Predictor
+
 
 UNITS_WITHOUT_GROUPS = 256  # independent samples are dealt to so many units
 EXACT_ODDS = 2**19  # the log odds of more samples than this are rounded
@@ -243,3 +251,40 @@ def check_response_width(model: "Predictor", data: Collection) -> None:
             f"{data.y.name} has {found} values a sample, but the model predicts {wanted}. "
             "Give a store with the model's kind of labels, or with none."
         )
+
+
+LEVEL = 0.05
+JUDGED = ("auc", "balanced_accuracy", "r2")  # the first that there is decides; accuracy would reward a common class
+
+
+def summarise(scores: pd.DataFrame, permutations: int = 0) -> dict[str, Any]:
+    """``scores`` has a row a metric. Its p-values decide where so many ``permutations`` can reach the level."""
+    found = {
+        "scores": scores["value"].to_dict(),
+        "intervals": dict(zip(scores.index, scores[["low", "high"]].to_numpy(), strict=True)),
+        "chance": scores["chance"].to_dict(),
+    }
+    if permutations:
+        found["p_values"] = scores["p_value"].to_dict()
+    better, verdict = _judge(scores, by_p_value=1 / (permutations + 1) <= LEVEL)
+    return json_values(found | {"better_than_chance": better, "verdict": verdict})
+
+
+def _judge(scores: pd.DataFrame, *, by_p_value: bool) -> tuple[bool | None, str]:
+    name = next((each for each in JUDGED if each in scores.index), None)
+    if name is None or scores.at[name, "chance"] == 1:
+        return None, "The scored samples all have one response, so the model cannot be set against chance."
+    score, words = scores.loc[name], SCORE_NAMES[name]
+    if score["value"] <= score["chance"]:
+        better, reason = False, f"its {words} is not above that of guessing"
+    elif by_p_value:
+        better, reason = bool(score["p_value"] <= LEVEL), f"its {words} has p = {score['p_value']:.2g}"
+    elif np.isnan(score["low"]):
+        return None, "Too few samples or groups were scored to tell the model from chance."
+    else:
+        better = bool(score["low"] > score["chance"])
+        reason = f"the interval of its {words} " + ("lies above that of guessing" if better else "includes guessing")
+    return (
+        better,
+        f"The model is {'better than chance' if better else 'no better than chance on this evidence'}: {reason}.",
+    )

@@ -18,8 +18,8 @@ from ntsdr_scale.solvers.multilinear import leading_left, zero_padded
 from ntsdr_scale.solvers.paper.exact import centred_eigh
 from ntsdr_scale.solvers.solution import fewest_keeping
 
-Seed = int | np.random.RandomState | None
-Response = Callable[[slice], Array]  # rows -> their response features χ, (n_rows, c)
+RandomStateLike = int | np.random.RandomState | None
+ResponseFeatures = Callable[[slice], Array]  # rows -> their response features χ, (n_rows, c)
 _ETAS = np.logspace(-8, 1, 37)
 _ROUND_OFF = 1e-12  # of the largest eigenvalue
 
@@ -39,10 +39,10 @@ class _Kernel:
 
     @classmethod
     def of(cls, samples: Array, rows: Array, rho: float) -> "_Kernel":
-        centre = samples.mean(axis=0, dtype=np.float64)
-        scatter = sum(((samples[block] - centre) ** 2).sum() for block in _blocks(*samples.shape))
+        center = samples.mean(axis=0, dtype=np.float64)
+        scatter = sum(((samples[block] - center) ** 2).sum() for block in _blocks(*samples.shape))
         scale = float(np.sqrt(4 * scatter / (len(samples) - 1) / rho)) or 1.0
-        return cls(centre, scale, (samples[rows] - centre) / scale)
+        return cls(center, scale, (samples[rows] - center) / scale)
 
     def __call__(self, samples: Array) -> Array:
         return rbf_kernel((samples - self.centre) / self.scale, self.landmarks, gamma=1.0)
@@ -54,7 +54,7 @@ class _Kernel:
 
 
 @dataclass(frozen=True, eq=False)
-class _Regression:
+class _KernelPCRegression:
     """The regression of χ on the kernel principal components, ``(kernel values − mean) @ basis``."""
 
     mean: Array  # (m,)
@@ -64,20 +64,23 @@ class _Regression:
     total: float  # Σ_a ‖χ_a − mean χ‖²
 
     @classmethod
-    def exact(cls, X: Array, kernel: _Kernel, response: Response) -> "_Regression":
-        gram, targets = kernel(X), response(slice(None))
+    def exact(cls, X: Array, kernel: _Kernel, response: ResponseFeatures) -> "_KernelPCRegression":
+        gram = kernel(X)
+        targets = response(slice(None))
         targets = targets - targets.mean(axis=0)
         w, vectors = centred_eigh(gram, 1, _ROUND_OFF)
         cross = np.sqrt(w)[:, None] * (vectors.T @ targets)
         return cls(gram.mean(axis=0), vectors / np.sqrt(w), w, cross, (targets**2).sum())
 
     @classmethod
-    def in_blocks(cls, X: Array, kernel: _Kernel, response: Response) -> "_Regression":
-        whitener, n = kernel.whitener(), len(X)
+    def in_blocks(cls, X: Array, kernel: _Kernel, response: ResponseFeatures) -> "_KernelPCRegression":
+        whitener = kernel.whitener()
+        n = len(X)
         shift = kernel(X[:: max(1, n // 64)]).mean(axis=0)  # near the mean, so that centring at the end keeps digits
         sums: list[Any] = [0.0] * 5
         for rows in _blocks(n, max(X.shape[1], len(whitener))):
-            values, targets = kernel(X[rows]) - shift, response(rows)
+            values = kernel(X[rows]) - shift
+            targets = response(rows)
             features = values @ whitener
             parts = values.sum(axis=0), targets.sum(axis=0), features.T @ features, features.T @ targets
             sums = list(map(np.add, sums, (*parts, (targets**2).sum())))
@@ -106,14 +109,28 @@ class _InverseRegression(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     rho: float
     eta: float | str
     response: str
-    random_state: Seed
+    random_state: RandomStateLike
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Learn the predictors from samples ``X`` (n_samples, ...) and the response ``y``."""
+        """Learn the predictors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Training samples, which are flattened.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Class labels or numbers.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
         self._check_parameters()
         flat, self.sample_shape_ = _flattened(X)
         samples, targets = validate_data(self, flat, y, multi_output=True, ensure_min_samples=2)
-        n, rng = len(samples), check_random_state(self.random_state)
+        n = len(samples)
+        rng = check_random_state(self.random_state)
         if self.exact:
             _check_exact_fits(n, samples.shape[1])
         rows = np.sort(rng.permutation(n)[: n if self.exact else self.n_landmarks])
@@ -125,7 +142,8 @@ class _InverseRegression(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
                 f"than the samples, classes or slices. Choose at most {most}."
             )
         self.kernel_ = _Kernel.of(samples, rows, self.rho)
-        regression = (_Regression.exact if self.exact else _Regression.in_blocks)(samples, self.kernel_, response)
+        regress = _KernelPCRegression.exact if self.exact else _KernelPCRegression.in_blocks
+        regression = regress(samples, self.kernel_, response)
         self.eta_ = regression.best_eta(n) if self.eta == "auto" else float(self.eta)
 
         w = regression.scatters
@@ -145,7 +163,17 @@ class _InverseRegression(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         return self
 
     def transform(self, X: ArrayLike) -> Array:
-        """Return the predictors, (n_samples, n_components_). On the training data they have mean 0 and variance 1."""
+        """Compute the predictors. On the training data they have mean 0 and variance 1.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples of the training shape.
+
+        Returns
+        -------
+        predictors : ndarray of shape (n_samples, n_components_)
+        """
         check_is_fitted(self, "coefficients_")
         flat, shape = _flattened(X)
         if len(shape) > 1 and len(self.sample_shape_) > 1 and shape != self.sample_shape_:
@@ -182,7 +210,7 @@ class _InverseRegression(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             return self.response == "classes"
         return y.dtype.kind != "f" and not isinstance(y.flat[0], float)
 
-    def _response(self, y: Array, rows: Array, rng: np.random.RandomState) -> tuple[Response, int | None]:
+    def _response(self, y: Array, rows: Array, rng: np.random.RandomState) -> tuple[ResponseFeatures, int | None]:
         """Return the response features, and the number of classes or slices if there are any."""
         if (y == y[0]).all():
             raise ValueError(
@@ -194,12 +222,14 @@ class _InverseRegression(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             raise ValueError("y has several columns of classes. Give one column, or set response='continuous'.")
         return self._indicators(y[:, 0])
 
-    def _indicators(self, labels: Array) -> tuple[Response, int]:
+    def _indicators(self, labels: Array) -> tuple[ResponseFeatures, int]:
         _, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
         heights = self._indicator_heights(counts)
         return lambda rows: (codes[rows, None] == np.arange(len(counts))) * heights, len(counts)
 
-    def _continuous_response(self, y: Array, rows: Array, rng: np.random.RandomState) -> tuple[Response, int | None]:
+    def _continuous_response(
+        self, y: Array, rows: Array, rng: np.random.RandomState
+    ) -> tuple[ResponseFeatures, int | None]:
         raise NotImplementedError
 
     def _indicator_heights(self, counts: Array) -> Array:
@@ -218,19 +248,43 @@ class GSIR(_InverseRegression):
 
     Parameters
     ----------
-    n_components : int or "auto"
-        "auto" is one fewer than the classes, or the fewest that keep 95% of the eigenvalues' sum.
-    n_landmarks : int
-        Samples drawn as the Nyström basis. More than there are means all of them.
-    exact : bool
+    n_components : int or "auto", default="auto"
+        Number of predictors. "auto" is one fewer than the classes, or the fewest that keep 95% of the eigenvalues' sum.
+    n_landmarks : int, default=512
+        Number of samples drawn as the Nyström basis. More than there are means all of them.
+    exact : bool, default=False
         Use the n x n Gram matrix in place of landmarks.
-    rho, rho_y : float
-        The kernels are exp(−ρ d² / (2σ²)), where σ² is the mean squared distance. Classes take the indicator kernel.
-    eta : float or "auto"
-        The ridge. "auto" minimises the GCV score of the regression of the response features on X; see ``eta_``.
-    response : {"auto", "classes", "continuous"}
-        "auto" takes floats as continuous and anything else as classes.
-    random_state : int, RandomState or None
+    rho : float, default=1.0
+        The kernel is exp(−ρ d² / (2σ²)), where σ² is the mean squared distance between samples.
+    rho_y : float, default=1.0
+        The same for a continuous response. Classes take the indicator kernel.
+    eta : float or "auto", default="auto"
+        Ridge, relative to the largest eigenvalue. "auto" minimises the GCV score of the regression of the response
+        features on X.
+    response : {"auto", "classes", "continuous"}, default="auto"
+        Type of the response. "auto" takes floats as continuous and anything else as classes.
+    random_state : int, RandomState or None, default=None
+        Seed for the choice of landmarks.
+
+    Attributes
+    ----------
+    n_components_ : int
+        Number of predictors.
+    eta_ : float
+        The ridge that was used.
+    coefficients_ : ndarray of shape (n_landmarks, n_components_)
+        Coefficients of the centred kernel values at the landmarks.
+    sample_shape_ : tuple of int
+        Shape of one training sample.
+    n_features_in_ : int
+        Number of entries of one training sample.
+
+    Examples
+    --------
+    >>> from ntsdr_scale.analysis import GSIR, simulate
+    >>> X, y = simulate(n_samples=50, random_state=0)
+    >>> GSIR(1, random_state=0).fit_transform(X, y).shape
+    (50, 1)
     """
 
     def __init__(
@@ -243,12 +297,18 @@ class GSIR(_InverseRegression):
         rho_y: float = 1.0,
         eta: float | str = "auto",
         response: str = "auto",
-        random_state: Seed = None,
+        random_state: RandomStateLike = None,
     ) -> None:
-        self.n_components, self.n_landmarks, self.exact = n_components, n_landmarks, exact
-        self.rho, self.rho_y, self.eta, self.response, self.random_state = rho, rho_y, eta, response, random_state
+        self.n_components = n_components
+        self.n_landmarks = n_landmarks
+        self.exact = exact
+        self.rho = rho
+        self.rho_y = rho_y
+        self.eta = eta
+        self.response = response
+        self.random_state = random_state
 
-    def _continuous_response(self, y: Array, rows: Array, rng: np.random.RandomState) -> tuple[Response, None]:
+    def _continuous_response(self, y: Array, rows: Array, rng: np.random.RandomState) -> tuple[ResponseFeatures, None]:
         kernel = _Kernel.of(y, rows, self.rho_y)
         whitener = kernel.whitener()
         return lambda block: kernel(y[block]) @ whitener, None
@@ -264,13 +324,48 @@ class KSIR(_InverseRegression):
     """Kernel sliced inverse regression (Yeh, Huang and Lee) with a Gaussian kernel.
 
     A predictor's coefficients solve G E G α = λ G (G + η λ_max I) α, where G is the centred Gram matrix and E replaces
-    each value by the mean of its slice. The parameters are those of ``GSIR``, with ``n_slices`` in place of ``rho_y``.
+    each value by the mean of its slice. Samples of any shape are flattened, and held in memory.
 
     Parameters
     ----------
-    n_slices : int
+    n_components : int or "auto", default="auto"
+        Number of predictors. "auto" is one fewer than the classes, or the fewest that keep 95% of the eigenvalues' sum.
+    n_landmarks : int, default=512
+        Number of samples drawn as the Nyström basis. More than there are means all of them.
+    exact : bool, default=False
+        Use the n x n Gram matrix in place of landmarks.
+    rho : float, default=1.0
+        The kernel is exp(−ρ d² / (2σ²)), where σ² is the mean squared distance between samples.
+    n_slices : int, default=10
         A continuous response is cut into this many slices of equal count, keeping ties together; one of several
         columns is cut by k-means. Classes are their own slices.
+    eta : float or "auto", default="auto"
+        Ridge, relative to the largest eigenvalue. "auto" minimises the GCV score of the regression of the response
+        features on X.
+    response : {"auto", "classes", "continuous"}, default="auto"
+        Type of the response. "auto" takes floats as continuous and anything else as classes.
+    random_state : int, RandomState or None, default=None
+        Seed for the choice of landmarks.
+
+    Attributes
+    ----------
+    n_components_ : int
+        Number of predictors.
+    eta_ : float
+        The ridge that was used.
+    coefficients_ : ndarray of shape (n_landmarks, n_components_)
+        Coefficients of the centred kernel values at the landmarks.
+    sample_shape_ : tuple of int
+        Shape of one training sample.
+    n_features_in_ : int
+        Number of entries of one training sample.
+
+    Examples
+    --------
+    >>> from ntsdr_scale.analysis import KSIR, simulate
+    >>> X, y = simulate(n_samples=50, random_state=0)
+    >>> KSIR(1, random_state=0).fit_transform(X, y).shape
+    (50, 1)
     """
 
     def __init__(
@@ -283,12 +378,18 @@ class KSIR(_InverseRegression):
         n_slices: int = 10,
         eta: float | str = "auto",
         response: str = "auto",
-        random_state: Seed = None,
+        random_state: RandomStateLike = None,
     ) -> None:
-        self.n_components, self.n_landmarks, self.exact, self.rho = n_components, n_landmarks, exact, rho
-        self.n_slices, self.eta, self.response, self.random_state = n_slices, eta, response, random_state
+        self.n_components = n_components
+        self.n_landmarks = n_landmarks
+        self.exact = exact
+        self.rho = rho
+        self.n_slices = n_slices
+        self.eta = eta
+        self.response = response
+        self.random_state = random_state
 
-    def _continuous_response(self, y: Array, rows: Array, rng: np.random.RandomState) -> tuple[Response, int]:
+    def _continuous_response(self, y: Array, rows: Array, rng: np.random.RandomState) -> tuple[ResponseFeatures, int]:
         distinct, slices = np.unique(y, axis=0, return_inverse=True)
         if len(distinct) > self.n_slices and y.shape[1] == 1:
             slices = (rankdata(y[:, 0]) - 0.5) * self.n_slices // len(y)

@@ -20,6 +20,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.base import Column, Samples
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
+from ntsdr_scale.exceptions import EvaluationWarning
 from ntsdr_scale.sources.collection import Collection, as_collection
 from ntsdr_scale.sources.scan import has_classes, scan_response
 from ntsdr_scale.study.metrics import canonical_correlations, distance_correlation
@@ -28,7 +29,7 @@ from ntsdr_scale.tuning.options import Options, parse_options
 from ntsdr_scale.tuning.pilot import Pilot, pilot_size, read_pilot
 
 EXACT_WORK = 2 * 4000**3  # as much as diagonalising two matrices of this side
-LARGEST_REFERENCE_CORE = 6000
+MAX_REFERENCE_CORE = 6000
 MIN_SAMPLES = 8
 RETIME_BELOW = 3.0  # seconds; tracing memory slows a short fit, and a long one hardly at all
 
@@ -51,33 +52,43 @@ def compare(
 
     Parameters
     ----------
-    estimator : a reducer, NTSDRClassifier or NTSDRRegressor
+    estimator : reducer, NTSDRClassifier or NTSDRRegressor
         It is left as it is. "auto" stands for the decomposition that it was fitted with, or else for the SVD.
         A reducer is given the head that suits y, so that it has a score.
-    X, y, groups, sample_weight
-        As for ``fit``. Groups are held out whole. The samples in use are read into memory and fitted in this process.
-    n_landmarks : list
-        Each entry is a count, or one count a mode.
-    n_seeds : int
+    X : array-like, path or Collection
+        Samples, as for ``fit``. Those in use are read into memory and fitted in this process.
+    y : array-like, default=None
+        Response, as for ``fit``. A store brings its own.
+    n_landmarks : list, default=(32, 64, 128, 256)
+        Landmark counts to try. Each entry is a count, or one count per mode.
+    groups : array-like of shape (n_samples,), default=None
+        Group labels. Groups are held out whole.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sample weights, as for ``fit``.
+    n_seeds : int, default=3
         Draws of the landmarks for each count.
-    test_size : float or int
-        The share, or the number, of the samples to hold out; with groups, as nearly as whole groups allow.
-    max_samples : int or "auto"
-        The most samples to fit on. "auto" takes what exact mode can fit in memory and in some tens of seconds.
-    verbose : bool
+    test_size : float or int, default=0.25
+        Share, or number, of the samples to hold out; with groups, as nearly as whole groups allow.
+    max_samples : int or "auto", default="auto"
+        Largest number of samples to fit on. "auto" takes what exact mode can fit in memory and in some tens of seconds.
+    verbose : bool, default=False
         Show progress on standard error.
-    random_state : int, numpy generator or None
-        It sets the subsample, the split and the landmarks, in place of the estimator's own.
+    random_state : int, Generator or None, default=0
+        Seed for the subsample, the split and the landmarks, in place of the estimator's own.
 
     Returns
     -------
-    DataFrame
+    table : DataFrame
         A row for each ``n_landmarks``, with means over the seeds: ``canonical_correlation`` (the smallest) and
         ``distance_correlation`` with exact mode's predictors; ``score`` (accuracy or R squared); and the ``seconds``
         and ``memory`` (peak bytes of Python objects and arrays) of a fit with its head. Columns ending in ``_std`` hold
         the standard deviations. ``attrs`` has "exact" (its score, seconds and memory), "params" (the settings held),
         "n_train", "n_test", and "note", which says in words what was compared. Where every patch as a landmark would
         not fit, the reference has many landmarks instead: "is_exact" is then False, and the note says how many.
+
+    See Also
+    --------
+    convergence : What the size of the core costs, on the whole collection.
     """
     if not isinstance(estimator, Reducer | Predictor):
         raise TypeError(f"compare takes an NTSDR reducer, classifier or regressor, not {estimator!r}.")
@@ -92,13 +103,13 @@ def compare(
     reducer = estimator.given_reducer() if isinstance(estimator, Predictor) else estimator
     model = (NTSDRClassifier if classes else NTSDRRegressor)(reducer, random_state=seed)
     # Given landmarks have one count only.
-    model = _with(
+    model = _configured(
         model, exact=False, verbose=False, **{} if isinstance(reducer.landmarks, str) else {"landmarks": "auto"}
     )
-    model = _with(model, decomposition=_with_landmarks(estimator, data))
+    model = _configured(model, decomposition=_decomposition_with_landmarks(estimator, data))
     for count in counts:
-        _options(_with(model, n_landmarks=count), data.shape)
-    split = _Split.of(data, classes, test_size, max_samples, random)
+        _options(_configured(model, n_landmarks=count), data.shape)
+    split = _HoldOutSplit.of(data, classes, test_size, max_samples, random)
 
     with (
         dask.config.set(scheduler="threads"),
@@ -107,18 +118,18 @@ def compare(
         # Settings suit the sample size that they were tuned on, and that size depends on the rank that is chosen.
         train = split.training(_exact_size(model, split, max_samples))
         held = model.fit(train).params_
-        model = _with(model, **held, tuning=None)
+        model = _configured(model, **held, tuning=None)
         train = split.training(min(len(train), _exact_size(model, split, max_samples)))
         advance(1)
         trials = []
         for count in counts:  # before exact mode, so that an impossible count is refused early
             for each in seeds:
                 trials.append(
-                    _Trial.of(_with(model, n_landmarks=count).set_params(random_state=each), train, split.test)
+                    _TimedFit.of(_configured(model, n_landmarks=count).set_params(random_state=each), train, split.test)
                 )
                 advance(1)
         reference, instead = _reference(model, train, counts)
-        exact = _Trial.of(reference, train, split.test)
+        exact = _TimedFit.of(reference, train, split.test)
         advance(1)
 
     rows = pd.DataFrame([_agreement(trial.predictors, exact.predictors) | trial.figures for trial in trials])
@@ -133,16 +144,18 @@ def compare(
 
 
 @dataclass(frozen=True, eq=False)
-class _Split:
+class _HoldOutSplit:
     """The samples that were read, as a held-out part and a queue of rows to fit on."""
 
     pool: Pilot
-    queue: Array  # any first part of it is a fair subsample
+    queue: Array  # any first part of it is a stratified subsample
     test: Collection
     by_group: bool
 
     @staticmethod
-    def of(data: Collection, classes: bool, test_size: Any, max_samples: Any, random: np.random.Generator) -> "_Split":
+    def of(
+        data: Collection, classes: bool, test_size: Any, max_samples: Any, random: np.random.Generator
+    ) -> "_HoldOutSplit":
         counted = isinstance(test_size, Integral)
         size = pilot_size(len(data), data.shape[1:]) if max_samples == "auto" else max_samples
         size = min(len(data), size + test_size if counted else math.ceil(size / (1 - test_size)))
@@ -159,9 +172,12 @@ class _Split:
             assert pool.groups is not None
             train, test = _split_groups(pool.groups, strata, n_test / n, random)
         else:
-            train, test = np.split(_fair_order(strata, random), [n - n_test])
-        return _Split(
-            pool, train[_fair_order(strata[train], random)], replace(_part(pool, test), modes=data.modes), by_group
+            train, test = np.split(_stratified_order(strata, random), [n - n_test])
+        return _HoldOutSplit(
+            pool,
+            train[_stratified_order(strata[train], random)],
+            replace(_part(pool, test), modes=data.modes),
+            by_group,
         )
 
     def training(self, size: int) -> Collection:
@@ -169,12 +185,12 @@ class _Split:
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _TimedFit:
     predictors: Array  # of the held-out samples
     figures: dict[str, float]
 
     @staticmethod
-    def of(model: Predictor, train: Collection, test: Collection) -> "_Trial":
+    def of(model: Predictor, train: Collection, test: Collection) -> "_TimedFit":
         already_tracing = tracemalloc.is_tracing()
         tracemalloc.start()
         try:
@@ -188,7 +204,7 @@ class _Trial:
         if seconds < RETIME_BELOW:
             seconds = _seconds_to_fit(model, train)
         predictors = np.asarray(model.transform(test, lazy=False))
-        return _Trial(predictors, {"score": model.score(test), "seconds": seconds, "memory": memory})
+        return _TimedFit(predictors, {"score": model.score(test), "seconds": seconds, "memory": memory})
 
 
 def _check_arguments(counts: list[Any], n_seeds: Any, test_size: Any, max_samples: Any) -> None:
@@ -206,7 +222,7 @@ def _is_count(value: object, least: int) -> bool:
     return isinstance(value, Integral) and int(value) >= least
 
 
-def _with(model: Predictor, **settings: object) -> Predictor:
+def _configured(model: Predictor, **settings: object) -> Predictor:
     """Return an unfitted copy whose reducer has these settings."""
     return clone(model).set_params(**{f"reducer__{name}": value for name, value in settings.items()})
 
@@ -216,7 +232,7 @@ def _part(pool: Pilot, rows: Array) -> Collection:
     return as_collection(*(None if column is None else column[np.sort(rows)] for column in columns))
 
 
-def _fair_order(strata: Array, random: np.random.Generator) -> Array:
+def _stratified_order(strata: Array, random: np.random.Generator) -> Array:
     """Shuffle the rows so that one of each stratum leads, and every stretch has the strata in proportion."""
     order = random.permutation(len(strata))
     peers = pd.Series(order).groupby(strata[order])
@@ -237,15 +253,15 @@ def _split_groups(groups: Array, strata: Array, share: float, random: np.random.
     )
 
 
-def _exact_size(model: Predictor, split: _Split, max_samples: Any) -> int:
+def _exact_size(model: Predictor, split: _HoldOutSplit, max_samples: Any) -> int:
     """Return how many samples to fit on. No clock is read, so a seed gives one table on every machine."""
     if max_samples != "auto":
         return max_samples
-    exact = _with(model, exact=True, tuning=None)
+    exact = _configured(model, exact=True, tuning=None)
     options = _options(exact, (2**20, *split.test.shape[1:]))
     if "rank" not in options.decompositions[0].parameters:  # a sample has so many terms that no subsample would do
         return len(split.queue)
-    size = min(len(split.queue), max(MIN_SAMPLES, _affordable(options)))
+    size = min(len(split.queue), max(MIN_SAMPLES, _max_exact_samples(options)))
     while size > MIN_SAMPLES:
         try:
             exact.plan(split.training(size))
@@ -255,7 +271,7 @@ def _exact_size(model: Predictor, split: _Split, max_samples: Any) -> int:
     return size
 
 
-def _with_landmarks(estimator: Reducer | Predictor, data: Collection) -> str:
+def _decomposition_with_landmarks(estimator: Reducer | Predictor, data: Collection) -> str:
     """Return the decomposition to compare."""
     possible = _options(estimator, data.shape).decompositions
     names = [each.name for each in possible if "n_landmarks" in each.parameters]
@@ -271,25 +287,27 @@ def _reference(model: Predictor, train: Collection, counts: list[Any]) -> tuple[
     """Return exact mode; or where its core would be too large, a model with many landmarks and words that say so."""
 
     def core_size(**settings: object) -> int:
-        options = _options(_with(model, **settings), train.shape)
+        options = _options(_configured(model, **settings), train.shape)
         return options.decompositions[0].defaults().cost(options.sample_shape).core_size
 
     most = int(max(map(np.max, counts)))
-    if model.reducer_params()["rank"] or core_size(exact=True) <= LARGEST_REFERENCE_CORE:
-        return _with(model, exact=True), ""
-    count = next((each for each in (4 * most, 2 * most) if core_size(n_landmarks=each) <= LARGEST_REFERENCE_CORE), most)
+    if model.reducer_params()["rank"] or core_size(exact=True) <= MAX_REFERENCE_CORE:
+        return _configured(model, exact=True), ""
+    count = next((each for each in (4 * most, 2 * most) if core_size(n_landmarks=each) <= MAX_REFERENCE_CORE), most)
     instead = f" Every patch as a landmark would not fit, so the reference is another fit with {count:,} landmarks."
-    return _with(model, n_landmarks=count), instead
+    return _configured(model, n_landmarks=count), instead
 
 
 def _options(model: Reducer | Predictor, shape: tuple[int, ...]) -> Options:
     return parse_options(model.reducer_params(), model.form, shape)
 
 
-def _affordable(options: Options) -> int:
+def _max_exact_samples(options: Options) -> int:
     """Return the most samples whose kernel matrices are diagonalised within ``EXACT_WORK``."""
-    settings, order = options.decompositions[0].defaults().params(), len(options.sample_shape)
-    blocks, rank = 2 if settings["sign"] == "symmetric" else 1, settings["rank"]
+    settings = options.decompositions[0].defaults().params()
+    order = len(options.sample_shape)
+    blocks = 2 if settings["sign"] == "symmetric" else 1
+    rank = settings["rank"]
     if options.solver.keeps_all:  # a sample stands once for each of its signs
         return int((EXACT_WORK / order) ** (1 / 3) / rank / blocks ** (order - 1))
     # Each block is diagonalised, and then the moments of its features.
@@ -318,7 +336,8 @@ def _note(n: int, n_train: int, n_test: int, by_group: bool, n_predictors: int) 
     if n_train + n_test < n:
         cautions.append(
             f"This is a subsample of the {n:,} samples, since exact mode grows with the cube of their number: the "
-            f"scores and times are those of fits on {n_train:,}. Set max_samples for another size."
+            f"scores and times are those of fits on {n_train:,}. Set max_samples for another size. "
+            "For what the approximation costs on all the samples, use convergence (ntsdr convergence)."
         )
     if n_test <= n_predictors + 1:
         cautions.append(
@@ -326,6 +345,6 @@ def _note(n: int, n_train: int, n_test: int, by_group: bool, n_predictors: int) 
             "Raise test_size or lower n_components."
         )
     for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
+        warnings.warn(caution, EvaluationWarning, stacklevel=3)
     held_out = f"{n_test:,} held-out samples{' of other groups' if by_group else ''}"
     return " ".join([f"Fitted on {n_train:,} samples and compared on {held_out}.", *cautions])

@@ -19,15 +19,27 @@ def distance_correlation(a: ArrayLike, b: ArrayLike) -> float:
     Parameters
     ----------
     a, b : array-like of shape (n_samples,) or (n_samples, ...)
+        Two sets of variables on the same samples.
+
+    Returns
+    -------
+    correlation : float
+
+    Examples
+    --------
+    >>> from ntsdr_scale.analysis import distance_correlation
+    >>> round(distance_correlation([1, 2, 4], [2, 4, 8]), 6)
+    1.0
     """
-    first, second = _centred_pair(a, b)
+    first, second = _centered_pair(a, b)
     if not (first.any() and second.any()):
         return 0.0
     n = len(first)
     if first.shape[1] == second.shape[1] == 1:
         cross, sums = _sorted_sums(first[:, 0], second[:, 0])
     else:
-        cross, sums = 0.0, np.zeros((2, n))
+        cross = 0.0
+        sums = np.zeros((2, n))
         columns = np.ascontiguousarray(first.T), np.ascontiguousarray(second.T)
         for start in range(0, n, _TILE):  # in Python, so that a long run can be interrupted
             cross += _add_pairs(*columns, start, min(start + _TILE, n), sums)
@@ -47,21 +59,33 @@ def canonical_correlations(a: ArrayLike, b: ArrayLike) -> Array:
     Parameters
     ----------
     a, b : array-like of shape (n_samples,) or (n_samples, ...)
+        Two sets of variables on the same samples.
+
+    Returns
+    -------
+    correlations : ndarray of shape (n_pairs,)
+
+    Examples
+    --------
+    >>> from ntsdr_scale.analysis import canonical_correlations
+    >>> canonical_correlations([1, 2, 3], [1, 3, 2]).round(6)
+    array([0.5])
     """
-    first, second = (_column_basis(columns) for columns in _centred_pair(a, b))
+    first, second = (_column_basis(columns) for columns in _centered_pair(a, b))
     if not (first.size and second.size):
         return np.zeros(1)
     return np.minimum(np.linalg.svd(first.T @ second, compute_uv=False), 1.0)
 
 
-def _centred_pair(a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
-    first, second = _centred(a, "a"), _centred(b, "b")
+def _centered_pair(a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
+    first = _centered(a, "a")
+    second = _centered(b, "b")
     if len(first) != len(second):
         raise ValueError(f"a has {len(first)} rows and b has {len(second)}. Give both one row for each sample.")
     return first, second
 
 
-def _centred(values: ArrayLike, name: str) -> Array:
+def _centered(values: ArrayLike, name: str) -> Array:
     """Return float64 columns with mean 0 and largest size 1, so that neither unit nor offset costs digits."""
     if np.iscomplexobj(values):
         raise TypeError(f"{name} is complex. Give its real and imaginary parts as separate columns.")
@@ -91,7 +115,8 @@ def _sorted_sums(x: Array, y: Array) -> tuple[float, Array]:
     for row_sums, values, order in zip(sums, (x, y), orders, strict=True):
         running = np.cumsum(values[order])
         row_sums[order] = (2 * np.arange(1, n + 1) - n) * values[order] + running[-1] - 2 * running
-    by_x, y_ranks = orders[0], np.argsort(orders[1])
+    by_x = orders[0]
+    y_ranks = np.argsort(orders[1])
     # Concordant pairs count with a plus and the others with a minus; all pairs with a plus sum to n Σ xy.
     return 2 * _concordant_sum(x[by_x], y[by_x], y_ranks[by_x]) - n * float(x @ y), sums
 

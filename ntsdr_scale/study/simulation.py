@@ -20,19 +20,41 @@ _CHOICES = {
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Synthetic samples and their truth. It unpacks as ``X, y``."""
+    """Synthetic samples with the functions that made them. It unpacks as ``X, y``.
 
-    X: Array  # (n, p, q)
-    y: Array  # (n,) floats, or the classes 0 and 1
-    signal: Array  # (n,) the response before noise
-    predictors: Array  # (n, n_predictors): Σ_i weight_i f_k(u_i) g_l(v_i), l fastest
-    terms: Array  # (n r, n_predictors): what that sum adds up; row a r + i is component i of sample a
-    u: Array  # (n, r, p): the left singular vectors as they enter f
-    v: Array  # (n, r, q): the right singular vectors as they enter g
-    weights: Array  # (n, r): the singular values in the "tables" variant, ones in "text"
+    Attributes
+    ----------
+    X : ndarray of shape (n, p, q)
+        The samples.
+    y : ndarray of shape (n,)
+        The response: floats, or the classes 0 and 1.
+    signal : ndarray of shape (n,)
+        The response before noise.
+    predictors : ndarray of shape (n, n_predictors)
+        The true predictors Σ_i weight_i f_k(u_i) g_l(v_i), with l varying fastest.
+    terms : ndarray of shape (n * r, n_predictors)
+        The terms of that sum. Row a r + i is component i of sample a.
+    u, v : ndarray of shape (n, r, p) and (n, r, q)
+        The left and right singular vectors as they enter f and g.
+    weights : ndarray of shape (n, r)
+        The singular values in the "tables" variant, and ones in "text".
+    f, g : tuple of callable
+        The true functions of each mode.
+    paired : bool
+        True for the CP model, whose predictors take only k = l.
+    """
+
+    X: Array
+    y: Array
+    signal: Array
+    predictors: Array
+    terms: Array
+    u: Array
+    v: Array
+    weights: Array
     f: tuple[Function, ...]
     g: tuple[Function, ...]
-    paired: bool  # True for the CP model, whose predictors take only k = l
+    paired: bool
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -59,15 +81,16 @@ def simulate(
 
     Parameters
     ----------
-    setting : {"I", "II", "III", "IV", "classification"}
+    setting : {"I", "II", "III", "IV", "classification"}, default="I"
         I to III are the paper's Tucker models and IV its CP model. "classification" is this package's own: the
         response of III, split at its median.
-    design : {"A", "B", "C"}
+    design : {"A", "B", "C"}, default="A"
         Independent Gaussian entries; two Gaussians; entries with correlation 0.2.
-    n_samples : int
-    shape : (int, int)
-        Both at least 2.
-    variant : {"tables", "text"}
+    n_samples : int, default=100
+        Number of matrices.
+    shape : (int, int), default=(5, 5)
+        Shape of a matrix, both sides at least 2.
+    variant : {"tables", "text"}, default="tables"
         The study behind the paper's tables differs from its text:
 
         ==========  =========================================  ==========================================
@@ -78,7 +101,25 @@ def simulate(
         setting II  f = u_1³ exp(1 + u_2), and g likewise      f = u_1³ + exp(1 + u_2), and g likewise
         design B    each sample from one of the two Gaussians  the average of the two
         ==========  =========================================  ==========================================
-    random_state : int, Generator, RandomState or None
+    random_state : int, Generator, RandomState or None, default=None
+        Seed for the samples and the noise.
+
+    Returns
+    -------
+    simulation : Simulation
+        The samples, the response and the true functions. It unpacks as ``X, y``.
+
+    References
+    ----------
+    .. [1] Lin, Li and Xue, "Structure-Preserving Nonlinear Sufficient Dimension Reduction for Tensors",
+       arXiv:2512.20057.
+
+    Examples
+    --------
+    >>> from ntsdr_scale.analysis import simulate
+    >>> X, y = simulate("III", n_samples=20, random_state=0)
+    >>> X.shape, y.shape
+    ((20, 5, 5), (20,))
     """
     for (name, choices), value in zip(_CHOICES.items(), (setting, design, variant), strict=True):
         if value not in choices:
@@ -87,9 +128,10 @@ def simulate(
         raise ValueError(f"shape={shape!r} must be two whole numbers of at least 2, such as (5, 5).")
     if not isinstance(n_samples, Integral) or n_samples < 1:
         raise ValueError(f"n_samples={n_samples!r} must be a whole number of at least 1.")
-    rng, as_text = np.random.default_rng(random_state), variant == "text"
+    rng = np.random.default_rng(random_state)
+    as_text = variant == "text"
 
-    X = _centred_samples(design, (n_samples, *shape), as_text, rng)
+    X = _centered_samples(design, (n_samples, *shape), as_text, rng)
     X[:, 0, 0] += 5
     if setting != "I":
         X[:, 1, 1] += 5
@@ -98,8 +140,11 @@ def simulate(
     u, v = left.swapaxes(1, 2) * scales[..., None], right * scales[..., None]
     weights = np.ones_like(singular) if as_text else singular
 
-    f, g, paired = _functions(setting, 3, as_text), _functions(setting, 5, as_text), setting == "IV"
-    f_values, g_values = np.stack([each(u) for each in f], axis=-1), np.stack([each(v) for each in g], axis=-1)
+    f = _functions(setting, 3, as_text)
+    g = _functions(setting, 5, as_text)
+    paired = setting == "IV"
+    f_values = np.stack([each(u) for each in f], axis=-1)
+    g_values = np.stack([each(v) for each in g], axis=-1)
     terms = weights[..., None] * (f_values * g_values if paired else row_products([f_values, g_values]))
     signal = _signed_log(terms.sum(axis=(1, 2)))
     noise = (0.0 if paired else 2.0) if as_text else 0.5
@@ -109,14 +154,15 @@ def simulate(
     return Simulation(X, y, signal, terms.sum(axis=1), terms.reshape(-1, terms.shape[2]), u, v, weights, f, g, paired)
 
 
-def _centred_samples(design: str, shape: tuple[int, ...], as_text: bool, rng: np.random.Generator) -> Array:
-    entries, one_a_sample = rng.standard_normal(shape), (shape[0], 1, 1)
+def _centered_samples(design: str, shape: tuple[int, ...], as_text: bool, rng: np.random.Generator) -> Array:
+    entries = rng.standard_normal(shape)
+    per_sample = (shape[0], 1, 1)
     if design == "A":
         return entries
     if design == "C":
-        return np.sqrt(0.8) * entries + np.sqrt(0.2) * rng.standard_normal(one_a_sample)
+        return np.sqrt(0.8) * entries + np.sqrt(0.2) * rng.standard_normal(per_sample)
     low, high = np.sqrt(2) * entries - 1, np.sqrt(2) * rng.standard_normal(shape) + 1
-    return np.where(rng.random(one_a_sample) < 0.5, low, high) if as_text else (low + high) / 2
+    return np.where(rng.random(per_sample) < 0.5, low, high) if as_text else (low + high) / 2
 
 
 def _signed_log(values: Array) -> Array:

@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 
 from ntsdr_scale import StretchedNTSDR, evaluate
-from ntsdr_scale.evaluation.labels import Groups
-from ntsdr_scale.evaluation.permutations import PermutationTest, p_value
-from ntsdr_scale.evaluation.probe import fit_ridges
-from ntsdr_scale.evaluation.shuffles import Shuffler
+from ntsdr_scale.evaluation.folds import Groups
+from ntsdr_scale.evaluation.permutations import PermutationTest, Shuffler, fit_ridges, p_value
 from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.ridge import fit_ridge
 
@@ -15,7 +13,7 @@ GROUPS = Groups(np.arange(6), CODES)
 
 @pytest.fixture(params=[2**15, 0], ids=["listed", "turned"])
 def shuffled(request, monkeypatch):
-    monkeypatch.setattr("ntsdr_scale.evaluation.shuffles.MAX_LISTED", request.param)
+    monkeypatch.setattr("ntsdr_scale.evaluation.permutations.MAX_LISTED", request.param)
     return lambda y, groups: Shuffler(y, groups, np.random.default_rng(0)).draw(50, observed_first=True)[:]
 
 

@@ -14,6 +14,10 @@ import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ntsdr_scale.arrays import Array, leading_signs
+from ntsdr_scale.features.basis import Basis
+from ntsdr_scale.features.response import ResponseMap
+from ntsdr_scale.features.svd.components import Components
+from ntsdr_scale.features.svd.feature_map import ProductMap, SvdMap
 from ntsdr_scale.solvers.multilinear import above_round_off, leading_eigh, leading_left, row_products
 from ntsdr_scale.solvers.paper.forms import (
     RESPONSE_CUT,
@@ -25,6 +29,7 @@ from ntsdr_scale.solvers.paper.forms import (
     inverse_roots,
     warn_unless_converged,
 )
+from ntsdr_scale.solvers.paper.sums import sign_flips
 from ntsdr_scale.solvers.solution import Directions, Form
 
 _SMALL = 256  # columns up to which an array is formed whatever the number of samples
@@ -47,7 +52,8 @@ class GramSignal:
         return len(self.gains)
 
     def leading(self, mode: int, count: int, factors: Sequence[Array] | None) -> tuple[Array, Array]:
-        n_rows, (n, width) = len(self.eigenvectors[mode]), self.response.shape
+        n_rows = len(self.eigenvectors[mode])
+        n, width = self.response.shape
         others = [other for other in range(self.order) if other != mode]
         if factors is None:
             inner = _hadamard_gram(self._root(other) for other in others)
@@ -74,7 +80,8 @@ class GramSignal:
 
     def sample_gram(self) -> Array:
         """Return Δᵀ (⊗_j root_j root_jᵀ) Δ, (n, n)."""
-        inner, n = _hadamard_gram(self._root(mode) for mode in range(self.order)), len(self.response)
+        inner = _hadamard_gram(self._root(mode) for mode in range(self.order))
+        n = len(self.response)
         return inner.reshape(n, len(inner) // n, n, -1).sum(axis=(1, 3))
 
     def _kept(self, mode: int, coordinates: Array) -> Array:
@@ -117,7 +124,8 @@ class ExactProblem:
     def __init__(
         self, grams: Iterable[Array], response_gram: Array, rank: int, centred: Iterable[bool] | None = None
     ) -> None:
-        self.count, self.rank = len(response_gram), rank
+        self.count = len(response_gram)
+        self.rank = rank
         self.eigenvalues: list[Array] = []
         self.eigenvectors: list[Array] = []
         self.slot_means: list[Array] = []
@@ -152,7 +160,8 @@ class ExactProblem:
 
     def directions(self, fit: Fit, form: Form, eta: Ridges, epsilon: Ridges) -> Directions:
         """Return the fit as coefficients of the kernel values at the training vectors."""
-        signal, whiteners = self.signal(eta, epsilon), self._whiteners(epsilon)
+        signal = self.signal(eta, epsilon)
+        whiteners = self._whiteners(epsilon)
         if form != "stretched":
             functions = [
                 vectors @ (whitener[:, None] * factor)
@@ -282,3 +291,43 @@ def _hadamard_gram(roots: Iterable[Array]) -> Array:
             product = root @ root.T
         del root
     return product
+
+
+def dense_grams(
+    feature_map: SvdMap, components: Components, response_map: ResponseMap | None, y: Array
+) -> tuple[list[Array], Array]:
+    """Return each mode's (rn, rn) kernel matrix and the response's (n, n). Samples repeat as in ``slot_features``."""
+    modes, gains = _training_vectors(feature_map, components)
+    grams = []
+    for basis, vectors in zip(feature_map.bases, modes, strict=True):
+        (gram,) = replace(basis.kernel, symmetric=False).reference_blocks(vectors, vectors)
+        gram *= gains
+        gram *= gains[:, None]
+        grams.append(gram)
+    y = np.concatenate([y] * len(sign_flips(feature_map)))
+    if response_map is None:
+        return grams, (y[:, None] == y).astype(np.float64)
+    y = response_map.standardise(y)
+    return grams, response_map.basis.kernel.reference_blocks(y, y)[0]
+
+
+def dense_products(
+    feature_map: SvdMap, components: Components, directions: Directions, slot_means: list[Array]
+) -> ProductMap:
+    """Return the map whose functions are sums of the kernel over all the training vectors."""
+    modes, gains = _training_vectors(feature_map, components)
+    bases = tuple(
+        Basis(basis.kernel, vectors, (gains[:, None] * factor,) * len(basis.maps))
+        for basis, vectors, factor in zip(feature_map.bases, modes, directions.factors, strict=True)
+    )
+    return feature_map.products_of(bases, directions.paired, list(map(np.matmul, slot_means, directions.factors)))
+
+
+def _training_vectors(feature_map: SvdMap, components: Components) -> tuple[list[Array], Array]:
+    vectors, gains = components.mode_vectors("first", feature_map.scaling)
+    flips = sign_flips(feature_map)
+    modes = [
+        np.concatenate([sign * each.reshape(-1, each.shape[2]) for sign in signs], dtype=np.float64)
+        for each, signs in zip(vectors, zip(*flips, strict=True), strict=True)
+    ]
+    return modes, np.ones(len(modes[0])) if gains is None else np.tile(gains.ravel(), len(flips))

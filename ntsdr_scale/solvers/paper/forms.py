@@ -16,7 +16,7 @@ from ntsdr_scale.solvers.solution import KEPT_SHARE, Directions, Form, fewest_ke
 Sizes = tuple[int, ...] | int
 Ridges = tuple[float, ...]  # one a mode
 RESPONSE_CUT = 1e-9  # eigenvalues of G_Y enter squared, so those below this share of the largest are round-off
-_MOST_AUTOMATIC = 16  # CP terms, or Tucker functions of a matrix's mode; half as many at higher orders
+_MAX_AUTO_SIZE = 16  # CP terms, or Tucker functions of a matrix's mode; half as many at higher orders
 
 
 class Signal(Protocol):
@@ -81,11 +81,14 @@ def check_sizes(form: Form, sizes: Sizes | None, widths: Sequence[int], n_respon
         return
     most: Sizes
     if form == "tucker":
-        most, reason = tuple(widths), "each mode has that many kernel features"
+        most = tuple(widths)
+        reason = "each mode has that many kernel features"
     elif form == "cp":
-        most, reason = min(widths), "CP functions are orthogonal, and the smallest mode has that many kernel features"
+        most = min(widths)
+        reason = "CP functions are orthogonal, and the smallest mode has that many kernel features"
     else:
-        most, reason = min(n_responses, prod(widths)), "the response or the samples have only that many features"
+        most = min(n_responses, prod(widths))
+        reason = "the response or the samples have only that many features"
     if np.shape(sizes) != np.shape(most):
         expected = f"one size for each of the {len(widths)} modes" if form == "tucker" else "a single count"
         raise ValueError(f"n_components={sizes} does not suit the {form} form, which takes {expected}.")
@@ -132,7 +135,7 @@ def _fit_tucker(signal: Signal, sizes: tuple[int, ...], max_iter: int, tol: floa
 
 def _tucker_sizes(signal: Signal) -> tuple[int, ...]:
     """Return the smallest corner of the higher-order SVD that keeps enough, of the largest corner if none does."""
-    most = _MOST_AUTOMATIC if signal.order == 2 else _MOST_AUTOMATIC // 2
+    most = _MAX_AUTO_SIZE if signal.order == 2 else _MAX_AUTO_SIZE // 2
     core = signal.core([signal.leading(mode, most, None)[0] for mode in range(signal.order)])
     kept = reduce(np.cumsum, range(signal.order), (core**2).sum(axis=0))
     target = KEPT_SHARE * np.trace(signal.response_gram())
@@ -149,7 +152,7 @@ def _fit_cp(signal: Signal, count: int | None, max_iter: int, tol: float) -> Fit
     terms: list[list[Array]] = []
     loadings = []
     explained = movement = first = 0.0
-    for _ in range(count or _MOST_AUTOMATIC):
+    for _ in range(count or _MAX_AUTO_SIZE):
         start, singular = zip(*(signal.leading(mode, 1, None) for mode in range(1, signal.order)), strict=True)
         strength = singular[0][0]
         first = first or strength

@@ -58,7 +58,9 @@ class LandmarkProblem:
     def __init__(self, sums: SlotSums, response_cut: float = RESPONSE_CUT) -> None:
         if not sums.count > 0:
             raise ValueError("No sample has a positive weight, so there is nothing to fit.")
-        self.count, self.rank, self.slot_means = sums.count, sums.rank, sums.slot_means()
+        self.count = sums.count
+        self.rank = sums.rank
+        self.slot_means = sums.slot_means()
         self.eigenvalues, self.bases = zip(
             *(
                 _eigenbasis(scatter, 1e-14, 16 * sums.resolution * np.trace(squares))

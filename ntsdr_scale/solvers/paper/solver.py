@@ -1,4 +1,4 @@
-"""The paper solver behind the protocol: its parameters, its sums, the choice of its ridges and its solve."""
+"""The paper solver behind the solver protocol: its parameters, sums, ridges, solve and costs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,13 +13,11 @@ from ntsdr_scale.features.protocol import FeatureMap, Shape, Terms
 from ntsdr_scale.features.readout import ModeFunctions, Readout
 from ntsdr_scale.features.response import ResponseMap, fit_response_map
 from ntsdr_scale.features.svd import Components, SvdDecomposition, SvdMap
+from ntsdr_scale.features.svd.settings import FEWER_LANDMARKS, SvdSettings
 from ntsdr_scale.parameters import COUNT, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INFINITE, is_auto
-from ntsdr_scale.solvers.paper import costs
-from ntsdr_scale.solvers.paper.dense import dense_grams, dense_products
-from ntsdr_scale.solvers.paper.exact import solve_exact
+from ntsdr_scale.solvers.paper.exact import dense_grams, dense_products, exact_bytes, solve_exact
 from ntsdr_scale.solvers.paper.landmark import solve_paper
-from ntsdr_scale.solvers.paper.slots import sign_flips, slot_features, slot_gains
-from ntsdr_scale.solvers.paper.sums import SlotSums
+from ntsdr_scale.solvers.paper.sums import SlotSums, sign_flips, slot_features, slot_gains
 from ntsdr_scale.solvers.paper.tuning import DEFAULT_RIDGE, PaperTuning, default_epsilon, tune_exact, tune_paper
 from ntsdr_scale.solvers.protocol import (
     FOLDS,
@@ -38,6 +36,7 @@ from ntsdr_scale.stored import Stored
 MAX_ITER, TOL = 2000, 1e-10  # on its vectors
 SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
 TENSOR_RANK = 8
+TUNING_VALUES = 2**23  # the most features of the pilot that the search for the ridges holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +67,7 @@ class SlotAccumulator(Accumulator):
         return features
 
     def cost(self, sizes: Dimensions) -> SumCost:
-        return costs.sum_cost(sizes)
+        return _sum_cost(sizes)
 
     def sum(self, feature_map: FeatureMap[Any], terms: Terms, response: Array, weights: Array | None) -> SlotSums:
         assert isinstance(feature_map, SvdMap) and isinstance(terms, Components)
@@ -79,19 +78,21 @@ class SlotAccumulator(Accumulator):
         return SlotSums.of(features, response[copies], weights, centred=self.centred(feature_map), gains=gains)
 
     def solve(self, gathered: Gathered, settings: SolveSettings) -> tuple[Solution, None]:
-        feature_map, sums, kept = gathered.feature_map, gathered.sums, gathered.kept
+        feature_map = gathered.feature_map
+        sums = gathered.sums
+        kept = gathered.kept
         assert isinstance(feature_map, SvdMap) and settings.eta is not None and settings.epsilon is not None
         problem = settings.form, settings.n_components
         if isinstance(sums, SlotSums):
             with one_blas_thread():
-                directions = solve_paper(sums, *problem, whole=self.whole, **_ridges_and_rounds(settings))
+                directions = solve_paper(sums, *problem, whole=self.whole, **_solver_options(settings))
             means = list(map(np.add, sums.slot_means(), self.shifts))
             products = feature_map.folded(directions.factors, directions.paired, means)
         else:
             assert kept is not None and isinstance(kept.terms, Components)
             grams, response_gram = dense_grams(feature_map, kept.terms, gathered.response_map, kept.y)
-            how = self.dense_options(feature_map, kept.terms) | _ridges_and_rounds(settings)
-            directions, means = solve_exact(grams, response_gram, feature_map.rank, *problem, **how)
+            options = self.dense_options(feature_map, kept.terms) | _solver_options(settings)
+            directions, means = solve_exact(grams, response_gram, feature_map.rank, *problem, **options)
             products = dense_products(feature_map, kept.terms, directions, means)
         size = len(directions.spectrum)
         readout = Readout(products, directions.mixing, np.zeros(size), np.ones(size))
@@ -113,13 +114,12 @@ class PaperSolver(Solver):
         read = request.parameters
         if not is_auto(read.given.get("core_shape")):
             raise ValueError("core_shape belongs to the refined solver. Leave it out, or use solver='refined'.")
-        ridges, tol = (
-            (read.each("eta", POSITIVE), read.each("epsilon", POSITIVE_OR_INFINITE)),
-            read.one("tol", NON_NEGATIVE),
-        )
+        ridges = (read.each("eta", POSITIVE), read.each("epsilon", POSITIVE_OR_INFINITE))
+        tol = read.one("tol", NON_NEGATIVE)
         iteration = read.one("max_iter", COUNT) or MAX_ITER, TOL if tol is None else tol
         self.settings = SolveSettings(request.form, request.n_components, *ridges, *iteration)
-        self.keeps_all, self.tuning = request.exact, request.tuning
+        self.keeps_all = request.exact
+        self.tuning = request.tuning
         self.whole = read.choice("centering", ("factors", "whole")) == "whole"
         if self.whole:
             if self.settings.eta:
@@ -140,59 +140,108 @@ class PaperSolver(Solver):
         return fit_response_map(y, n_landmarks, rho, each_column=False, round_off=ROUND_OFF["float64"], seed=seed)
 
     def sum_cost(self, sizes: Dimensions) -> SumCost:
-        return costs.sum_cost(sizes)
+        return _sum_cost(sizes)
 
     def solve_cost(self, sizes: Dimensions, pilot_rows: int) -> SolveCost:
         searched = self.tuning is not None and not (self.settings.eta and self.settings.epsilon)
         if self.keeps_all:
             folds = FOLDS if searched and self.tuning == "auto" else 0
-            return costs.dense_cost(sizes, pilot_rows, searched=searched, folds=folds)
-        return costs.landmark_cost(sizes, pilot_rows, searched=searched)
+            return _dense_cost(sizes, pilot_rows, searched=searched, folds=folds)
+        return _landmark_cost(sizes, pilot_rows, searched=searched)
 
     def design(self, pilot: MappedPilot) -> tuple[SlotAccumulator, SolveSettings, list[dict[str, Any]]]:
         """Settle eta and epsilon: by cross-validation, by the paper's GCV, or at their defaults."""
-        feature_map, components, settings = pilot.feature_map, pilot.terms, self.settings
+        feature_map = pilot.feature_map
+        components = pilot.terms
+        settings = self.settings
         assert isinstance(feature_map, SvdMap) and isinstance(components, Components)
-        summation, order = SlotAccumulator((), self.whole), len(feature_map.bases)
+        accumulator = SlotAccumulator((), self.whole)
+        order = len(feature_map.bases)
         if not self.keeps_all:
             features = slot_features(feature_map, components.take(spread_slice(len(components), SHIFT_ROWS)))
-            modes = zip(features, summation.centred(feature_map), strict=True)
-            summation = replace(summation, shifts=tuple(each.mean(axis=0) * centred for each, centred in modes))
+            modes = zip(features, accumulator.centred(feature_map), strict=True)
+            accumulator = replace(accumulator, shifts=tuple(each.mean(axis=0) * centred for each, centred in modes))
         searched = self.whole or settings.form == "tucker" or (settings.form, self.tuning) == ("cp", "gcv")
         if not (self.tuning and searched):
             settings = replace(
                 settings, epsilon=settings.epsilon or (default_epsilon(settings.form, self.whole),) * order
             )
         if not self.tuning or (settings.eta and settings.epsilon):
-            return summation, replace(settings, eta=settings.eta or (DEFAULT_RIDGE,) * order), []
-        tuned = self._tune(summation, settings, pilot, feature_map, components)
-        return summation, replace(settings, eta=tuned.eta, epsilon=tuned.epsilon), tuned.candidates
+            return accumulator, replace(settings, eta=settings.eta or (DEFAULT_RIDGE,) * order), []
+        tuned = self._tune(accumulator, settings, pilot, feature_map, components)
+        return accumulator, replace(settings, eta=tuned.eta, epsilon=tuned.epsilon), tuned.candidates
 
     def _tune(
         self,
-        summation: SlotAccumulator,
+        accumulator: SlotAccumulator,
         settings: SolveSettings,
         pilot: MappedPilot,
         feature_map: SvdMap,
         components: Components,
     ) -> PaperTuning:
-        shuffled, copies = np.random.default_rng(pilot.seed).permutation(len(components)), len(sign_flips(feature_map))
+        shuffled = np.random.default_rng(pilot.seed).permutation(len(components))
+        copies = len(sign_flips(feature_map))
         folds = np.argsort(shuffled) % FOLDS if pilot.folds is None else pilot.folds
         problem = settings.form, settings.n_components
-        how = _ridges_and_rounds(settings)
-        how["method"] = "gcv" if self.tuning == "gcv" else "cv"
+        options = _solver_options(settings)
+        options["method"] = "gcv" if self.tuning == "gcv" else "cv"
         if self.keeps_all:
-            how |= summation.dense_options(feature_map, components)
+            options |= accumulator.dense_options(feature_map, components)
             grams = dense_grams(feature_map, components, pilot.response_map, pilot.y)
-            return tune_exact(*grams, feature_map.rank, np.tile(folds, copies), *problem, **how)
-        values = copies * sum(shift.size for shift in summation.shifts)
-        rows = np.sort(shuffled[row_slices(len(shuffled), values, values=costs.TUNING_VALUES)[0]])
-        some, rows = components.take(rows), np.tile(rows, copies)
-        features = summation.features(feature_map, some)
-        how |= {"centred": summation.centred(feature_map), "whole_gains": summation.whole_gains(feature_map, some)}
+            return tune_exact(*grams, feature_map.rank, np.tile(folds, copies), *problem, **options)
+        values = copies * sum(shift.size for shift in accumulator.shifts)
+        rows = np.sort(shuffled[row_slices(len(shuffled), values, values=TUNING_VALUES)[0]])
+        some = components.take(rows)
+        rows = np.tile(rows, copies)
+        features = accumulator.features(feature_map, some)
+        options |= {
+            "centred": accumulator.centred(feature_map),
+            "whole_gains": accumulator.whole_gains(feature_map, some),
+        }
         weights = None if pilot.weights is None else pilot.weights[rows]
-        return tune_paper(features, pilot.response[rows], weights, folds[rows], *problem, **how)
+        return tune_paper(features, pilot.response[rows], weights, folds[rows], *problem, **options)
 
 
-def _ridges_and_rounds(settings: SolveSettings) -> dict[str, Any]:
+def _solver_options(settings: SolveSettings) -> dict[str, Any]:
     return {"eta": settings.eta, "epsilon": settings.epsilon, "max_iter": settings.max_iter, "tol": settings.tol}
+
+
+def _sum_cost(sizes: Dimensions) -> SumCost:
+    settings = _settings(sizes)
+    size = sizes.cost.core_size
+    copies = settings.blocks ** (len(settings.project) - 1)
+    counts = settings.n_landmarks
+    products = settings.rank * (size + sum(count**2 for count in counts))
+    work = copies * 4 * (products + (0 if sizes.classes else sizes.n_responses * size))
+    held = 8 * (sizes.n_responses + 1) * (size + settings.rank * sum(size // count for count in counts))
+    return SumCost(work, 3 * copies * settings.blocks * settings.rank * sum(counts), held)
+
+
+def _landmark_cost(sizes: Dimensions, rows: int, *, searched: bool) -> SolveCost:
+    settings = _settings(sizes)
+    sums = _sum_cost(sizes)
+    item = np.dtype(sizes.dtype).itemsize
+    solving = 2e3 * sizes.n_responses * sizes.cost.core_size
+    needs = {FEWER_LANDMARKS: 4 * sums.bytes}
+    if not searched:
+        return SolveCost(solving, {}, needs)
+    values = settings.rank * sum(settings.n_landmarks)
+    rows = min(rows, TUNING_VALUES // values)
+    work = rows * item * (sizes.cost.decomposing_work + sizes.cost.core_work + sums.work) + 101 * solving
+    tuning = {"Use tuning=None, or lower n_landmarks": 3 * item * rows * values + 3 * FOLDS * sums.bytes}
+    return SolveCost(work, tuning, needs)
+
+
+def _dense_cost(sizes: Dimensions, n: int, *, searched: bool, folds: int) -> SolveCost:
+    settings = _settings(sizes)
+    order = len(settings.project)
+    rows = n * settings.blocks ** (order - 1)
+    size, most = rows * settings.rank, n * settings.rank
+    remedy = f"Exact mode works on {most:,} x {most:,} matrices. Use exact=False, fewer samples or a lower rank"
+    work = order * (30 * size**3 + 5e3 * size**2) * (3 * FOLDS if searched else 1)
+    return SolveCost(work, {remedy: exact_bytes(rows, settings.rank, order, folds)}, {})
+
+
+def _settings(sizes: Dimensions) -> SvdSettings:
+    assert isinstance(sizes.settings, SvdSettings)
+    return sizes.settings

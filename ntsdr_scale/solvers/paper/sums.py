@@ -1,5 +1,6 @@
-"""The mergeable sums from which the paper's solver works."""
+"""The paper solver's input: the features of each singular component, and their mergeable sums."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
@@ -7,6 +8,8 @@ from math import prod
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.svd.components import Components
+from ntsdr_scale.features.svd.feature_map import SvdMap
 from ntsdr_scale.solvers.multilinear import row_products
 
 _BLOCK_VALUES = 2**22  # of the operands of one matrix product
@@ -122,7 +125,8 @@ class SlotSums:
 
     def cross_scatter(self) -> Array:
         """Return Σ_a χ_a ⊗ Σ_i ⊗_j P_aj[i], (c, m_1, ..., m_M), for the centred χ and slot-centred features."""
-        order, means = len(self.centred), self.slot_means()
+        order = len(self.centred)
+        means = self.slot_means()
         *partial, whole = (
             product[1:] - np.multiply.outer(self.response_sum / self.count, product[0]) for product in self.products
         )
@@ -141,7 +145,8 @@ def _modes(subset: int, order: int) -> list[int]:
 
 
 def _empty_products(features: Sequence[Array], width: int) -> list[Array]:
-    order, rank = len(features), features[0].shape[1]
+    order = len(features)
+    rank = features[0].shape[1]
     subsets = [_modes(subset, order) for subset in range(1, 2**order)]
     return [
         np.zeros((width, rank if len(modes) < order else 1, *(features[mode].shape[2] for mode in modes)))
@@ -173,7 +178,8 @@ def _response_products(features: Sequence[Array], response: Array, counts: Array
 
 def _add_products(targets: Sequence[Array], features: Sequence[Array], loadings: Array) -> None:
     """Add Σ_a loadings_a ⊗ φ_j ⊗ ... to the target of each non-empty subset of the modes."""
-    order, (n, rank, _) = len(features), features[0].shape
+    order = len(features)
+    n, rank, _ = features[0].shape
     loadings = loadings.astype(features[0].dtype)
     for subset, target in enumerate(targets, start=1):
         blocks = [features[mode] for mode in _modes(subset, order)]
@@ -190,3 +196,30 @@ def _add_products(targets: Sequence[Array], features: Sequence[Array], loadings:
             rows = [block[:, first : first + step] for block in blocks]
             product = row_products(rows[:cut]).transpose(0, 2, 1) @ row_products(rows[cut:])
             target += product.reshape(slots, *widths).swapaxes(0, 1)
+
+
+def slot_features(feature_map: SvdMap, components: Components) -> list[Array]:
+    """Return one (n, rank, m) array a mode.
+
+    With symmetric signs, all n samples stand once for each of ``sign_flips``, even and odd features side by side.
+    """
+    steps = [blocks for _, blocks in feature_map.in_steps(components)]
+    even, *odd = ([np.concatenate(mode) for mode in zip(*block, strict=True)] for block in zip(*steps, strict=True))
+    if not odd:
+        return even
+    return [
+        np.concatenate([np.concatenate([even[mode], sign * odd[0][mode]], axis=2) for sign in signs])
+        for mode, signs in enumerate(zip(*sign_flips(feature_map), strict=True))
+    ]
+
+
+def sign_flips(feature_map: SvdMap) -> list[tuple[int, ...]]:
+    """Return the signs, one a mode, that the sign rule leaves open: those that keep the component itself."""
+    choices = (1, -1) if feature_map.sign == "symmetric" else (1,)
+    return [signs for signs in itertools.product(choices, repeat=len(feature_map.bases)) if np.prod(signs) == 1]
+
+
+def slot_gains(feature_map: SvdMap, components: Components) -> Array:
+    """Return the gain (n, rank) that each of ``slot_features`` carries, with the samples repeated as they are there."""
+    gains = components.mode_vectors("symmetric", feature_map.scaling)[1]
+    return np.tile(np.ones(components.strengths.shape) if gains is None else gains, (len(sign_flips(feature_map)), 1))
