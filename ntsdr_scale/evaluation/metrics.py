@@ -50,7 +50,7 @@ def number_scores(sums: Array, units: Array) -> dict[str, Array]:
 
 # 95% intervals from independent units, such as whole groups.
 #
-# A unit's influence is what it adds to a score's error, to first order. The influences sum to zero, and the sum of their
+# The influence of a unit is what it adds to the error of a score. The influences sum to zero, and the sum of their
 # squares estimates the score's variance however alike the samples within a unit are.
 
 
