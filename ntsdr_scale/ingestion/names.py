@@ -1,21 +1,23 @@
 """Names of files, folders and variables: their order, splits and BIDS entities, and matching them to a table."""
 
 import re
+import sys
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from ntsdr_scale.ingestion.formats import READERS, extension
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.ingestion.formats import READERS, TABLE_EXTENSIONS, extension
 
 SPLIT_COLUMNS = ("split", "splits", "subset", "partition", "usage", "set", "fold")
 MAX_SPLIT_FILES = 10
 MAX_MATCHES = 5  # samples kept for an ambiguous name, to list in the error
 NUMBERED_NAME = re.compile(r"0*([0-9]+)(?:\.0)?")  # a spreadsheet turns 007 into 7 or 7.0
 
-_MNE_ENDING = re.compile(r"[-_](epo|raw|eeg|meg)$")
+_MNE_ENDING = re.compile(r"[-_](epo|raw|eeg|meg|psg)$", re.IGNORECASE)
 _DIGITS = re.compile(r"([0-9]+)")
 _SPLITS = r"(?:(?P<train>train(?:ing)?)|(?P<val>val(?:id(?:ation)?)?|dev)|(?P<test>test(?:ing)?|t10k))"
 _SPLIT_NAME = re.compile(rf"(?:\w+_|public|private)?{_SPLITS}(?:[-_ ]?(?:set|data|images|\d{{4}}))?", re.IGNORECASE)
@@ -31,17 +33,17 @@ def natural_key(name: str) -> tuple[list[str | int], str]:
     return pieces, name
 
 
-def at_level(names: Sequence[str], level: int) -> list[str]:
+def at_level(names: Iterable[str], level: int) -> list[str]:
     """Return each file's folder at this depth, from 1, or "" where it has none."""
-    return [parts[level - 1] if len(parts := name.split("/")) > level else "" for name in names]
+    return [sys.intern(parts[level - 1]) if len(parts := name.split("/")) > level else "" for name in names]
 
 
-def captured(names: Sequence[str], pattern: str) -> list[str]:
+def captured(names: Iterable[str], pattern: str) -> list[str]:
     """Return what the one group of a regular expression finds in each name, or "" where it finds nothing."""
-    return [found[1] or "" if found else "" for found in map(re.compile(pattern).search, names)]
+    return [sys.intern(found[1] or "") if found else "" for found in map(re.compile(pattern).search, names)]
 
 
-def folder_levels(names: Sequence[str]) -> list[set[str]]:
+def folder_levels(names: Iterable[str]) -> list[set[str]]:
     """Return the names of the folders at each depth."""
     paths = [folder.split("/") for folder in {name.rpartition("/")[0] for name in names} if folder]
     return [{parts[at] for parts in paths if len(parts) > at} for at in range(max(map(len, paths), default=0))]
@@ -71,20 +73,18 @@ def are_splits(names: Collection[str]) -> bool:
     return len(splits) == len(names) or (len(set(splits)) > 1 and 2 * len(splits) >= len(names))
 
 
-def path_splits(names: Sequence[str]) -> list[str] | None:
+def path_splits(names: Collection[str]) -> list[str] | None:
     """Return each file's split, if the folders of one depth or else the names of all files mark them."""
     levels = [(len(level) == 1, at) for at, level in enumerate(folder_levels(names), 1) if are_splits(level)]
     if levels:
         return at_level(names, min(levels)[1])
-    bases = [name.rpartition("/")[2] for name in names]
-    if all(map(split_within, bases)):
-        return list(map(split_within, bases))
-    if (
-        len(bases) <= MAX_SPLIT_FILES
-        and len(set(splits := [split_named(base.partition(".")[0]) or "" for base in bases]) - {""}) > 1
-    ):
-        return splits  # train.csv and test.csv, among others
-    return None
+    splits = list(takewhile(bool, (split_within(name.rpartition("/")[2]) for name in names)))
+    if len(splits) == len(names):
+        return splits
+    if len(names) > MAX_SPLIT_FILES:
+        return None
+    splits = [split_named(name.rpartition("/")[2].partition(".")[0]) or "" for name in names]
+    return splits if len(set(splits) - {""}) > 1 else None  # train.csv and test.csv, among others
 
 
 def is_chosen(split: str, asked: Sequence[str]) -> bool:
@@ -103,7 +103,7 @@ class NameMatch(NamedTuple):
 class NameIndex:
     """Finds samples by name: with or without folders and extension, with either slash, in any case, and by number."""
 
-    def __init__(self, names: Sequence[str], folder: Path) -> None:
+    def __init__(self, names: Sequence[str] | Array, folder: Path) -> None:
         self.names = names
         self._above = [part.casefold() for part in reversed(folder.parts)]
         self._exact = self._index(str)
@@ -161,10 +161,10 @@ class NameIndex:
 
 def _aliases(name: str) -> Iterator[str]:
     yield name
-    if (ending := extension(name)) in READERS:
+    if (ending := extension(name)) in READERS or ending in TABLE_EXTENSIONS:
         stem = name[: -len(ending)]
         yield stem
         if stem.endswith(".ome"):
             yield stem.removesuffix(".ome")
-        if READERS[ending] == "recordings" and (short := _MNE_ENDING.sub("", stem)) != stem:
+        if READERS.get(ending) == "recordings" and (short := _MNE_ENDING.sub("", stem)) != stem:
             yield short

@@ -254,3 +254,73 @@ def test_a_gap_among_numbered_classes_is_missing(response):
 def test_a_doubtful_kind_of_response_gets_a_note(values, other):
     np.save("x.npy", np.zeros((len(values), 2, 2)))
     assert f"--response {other}" in run("\n".join(map(str, ["score", *values])), [], "x.npy")[0].notes[-1]
+
+
+SIX = [f"{number}.png" for number in range(6)]
+
+
+def table_of(header, cells):
+    return "\n".join([f"file,{header}", *(f"{number},{cell}" for number, cell in enumerate(cells))])
+
+
+@pytest.mark.parametrize("name", ["patient_id", "Patient ID", "Subject", "lesion_id", "PTID"])
+def test_a_column_of_patients_gives_the_groups_unless_switched_off(name):
+    table = table_of(f"{name},grade", ["p1,a", "p1,a", "p2,b", "p2,b", "p3,a", "p3,a"])
+    summary, store = run(table, SIX)
+    assert store["groups"][:].tolist() == ["p1", "p1", "p2", "p2", "p3", "p3"]
+    assert store["y"][:].tolist() == list("aabbaa")
+    assert f"Groups are the column {name} of t.csv (--group-column none" in str(summary)
+    assert "groups" not in run(table, SIX, group_column="none")[1]
+
+
+def test_patients_come_before_their_lesions_and_an_unknown_one_is_its_own_group():
+    table = table_of("lesion_id,patient,label", ["l1,p1,a", "l2,p1,a", "l3,p2,b", "l3,p2,b", "l4,,a", "l5,NA,a"])
+    summary, store = run(table, SIX)
+    assert store["groups"][:].tolist() == ["p1", "p1", "p2", "p2", "4.png", "5.png"]
+    assert "no subject for 2 samples" in str(summary)
+
+
+def test_patients_with_one_image_each_make_no_groups():
+    assert "groups" not in run(table_of("patient,label", [f"p{number},a" for number in range(6)]), SIX)[1]
+
+
+def test_merged_cells_give_their_value_to_each_of_their_rows():
+    book = openpyxl.Workbook()
+    rows = [
+        ["Trees"],
+        ["file", "label", "patient"],
+        [],
+        [0, "oak", 1],
+        [1],
+        [2, None, 2],
+        [3, "ash"],
+        [4],
+        [5, "elm", 3],
+    ]
+    for row in rows:
+        book.active.append(row)
+    for cells in ("A1:C1", "A2:A3", "B4:B6", "B7:B8", "C4:C5", "C6:C8"):
+        book.active.merge_cells(cells)
+    store = run(book, SIX)[1]
+    assert store["y"][:].tolist() == ["oak", "oak", "oak", "ash", "ash", "elm"]
+    assert store["groups"][:].tolist() == [1, 1, 2, 2, 2, 3]
+
+
+def test_skipping_is_not_advised_where_most_labels_are_missing():
+    with pytest.raises(ValueError, match="Only 2 of 6 have one") as caught:
+        run(table_of("label", ["oak", "", "", "ash", "", ""]), SIX)
+    assert "--skip-bad" not in str(caught.value)
+
+
+@pytest.mark.parametrize("separator", ["|", "; ", ",", " "])
+def test_several_tags_in_a_cell_are_pointed_out_and_can_be_columns(separator):
+    cells = ["rust", "scab", "rust+scab", "scab+rust", "mildew", "rust+mildew"]
+    table = table_of("labels", [f'"{cell.replace("+", separator)}"' for cell in cells])
+    assert "several tags" in (told := str(run(table, SIX)[0])) and "differ only in order" in told
+    summary, store = run(table, SIX, response="continuous")
+    assert summary.reading["response_names"] == ["mildew", "rust", "scab"]
+    assert store["y"][:].tolist() == [[0, 1, 0], [0, 0, 1], [0, 1, 1], [0, 1, 1], [1, 0, 0], [1, 1, 0]]
+
+
+def test_class_names_of_several_words_are_not_tags():
+    assert "tags" not in str(run(table_of("label", ["left hand", "right hand", "left", "rest"]), SIX[:4])[0])

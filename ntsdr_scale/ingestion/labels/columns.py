@@ -2,18 +2,28 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.finding.file import File, names_of
-from ntsdr_scale.ingestion.gathering.collect import Samples
+from ntsdr_scale.ingestion.arguments import Settings
+from ntsdr_scale.ingestion.collect import Samples
+from ntsdr_scale.ingestion.files import File, names_of
 from ntsdr_scale.ingestion.labels.label_files import LabelArray, LabelTable
-from ntsdr_scale.ingestion.labels.response import MAX_AUTO_CLASSES, RawLabels, SampleMetadata, as_keys, interpret
+from ntsdr_scale.ingestion.labels.response import (
+    MAX_AUTO_CLASSES,
+    RawLabels,
+    SampleMetadata,
+    as_covariate,
+    as_keys,
+    interpret,
+)
 from ntsdr_scale.ingestion.names import are_splits, at_level, captured, entity, folder_levels, natural_key, path_splits
+from ntsdr_scale.ingestion.readers.recordings import INTERVALS
 from ntsdr_scale.ingestion.summary import IngestSummary, some
+from ntsdr_scale.ingestion.tables import is_missing
 from ntsdr_scale.ingestion.writer import TEXT
 
 _BIDS_FOLDER = re.compile(r"(sub|ses)-[a-zA-Z0-9+]+|eeg|meg|ieeg|anat|func|dwi|pet")
@@ -28,12 +38,16 @@ class LabelOptions:
     label_pattern: str | None = None
     group_level: int | None = None
     group_pattern: str | None = None
+    group_column: Sequence[str] = ()
+    unmarked: str | None = None
     id_prefix: str = ""
     response: str = "auto"
     decimal: str | None = None
     skip_bad: bool = False
     split: Sequence[str] = ()
     earlier_response: str | None = None  # the kind that the samples of a store or a model have
+    earlier_names: Sequence[str] = ()  # of the columns of their response
+    earlier_groups: bool | None = None  # whether the store that is extended has groups
     optional: bool = False  # labels that some samples lack are left out, and not the samples
 
 
@@ -41,21 +55,42 @@ class LabelOptions:
 class Columns:
     """The per-sample arrays of a store, and which of the written samples are kept."""
 
-    ids: list[str]
+    ids: Array  # (n written,) text, without the prefix
     kept: Array  # (n written,) booleans
-    arrays: dict[str, Array] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)  # "ids", "y", "groups" and "covariates/NAME" of those kept
+    splits: Array | None = None  # of those kept, if several splits were joined
     files_are_groups: bool = False
     response_names: Sequence[str] = ()
     labels_from_files: bool = False
 
-    def require(self, word: str, missing: Array, lost: list[str], skip: bool, summary: IngestSummary) -> None:
+    def require(
+        self, word: str, missing: Array, place: Callable[[int], str], skip: bool, summary: IngestSummary
+    ) -> None:
         """Leave out the samples whose label or group is ``missing``, or raise unless ``skip`` is set."""
-        if lost and not skip:
-            raise ValueError(
-                f"No {word} for {some(lost)}. Give each one, or leave them out with --skip-bad." + summary.split_hint()
-            )
-        summary.skipped |= {self.ids[row]: f"no {word}" for row in np.flatnonzero(missing & self.kept)}
-        self.kept[missing] = False
+        rows = np.flatnonzero(missing & self.kept).tolist()
+        if rows and not skip:
+            names = (name if (name := self.ids[row]) == place(row) else f"{name} ({place(row)})" for row in rows)
+            total = int(self.kept.sum())
+            remedy = "Give each one, or leave them out with --skip-bad."
+            if 2 * len(rows) > total:
+                remedy = f"Only {total - len(rows):,} of {total:,} have one. Give each, even if it repeats the last."
+            raise ValueError(f"No {word} for {some(names)}. {remedy}{summary.split_hint()}")
+        summary.skipped |= {self.ids[row]: f"no {word}" for row in rows}
+        self.kept[rows] = False
+
+
+def files_give_labels(files: Sequence[File], label_file: LabelTable | LabelArray | None, settings: Settings) -> bool:
+    """Tell whether the readers are to label the samples, as no other source comes first.
+
+    Consecutive epochs take their class from sub-folders before annotations, unless the arguments or files of
+    annotations show that those are meant.
+    """
+    if isinstance(label_file, LabelArray) or (label_file and label_file.may_give_labels()):
+        return False
+    asking = {"label_from", "label_column", "events", "event_column", "annotations", "unmarked"}
+    if "epoch_length" not in settings or settings.keys() & asking or any(file.sidecars for file in files):
+        return True
+    return not any(len(level) > 1 for level in class_levels(names_of(files), may_be_bids=True).values())
 
 
 def make_columns(
@@ -66,74 +101,98 @@ def make_columns(
     summary: IngestSummary,
 ) -> Columns:
     """Label the samples. A label file comes first, then the data files, then their folders."""
-    inner = _from_files(samples)
-    names = names_of(files)
-    ids = samples.ids if inner.ids is None else [str(name) for name in inner.ids.tolist()]
+    ids = np.asarray(samples.ids, TEXT)
+    inner = _from_files(samples, ids)
+    ids = ids if inner.ids is None else inner.ids.astype(TEXT)
     outer = label_file.assign(samples, ids) if label_file else SampleMetadata()
-    ids = ids if outer.ids is None else [str(name) for name in outer.ids.tolist()]
-    columns = Columns(ids, np.ones(len(ids), bool), {"ids": np.array([options.id_prefix + name for name in ids], TEXT)})
+    columns = Columns(ids if outer.ids is None else outer.ids.astype(TEXT), np.ones(len(ids), bool))
     columns.kept[samples.spoilt] = False
-    _choose_split(columns, inner.splits if outer.splits is None else outer.splits, names, options, summary)
+    names = names_of(files)
+    splits = _choose_split(columns, inner.splits if outer.splits is None else outer.splits, names, options, summary)
     try:
         if labels := outer.labels or _default_labels(inner.labels, files, samples, options, summary):
             _add_labels(columns, labels, options, summary)
-            columns.labels_from_files = labels is inner.labels
+            from_table = isinstance(label_file, LabelTable) and label_file.has_intervals
+            columns.labels_from_files = labels is inner.labels and not from_table
     except ValueError as error:
         if not options.optional:
             raise
         summary.note(f"No labels were stored. {error}")
+
     groups = inner.groups if outer.groups is None else outer.groups
-    if options.group_pattern or options.group_level:
-        by_file = (
-            captured(names, options.group_pattern)
-            if options.group_pattern
-            else at_level(names, options.group_level or 1)
-        )
-        groups = np.array(by_file, TEXT)[samples.files]
-    if groups is None:
-        groups = files_as_groups(samples, names, files[0].family, options.id_prefix)
-        columns.files_are_groups = groups is not None
-    if groups is not None:
-        missing = groups == "" if groups.dtype.kind in "UT" else ~np.isfinite(groups)
-        if not (options.optional and missing.any()):
-            lost = [ids[row] for row in np.flatnonzero(missing & columns.kept)]
-            columns.require("group", missing, lost, options.skip_bad, summary)
+    if options.group_pattern:
+        groups = np.array(captured(names, options.group_pattern), TEXT)[samples.files]
+    elif options.group_level:
+        groups = np.array(at_level(names, options.group_level), TEXT)[samples.files]
+    if list(options.group_column) != ["none"]:
+        if groups is None:
+            groups = _default_groups(columns, outer.subjects or inner.subjects, files, samples, options, summary)
+        if groups is not None and not (options.optional and _missing_entries(groups).any()):
+            columns.require("group", _missing_entries(groups), columns.ids.__getitem__, options.skip_bad, summary)
             columns.arrays["groups"] = groups
-    if not (kept := columns.kept).any():
-        raise ValueError(f"No sample is left: {some((f'{k} ({why})' for k, why in summary.skipped.items()), 3)}.")
-    columns.arrays = {
-        name: each[kept] if name == "ids" else as_keys(each[kept]) for name, each in columns.arrays.items()
-    }
-    if repeated := [name for name, count in Counter(columns.arrays["ids"].tolist()).items() if count > 1]:
-        raise ValueError(f"Several samples share the ids {some(repeated)}. Make them unique, or check --id-column.")
+
+    if not columns.kept.any():
+        reasons = [f"{name} ({reason})" for name, reason in summary.skipped.items()] + summary.lost_texts()
+        raise ValueError(f"No sample is left: {some(reasons, 3)}.")
+    kept = slice(None) if columns.kept.all() else columns.kept
+    columns.arrays = {name: as_keys(values[kept]) for name, values in columns.arrays.items()}
+    for role, column in (inner.covariates | outer.covariates).items():
+        columns.arrays[role] = as_covariate(column, options.decimal)[kept]
+    ids = _checked_ids(columns.ids[kept])
+    columns.arrays["ids"] = np.strings.add(options.id_prefix, ids) if options.id_prefix else ids
+    if splits is None and len(set(by_file := path_splits(names) or ())) > 1:
+        splits = np.array(by_file, TEXT)[samples.files]
+    if splits is not None and len(set(splits[kept])) > 1:
+        columns.splits = splits[kept]
     return columns
 
 
+def _missing_entries(values: Array) -> Array:
+    return values == "" if values.dtype.kind in "UT" else ~np.isfinite(values)
+
+
+def _checked_ids(ids: Array) -> Array:
+    """Raise if ids repeat. Their hashes are compared first, as a set of a million texts takes 100 MB."""
+    hashes = np.fromiter(map(hash, ids), np.int64, len(ids))
+    hashes.sort()
+    if (hashes[1:] == hashes[:-1]).any() and (repeated := [name for name, count in Counter(ids).items() if count > 1]):
+        raise ValueError(f"Several samples share the ids {some(repeated)}. Make them unique, or check --id-column.")
+    return ids
+
+
 def _choose_split(
-    columns: Columns, splits: Array | None, names: list[str], options: LabelOptions, summary: IngestSummary
-) -> None:
-    """Keep the samples of the split that a column or a variable marks."""
-    if splits is not None:
-        marks = list(map(str, splits.tolist()))
-        chosen = summary.chosen_splits(marks, options.split)
-        columns.kept &= [mark in chosen for mark in marks]
-    elif options.split:
-        summary.chosen_splits(path_splits(names) or (), options.split)  # all are of one, if of any
+    columns: Columns, splits: Array | None, names: Collection[str], options: LabelOptions, summary: IngestSummary
+) -> Array | None:
+    """Keep the samples of the split that a column or a variable marks, and return those marks as text."""
+    if splits is None:
+        if options.split:
+            summary.chosen_splits(path_splits(names) or (), options.split)  # all are of one, if of any
+        return None
+    splits = splits.astype(TEXT, copy=False)
+    chosen = summary.chosen_splits(splits, options.split)
+    columns.kept &= np.fromiter(map(chosen.__contains__, splits), bool, len(splits))
+    return splits
 
 
 def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summary: IngestSummary) -> None:
     inherited = options.earlier_response if options.response == "auto" else None
-    response = interpret(labels, "continuous" if inherited == "continuous" else options.response, options.decimal)
+    kind = "continuous" if inherited == "continuous" else options.response
+    tags = options.earlier_names if len(options.earlier_names) > 1 else ()
+    response = interpret(labels, kind, options.decimal, tags)
     if inherited == "classes" and _may_be_classes(response.y):
         response = interpret(labels, "classes", options.decimal)
     elif inherited == "classes":
         inherited = None
-    places = ((columns.ids[row], labels.place(row)) for row in np.flatnonzero(response.missing & columns.kept).tolist())
-    lost = [name if name == place else f"{name} ({place})" for name, place in places]
-    columns.require("label", response.missing, lost, options.skip_bad and not options.optional, summary)
+    if labels.source == INTERVALS and options.optional and set(labels.values) == {options.unmarked}:
+        raise ValueError("No interval is marked in these recordings.")
+    if labels.source == INTERVALS and not options.optional:  # whole recordings without any
+        if count := int((response.missing & columns.kept).sum()):
+            summary.lost.setdefault("", {})["in recordings without intervals"] = count
+        columns.kept &= ~response.missing
+    columns.require("label", response.missing, labels.place, options.skip_bad and not options.optional, summary)
     columns.arrays["y"] = response.y
     summary.label_source = labels.source
-    columns.response_names = labels.names if len(labels.names) == response.y[:1].size else ()
+    columns.response_names = response.names or (labels.names if len(labels.names) == response.y[:1].size else ())
     summary.response_reason = "the earlier labels are of that kind" if inherited else response.reason
     if response.note:
         summary.note(response.note)
@@ -156,7 +215,7 @@ def _default_labels(
     if inner is None and origin == "files":
         raise ValueError("The files hold no labels (--label-from files). Name a variable with --label-column.")
     levels = class_levels(names, may_be_bids=(origin == "auto" or options.optional) and files[0].family != "pictures")
-    one_event = inner and inner.source == "events" and len(set(inner.values.tolist())) == 1
+    one_event = inner and inner.source == "events" and len(set(inner.values)) == 1
     if inner and not (one_event and origin == "auto" and levels):
         if origin == "auto" and any(len(level) > 1 for level in levels.values()):
             summary.note(f"Labels come from {inner.source}. To use the sub-folders instead: --label-from folders.")
@@ -172,13 +231,14 @@ def _default_labels(
 def describe_columns(arrays: dict[str, Array], summary: IngestSummary) -> None:
     """Count the classes and groups, and point out labels that look like a mistake."""
     if "groups" in arrays:
-        summary.group_count = len(set(arrays["groups"].tolist()))
+        summary.group_count = len(set(arrays["groups"]))
+    _describe_covariates(arrays, summary)
     if (y := arrays.get("y")) is None:
         return
     summary.response = "continuous" if y.dtype.kind == "f" else "classes"
     if summary.response == "continuous":
         return
-    counts = Counter(map(str, y.tolist()))
+    counts = Counter(map(str, y))
     summary.class_counts = {name: counts[name] for name in sorted(counts, key=natural_key)}
     spellings = Counter(name.casefold() for name in counts)
     if alike := [name for name in summary.class_counts if spellings[name.casefold()] > 1]:
@@ -189,7 +249,20 @@ def describe_columns(arrays: dict[str, Array], summary: IngestSummary) -> None:
         summary.note("Most classes have one sample. Check --label-column and --response.")
 
 
-def class_levels(names: Sequence[str], *, may_be_bids: bool) -> dict[int, set[str]]:
+def _describe_covariates(arrays: dict[str, Array], summary: IngestSummary) -> None:
+    kinds = []
+    for role, values in arrays.items():
+        if name := role.partition("covariates/")[2]:
+            kinds.append(
+                f"{name} (number)" if values.dtype.kind == "f" else f"{name} ({len(set(values) - {''})} levels)"
+            )
+            if count := int(_missing_entries(values).sum()):
+                summary.note(f"The covariate {name} is missing for {count:,} samples. A fit with it needs every value.")
+    if kinds:
+        summary.note(f"Covariates: {some(kinds, 30)}.")
+
+
+def class_levels(names: Collection[str], *, may_be_bids: bool) -> dict[int, set[str]]:
     """Return the folders at each depth, from 1, that could name classes: not splits, nor the folders of BIDS."""
     levels = dict(enumerate(folder_levels(names), 1))
     if may_be_bids and any(all(name.startswith("sub-") for name in level) for level in levels.values()):
@@ -197,7 +270,7 @@ def class_levels(names: Sequence[str], *, may_be_bids: bool) -> dict[int, set[st
     return {at: level for at, level in levels.items() if not are_splits(level)}
 
 
-def folder_labels(names: Sequence[str], levels: dict[int, set[str]], summary: IngestSummary) -> list[str]:
+def folder_labels(names: Collection[str], levels: dict[int, set[str]], summary: IngestSummary) -> list[str]:
     """Return each file's class folder, at one of these ``levels``, or "" where it has none."""
     varying = [at for at, level in levels.items() if len(level) > 1] or [max(levels)]
     # Stray folders inside a class must not win, so a level needs a name for as many files as the first has.
@@ -212,20 +285,50 @@ def folder_labels(names: Sequence[str], levels: dict[int, set[str]], summary: In
     return at_level(names, chosen)
 
 
-def files_as_groups(samples: Samples, names: list[str], family: str, id_prefix: str) -> Array | None:
-    """Return each sample's file, where a file is likely to be of one person."""
-    if family == "recordings" or all(entity(name, "sub") for name in names):
-        return np.array([id_prefix + name for name in names], TEXT)[samples.files]
-    return None
+def _default_groups(
+    columns: Columns,
+    subjects: RawLabels | None,
+    files: Sequence[File],
+    samples: Samples,
+    options: LabelOptions,
+    summary: IngestSummary,
+) -> Array | None:
+    """Return the groups that nobody asked for: a column of subjects, or else each file where that is one person's."""
+    names = names_of(files)
+    are_recordings = files[0].family == "recordings"
+
+    def own_files() -> Array:
+        return np.strings.add(options.id_prefix, np.asarray(names, TEXT))[samples.files]
+
+    if subjects:
+        groups = subjects.values.astype(TEXT)
+        unknown = np.fromiter(map(is_missing, groups), bool, len(groups))
+        known = groups[columns.kept & ~unknown]
+        count = len(set(known))
+        # Groups of one sample each, or one group of all, would change no split.
+        is_useful = count > 1 and (are_recordings or count < len(known))
+        if is_useful and options.earlier_groups is False and not are_recordings:
+            summary.note(
+                f"The store has no groups, so {subjects.source} was not used. A held-out score may be too high."
+            )
+        elif is_useful or (options.earlier_groups and not are_recordings):
+            summary.note(f"Groups are {subjects.source} (--group-column none stores no groups).")
+            if missing := int((unknown & columns.kept).sum()):
+                unit = "recording" if are_recordings else "sample"
+                summary.note(f"It names no subject for {missing:,} samples. There each {unit} is a group of its own.")
+            own = own_files() if are_recordings else np.strings.add(options.id_prefix, columns.ids)
+            return np.where(unknown, own, groups) if unknown.any() else groups
+    columns.files_are_groups = are_recordings or all(entity(name, "sub") for name in names)
+    return own_files() if columns.files_are_groups else None
 
 
 def subjects_or_files(files: Array, family: str, summary: IngestSummary) -> Array | None:
     """Return the groups of a whole store from its samples' ``files``, or None if none could be held out."""
-    subject_of = {name: entity(name, "sub") for name in set(map(str, files.tolist()))}
+    subject_of = {name: entity(name, "sub") for name in set(map(str, files))}
     subjects = set(subject_of.values())
     if "" not in subjects and 1 < len(subjects) < len(files):
         summary.note("Groups are the subjects in the BIDS names.")
-        return np.array([subject_of[str(name)] for name in files.tolist()], TEXT)
+        return np.array([subject_of[str(name)] for name in files], TEXT)
     if family != "recordings" or len(subject_of) == 1:
         return None
     if len(subjects) == 1 and "" not in subjects:
@@ -239,9 +342,9 @@ def subjects_or_files(files: Array, family: str, summary: IngestSummary) -> Arra
     return files
 
 
-def _from_files(samples: Samples) -> SampleMetadata:
+def _from_files(samples: Samples, ids: Array) -> SampleMetadata:
     """Gather the labels, groups, ids and splits that the data files themselves hold."""
-    count = len(samples.ids)
+    count = len(ids)
     columns = {}
     for role, pieces in samples.columns.items():
         if len({values.shape[1:] for values in pieces.values()}) > 1:
@@ -251,8 +354,4 @@ def _from_files(samples: Samples) -> SampleMetadata:
         columns[role] = np.zeros((count, *next(iter(pieces.values())).shape[1:]), dtype)
         for first, values in pieces.items():
             columns[role][first : first + len(values)] = values
-    assigned = SampleMetadata(None, columns.get("groups"), columns.get("ids"), columns.get("split"))
-    if "y" not in columns:
-        return assigned
-    labels = RawLabels(columns["y"], samples.label_source, lambda row: samples.ids[row], samples.label_names)
-    return replace(assigned, labels=labels)
+    return SampleMetadata.of(columns, samples.label_source, samples.label_names, ids)

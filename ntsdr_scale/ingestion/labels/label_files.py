@@ -1,21 +1,22 @@
 """Label files: a table that is joined to the samples by name or by position, or an array of labels."""
 
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.finding.file import File, names_of, reader_module
-from ntsdr_scale.ingestion.gathering.collect import Samples
+from ntsdr_scale.ingestion.arguments import Settings, asked_columns
+from ntsdr_scale.ingestion.collect import Samples
+from ntsdr_scale.ingestion.files import File, names_of, reader_module
 from ntsdr_scale.ingestion.labels.response import RawLabels, SampleMetadata
 from ntsdr_scale.ingestion.names import NUMBERED_NAME, NameIndex, are_splits, captured, entity
 from ntsdr_scale.ingestion.readers.containers import FLAGS, USUAL_NAMES, column_of, find_variable
-from ntsdr_scale.ingestion.settings.arguments import Settings, asked_columns
 from ntsdr_scale.ingestion.summary import IngestSummary, some
-from ntsdr_scale.ingestion.tables import ID_NAME, LABEL_NAMES, SUBJECT_NAME, Table, fold
+from ntsdr_scale.ingestion.tables import ID_NAME, LABEL_NAMES, SUBJECT_NAME, Table, fold, plain_spaces
 from ntsdr_scale.ingestion.writer import TEXT
 
 SAMPLED_ROWS = 500
@@ -110,12 +111,17 @@ class LabelTable:
         self.group_column = table.find(asked["groups"][0], "--group-column") if "groups" in asked else None
         self.id_column = table.find(asked["ids"][0], "--id-column") if "ids" in asked else None
         self.label_columns = table.label_columns(asked["y"], ()) if "y" in asked else []
+        self.covariate_columns = {
+            role: table.find(names[0], "--covariate-columns") for role, names in asked.items() if "/" in role
+        }
+        self.subject_column: int | None = None
+        self.has_intervals = False  # its rows are spans of time, which the reader of recordings turns into labels
         split = table.split_column((self.group_column, self.id_column, *self.label_columns))
         is_meant = split is not None and ("split" in settings or are_splits(set(table.column(split)) - {""}))
         self.split_column = split if is_meant else None
         self._file_rows: list[int] | None = None
 
-    def choose_files(self, files: list[File], passed_over: list[str], folder: Path) -> list[File]:
+    def choose_files(self, files: Sequence[File], passed_over: Sequence[str], folder: Path) -> Sequence[File]:
         """If the table names files, join now, so that a mistake shows before any is read."""
         names = [name.rstrip("/") for name in names_of(files)]
         rows = self._join(NameIndex(names, folder)) or self._join_owners(names_of(files), folder)
@@ -145,38 +151,47 @@ class LabelTable:
         """Tell whether labels are to come from here, or only groups and splits."""
         if self._file_rows is not None or self.label_columns:
             return bool(self.label_columns)
-        return self.group_column is None and (self.split_column is None or len(self.table.header) > 2)
+        others = self._metadata_columns()
+        return self.group_column is None and (not others or len(self.table.header) > len(others) + 1)
 
-    def assign(self, samples: Samples, ids: Sequence[str]) -> SampleMetadata:
+    def assign(self, samples: Samples, ids: Array) -> SampleMetadata:
+        """Return the cells of each sample's row."""
         new_ids = False
         if self._file_rows is not None:
-            rows = [self._file_rows[file] for file in samples.files]
+            rows = np.array(self._file_rows)[samples.files]
         elif (named := self._join(NameIndex(ids, Path()))) is not None:
-            rows = named
+            rows = np.array(named)
         elif samples.one_a_file or ("ids" in samples.columns and self._usual_id_column() is not None):
             raise self._no_match_error(ids)
         else:
             order, new_ids = self._by_position(samples.total)
-            rows = [order[position] for position in samples.positions]
+            rows = np.array(order)[samples.positions]
         table = self.table
 
         def cells(column: int) -> Array:
-            texts = [text.replace("\xa0", " ") for text in table.column(column)] + [""]  # the last is for row -1
+            texts = [*map(plain_spaces, table.column(column)), ""]  # the last is for row -1
             if table.path.name == "participants.tsv":  # where BIDS gives it that meaning
                 texts = ["" if text == "n/a" else text for text in texts]
-            return np.array([texts[row] for row in rows], TEXT)
+            return np.array(texts, TEXT)[rows]
 
         def place(sample: int) -> str:
             return f"line {table.rows[rows[sample]][0]} of {table.path.name}" if rows[sample] >= 0 else "no row"
 
-        labels = None
-        if names := [table.header[column] for column in self.label_columns]:
-            columns = [cells(column) for column in self.label_columns]
-            values = columns[0] if len(columns) == 1 else np.column_stack(columns)
+        def raw(columns: list[int]) -> RawLabels:
+            names = [table.header[column] for column in columns]
+            values = cells(columns[0]) if len(columns) == 1 else np.column_stack(list(map(cells, columns)))
             source = f"the column {some(names)} of {table.path.name}"
-            labels = RawLabels(values, source, place, names, table.delimiter, found_one_hot="y" not in self.asked)
-        others = (self.group_column, self.id_column if new_ids else None, self.split_column)
-        return SampleMetadata(labels, *(None if column is None else cells(column) for column in others))
+            return RawLabels(values, source, place, names, table.delimiter, found_one_hot="y" not in self.asked)
+
+        subjects = None if self.subject_column is None else raw([self.subject_column])
+        return SampleMetadata(
+            labels=raw(self.label_columns) if self.label_columns else None,
+            groups=None if self.group_column is None else cells(self.group_column),
+            ids=cells(self.id_column) if new_ids and self.id_column is not None else None,
+            splits=None if self.split_column is None else cells(self.split_column),
+            subjects=subjects,
+            covariates={role: raw([column]) for role, column in self.covariate_columns.items()},
+        )
 
     def _free_columns(self) -> list[int]:
         return [at for at in range(len(self.table.header)) if at not in self.label_columns]
@@ -186,18 +201,26 @@ class LabelTable:
         return next(usual, None) if self.id_column is None else self.id_column
 
     def _choose_columns(self, owners: int | None = None) -> None:
-        """Choose the label columns, and for recordings the subjects: a column so named, or else that of ``owners``."""
-        others = (self.group_column, self.split_column)
-        if "label_pattern" not in self.settings:
-            self.label_columns = self.label_columns or self.table.label_columns([], (self.id_column, *others))
-        if self.family == "recordings" and not self.settings.keys() & {"group_column", "group_pattern", "group_level"}:
-            named = (at for at in self._free_columns() if SUBJECT_NAME.fullmatch(fold(self.table.header[at])))
-            subjects = next(named, owners)
-            if subjects is not None and len(set(self.table.column(subjects))) > 1:
-                self.group_column = subjects
-                self.summary.note(f"Groups are the column {self.table.header[subjects]} of {self.table.path.name}.")
-        if not self.label_columns and (self.group_column, self.split_column) == (None, None):
+        """Choose the label columns and the subjects: a column so named, or for recordings that of ``owners``."""
+        if "label_pattern" not in self.settings and not self.label_columns:
+            self.label_columns = self.table.label_columns([], (self.id_column, *self._metadata_columns()))
+            if names := [
+                name for at in self.label_columns if SUBJECT_NAME.fullmatch(fold(name := self.table.header[at]))
+            ]:
+                self.summary.note(f"The only column left for labels is {names[0]}. If it names groups: --group-column.")
+        self._choose_subjects(owners if self.family == "recordings" else None)
+        if not self.label_columns and not self._metadata_columns():
             raise ValueError(f"{self.table.path} has no labels beside its names. Add a column, or omit --labels.")
+
+    def _choose_subjects(self, default: int | None = None) -> None:
+        if not self.settings.keys() & {"group_column", "group_pattern", "group_level"}:
+            named = self.table.subject_column(self.label_columns)
+            self.subject_column = default if named is None else named
+
+    def _metadata_columns(self) -> list[int]:
+        """Return the columns of groups, splits and covariates."""
+        columns = (self.group_column, self.subject_column, self.split_column, *self.covariate_columns.values())
+        return [at for at in columns if at is not None]
 
     def _id_candidates(self) -> list[int]:
         if self.id_column is not None:
@@ -213,13 +236,13 @@ class LabelTable:
             self.table = self.table.without_header()
         self.id_column = column
         self._choose_columns(None if owner_columns is None else column)
-        used = self.label_columns + [at for at in (self.group_column, self.split_column) if at is not None]
+        used = self.label_columns + [at for at in self._metadata_columns() if at != column]
         joined = join(self.table, column, used, index)
         self.summary.unmatched = joined.unmatched
         self.summary.repeated = joined.repeated
         return joined.rows
 
-    def _join_owners(self, names: list[str], folder: Path) -> list[int] | None:
+    def _join_owners(self, names: Collection[str], folder: Path) -> list[int] | None:
         """Let a row that names a subject or a folder label all of its files."""
 
         def names_owners(column: int) -> bool:
@@ -269,7 +292,7 @@ class LabelTable:
         self.summary.note(f"The rows of {self.table.path.name} were paired with the samples by position.")
         return list(range(total)), bool(names)
 
-    def _no_match_error(self, names: Sequence[str]) -> ValueError:
+    def _no_match_error(self, names: Iterable[str]) -> ValueError:
         column = self._usual_id_column() or 0
         return ValueError(
             f"No name in {self.table.path} fits a sample. Its column {self.table.header[column]} has "
@@ -277,7 +300,7 @@ class LabelTable:
         )
 
 
-def _owners(names: list[str], group_pattern: str | None) -> Iterator[list[str]]:
+def _owners(names: Collection[str], group_pattern: str | None) -> Iterator[list[str]]:
     """Yield candidate subjects of the files: by the pattern, by their BIDS names, and by each level of folders."""
     if group_pattern:
         yield captured(names, group_pattern)
@@ -298,18 +321,24 @@ class LabelArray:
         try:
             found = reader_module(file.reader).variables(file.local_copy(scratch))
             usual = list(found) if len(found) == 1 else [name for name in found if name.lower() in USUAL_NAMES["y"]]
-            names = {role: [find_variable(name, found, FLAGS[role]) for name in asked[role]] for role in asked}
+            names = {
+                role: [find_variable(name, found, FLAGS.get(role, "--covariate-columns")) for name in asked[role]]
+                for role in asked
+            }
             if "y" not in names and len(usual) != 1:
                 raise ValueError(f"it holds {some(found)}; name one with --label-column")
             names.setdefault("y", usual)
             self.counts = tuple(size for size in found[names["y"][0]].shape if size > 1) or (1,)
+            for name in found.keys() - set(names["y"]):
+                if SUBJECT_NAME.fullmatch(fold(name)) and math.prod(found[name].shape) in self.counts:
+                    names["subjects"] = [name]
             self.variables = {role: [found[name] for name in each] for role, each in names.items()}
         except ImportError:
             raise
         except Exception as error:
             raise ValueError(f"Cannot read labels from {self.path}: {error}.") from error
 
-    def assign(self, samples: Samples, ids: Sequence[str]) -> SampleMetadata:
+    def assign(self, samples: Samples, ids: Array) -> SampleMetadata:
         columns = {}
         for role, variables in self.variables.items():
             try:
@@ -317,5 +346,4 @@ class LabelArray:
             except ValueError as error:
                 raise ValueError(f"Cannot take labels from {self.path}: {error}.") from error
             columns[role] = (found[0] if len(found) == 1 else np.column_stack(found))[samples.positions]
-        labels = RawLabels(columns["y"], f"{self.path.name}, by position", lambda row: ids[row])
-        return SampleMetadata(labels, columns.get("groups"), columns.get("ids"))
+        return SampleMetadata.of(columns, f"{self.path.name}, by position", (), ids)

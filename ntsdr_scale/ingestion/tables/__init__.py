@@ -7,6 +7,7 @@ import io
 import re
 import unicodedata
 import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ from ntsdr_scale.ingestion.summary import some
 if TYPE_CHECKING:
     import pyarrow
     from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 Row = tuple[int, tuple[str, ...]]  # the line number and the cells
@@ -44,6 +46,7 @@ FIRST_SPACE = r"(?<=\S)\s+"
 SNIFFED_LINES = 200
 MAX_TITLES = 3
 
+_NO_BREAK_SPACES = str.maketrans("\xa0\u2007\u2009\u202f", "    ")
 _SENTINEL = "\uffff"
 _PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060\ufeff\x1a\0"
 # Another code page, read as Western European, shows runs of accents, or symbols and stray capitals inside words.
@@ -62,7 +65,10 @@ _NUMBER = {
 PARQUET_MARK = b"PAR1"
 ID_NAME = re.compile(r"(file|image|img|sample|recording|photo|picture)?(id|name|path|file)?s?(?<=..)|fname|index|row")
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "y", "category", "response", "diagnosis")
-SUBJECT_NAME = re.compile(r"(subject|subj|sub|participant|patient)(id|name|code|number)?")
+SUBJECT_NAME = re.compile(
+    r"(id)?(subject|subj|sub|participant|patient|volunteer|donor)(id|uid|name|code|number|num|no|nr)?"
+    r"|(pat|pt|person|animal|mouse|case|lesion|slide)(id|number|no)|mrn"
+)
 HEADER_DEPTH = 30
 SAMPLED_ROWS = 200
 
@@ -101,6 +107,11 @@ def tidy(cell: str) -> str:
     if cell.startswith('="') and cell.endswith('"'):  # how exports shield 007 from Excel
         cell = cell[2:-1]
     return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+
+
+def plain_spaces(text: str) -> str:
+    """Replace no-break and thin spaces, which look like any other, by ordinary ones."""
+    return text if text.isascii() else text.translate(_NO_BREAK_SPACES)
 
 
 def _cells(lines: Iterable[str], delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -252,13 +263,12 @@ def workbook_rows(data: bytes, path: Path, sheet: str | None, notes: list[str]) 
     filled: dict[str, list[Row]] = {}
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no labels
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            # The read-only mode is faster, but does not know which cells are merged.
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=not _has_merged_cells(data), data_only=True)
             for page in book.worksheets:
-                if page.title.casefold() == str(sheet).casefold() if sheet else page.sheet_state == "visible":
-                    page.reset_dimensions()  # some programs state a wrong size
-                    rows = ((line, tuple(map(_cell_text, row))) for line, row in enumerate(page.rows, 1))
-                    if kept := [row for row in rows if any(row[1])]:
-                        filled[page.title] = kept
+                is_wanted = page.title.casefold() == str(sheet).casefold() if sheet else page.sheet_state == "visible"
+                if is_wanted and (rows := _sheet_rows(page, book.read_only)):
+                    filled[page.title] = rows
     except Exception as error:
         raise ValueError(f"Cannot read {path} as a workbook ({error}). Save it again as .xlsx or CSV.") from error
     if not filled:
@@ -268,6 +278,23 @@ def workbook_rows(data: bytes, path: Path, sheet: str | None, notes: list[str]) 
     if len(filled) > 1:
         notes.append(f"Read the sheet {title}, the longest of {some(filled)} (--sheet).")
     return filled[title]
+
+
+def _has_merged_cells(workbook: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(workbook)) as archive:
+        return any(b"mergeCell " in archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+
+
+def _sheet_rows(page: "Worksheet", read_only: bool) -> list[Row]:
+    """Return the rows that are not empty. A cell that is merged over several rows gives its value to each."""
+    if read_only:
+        page.reset_dimensions()  # some programs state a wrong size
+    rows = {line: cells for line, row in enumerate(page.rows, 1) if any(cells := list(map(_cell_text, row)))}
+    for merged in () if read_only else page.merged_cells.ranges:
+        if merged.min_row in rows:
+            for line in filter(rows.__contains__, range(merged.min_row + 1, merged.max_row + 1)):
+                rows[line][merged.min_col - 1] = rows[merged.min_row][merged.min_col - 1]
+    return [(line, tuple(cells)) for line, cells in rows.items()]
 
 
 def parquet_rows(data: bytes, path: Path) -> list[Row]:
@@ -346,6 +373,7 @@ class Table:
         left = [index for index in range(len(self.header)) if index not in taken]
         filled = [index for index in left if any(cells[index] for _, cells in self.rows)]
         named = [index for index in filled if self.header[index]] or filled
+        named = [index for index in named if not SUBJECT_NAME.fullmatch(fold(self.header[index]))] or named
         usual = [index for index in left if fold(self.header[index]) in LABEL_NAMES]
         if len(found := usual or named) > 1 and not self.is_one_hot(found):
             raise ValueError(
@@ -358,6 +386,12 @@ class Table:
         """Tell whether each row marks one of these columns with a 1, and the others with a 0."""
         marks = ([zero_or_one(cells[at]) for at in columns] for _, cells in self.rows)
         return len(columns) > 1 and all(sum(row) == 1 for row in marks)
+
+    def subject_column(self, taken: Collection[int | None]) -> int | None:
+        """Return the column that names subjects or patients. Of several, that with the fewest distinct values."""
+        named = [at for at, name in enumerate(self.header) if at not in taken and SUBJECT_NAME.fullmatch(fold(name))]
+        counts = {at: len(set(self.column(at)) - {""}) for at in named}
+        return min((at for at in named if counts[at] > 1), key=counts.__getitem__, default=next(iter(named), None))
 
     def split_column(self, taken: Iterable[int | None]) -> int | None:
         """Return the column that marks splits, by its cells or else by its name."""

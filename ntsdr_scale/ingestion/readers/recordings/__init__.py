@@ -1,9 +1,14 @@
-"""EEG and MEG recordings, through MNE."""
+"""EEG and MEG recordings. MNE is imported only when one is read."""
 
 from ntsdr_scale._runtime.imports import require
+from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 
-require("mne", "files")
+INTERVALS = "annotated intervals"  # the ``label_source`` of consecutive epochs
 
-from ntsdr_scale.ingestion.readers.recordings.epoching import read  # noqa: E402
 
-__all__ = ["read"]
+def read(path: str, options: ReadOptions) -> Part:
+    """Read one recording as epochs of channels x times."""
+    require("mne", "files")
+    from ntsdr_scale.ingestion.readers.recordings.epoching import read_epochs
+
+    return read_epochs(path, options)

@@ -58,7 +58,7 @@ class EpochSet:
     settled: dict[str, object] = field(default_factory=dict)
 
 
-def read(path: str, options: ReadOptions) -> Part:
+def read_epochs(path: str, options: ReadOptions) -> Part:
     """Open, preprocess and cut one file, and count the epochs that it loses."""
     recording = open_recording(path)
     bids.apply_sidecars(recording, path)
@@ -108,7 +108,7 @@ def read(path: str, options: ReadOptions) -> Part:
 
 
 def cut_recording(recording: Recording, selection: ChannelSelection, options: ReadOptions) -> EpochSet:
-    """EpochSet around the events, or into equal pieces."""
+    """Cut around the events, or into equal pieces."""
     signals = recording.reader(selection.picks)
     filtering = Filtering.plan(options, signals.rate, "reflect", recording.doubts)
     rate = filtering.rate
