@@ -279,7 +279,7 @@ class TemporaryStore(PrivateFolder):
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def is_user_files(location: StrPath) -> bool:
+def is_user_files(location: StrPath, storage_options: Mapping[str, object] | None = None) -> bool:
     """Tell whether a path is a data file, or a folder or an archive of them, rather than a store, a URL or nothing."""
     from ntsdr_scale.storage.opening import is_store
 

@@ -42,7 +42,7 @@ class SampleWriter:
     """Collects samples of one shape into whole chunks. The dtype widens when later samples need it."""
 
     def __init__(self, draft: Path) -> None:
-        from ntsdr_scale.storage.output import create_group
+        from ntsdr_scale.storage.format.records import create_group
 
         self.draft = draft
         self.group = create_group(draft)

@@ -8,8 +8,8 @@ from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteReque
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from ntsdr_scale._runtime.redaction import hide_secrets
+from ntsdr_scale.storage.locations import RetryPolicy, is_refusal
 
-RETRY_SECONDS = (0.1, 0.3, 1.0, 2.0)
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _NO_SUCH_KEY = "no-such-array/.zarray"
 
@@ -27,10 +27,16 @@ class CheckedStore(Store):
 
     supports_writes = supports_deletes = False
 
-    def __init__(self, inner: Store, whole: bool = False, witness: str | None = None):
+    def __init__(
+        self, inner: Store, whole: bool = False, witness: str | None = None, policy: RetryPolicy | None = None
+    ):
         super().__init__(read_only=True)
         self.inner: Store = inner.inner if isinstance(inner, CheckedStore) else inner
-        self.whole, self.witness = whole, witness
+        self.whole = whole
+        self.witness = witness
+        inherited = inner.policy if isinstance(inner, CheckedStore) else None
+        self.policy: RetryPolicy = policy or inherited or RetryPolicy.of(address(self.inner))
+        self.policy.patient |= witness is not None  # the array has been opened, so its server exists
         self.refused = False  # whether a 403 was taken for "not found"
         self.remote = not isinstance(self.inner, LocalStore | ZipStore | MemoryStore)
 
@@ -51,8 +57,8 @@ class CheckedStore(Store):
         if value is None and not self.whole:
             return None
         # zarr reads an empty shard, or an empty part of one, as fill values.
-        least = byte_range.end - byte_range.start if isinstance(byte_range, RangeByteRequest) else 1
-        if value is None or len(value) < least:
+        min_length = byte_range.end - byte_range.start if isinstance(byte_range, RangeByteRequest) else 1
+        if value is None or len(value) < min_length:
             raise LostChunkError(
                 f"The chunk {key} of {self} is {'missing' if value is None else 'damaged: it is cut short'}. "
                 "Restore it from a copy, or write the store again."
@@ -77,7 +83,8 @@ class CheckedStore(Store):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None, *, expected: bool
     ) -> Buffer | None:
         """Try again after a failure. A remote store may also find an ``expected`` key a moment after "not found"."""
-        for pause in (*RETRY_SECONDS, None):
+        next_pause = self.policy.pauses(self)
+        while True:
             try:
                 value = await self.inner.get(key, prototype, byte_range)
                 # To read the end of a shard fsspec first asks for its size, and calls any failure "not found".
@@ -86,22 +93,20 @@ class CheckedStore(Store):
             except MemoryError:
                 raise
             except Exception as error:  # each file system has its own error types
-                cause = hide_secrets(error) or type(error).__name__
-                if self.remote and _is_refusal(error) and (pause is None or key.endswith(METADATA_FILES)):
+                pause = next_pause(error)
+                if self.remote and is_refusal(error) and (pause is None or key.endswith(METADATA_FILES)):
+                    cause = hide_secrets(error) or type(error).__name__
                     raise PermissionError(
                         f"The server refuses {key} of {self}: {cause}. Check your access. Some servers also answer "
                         "so for a file that is not there: then restore it, or read a local copy of the store."
                     ) from None
                 if pause is None:
-                    raise OSError(
-                        f"Could not read {key} of {self} in {len(RETRY_SECONDS) + 1} tries: {cause}. "
-                        "Check the connection and your access, then run again."
-                    ) from None
+                    raise self.policy.failure(f"read {key} of {self}", error) from None
             else:
-                if value is not None or not (expected and self.remote) or pause is None:
-                    break
+                self.policy.patient = True
+                if value is not None or not (expected and self.remote) or (pause := next_pause(None)) is None:
+                    return value
             await asyncio.sleep(pause)
-        return value
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
@@ -140,15 +145,6 @@ def address(store: Store) -> str:
         return hide_secrets(str(store).removeprefix("file://").removeprefix("zip://"))
     url = store.path if "://" in store.path else getattr(store.fs, "sync_fs", store.fs).unstrip_protocol(store.path)
     return hide_secrets(url.removeprefix("file://"))
-
-
-def _is_refusal(error: Exception) -> bool:
-    """Status 403, as aiohttp, s3fs and gcsfs raise it."""
-    return (
-        getattr(error, "status", None) == 403
-        or isinstance(error, PermissionError)
-        or str(error).startswith("Forbidden")
-    )
 
 
 def _asked_part(value: Buffer, byte_range: ByteRequest | None) -> Buffer:

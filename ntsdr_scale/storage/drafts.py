@@ -1,4 +1,4 @@
-"""Hidden drafts of an output, and how a finished one takes the output's place."""
+"""Hidden drafts of an output on a local disk, and how a finished one takes the output's place."""
 
 import ctypes
 import errno
@@ -17,23 +17,45 @@ from pathlib import Path
 from typing import IO
 
 # What may lie in an output's folder and is no part of it: the file system's own, and our drafts with their locks.
-BYSTANDERS = re.compile(r"lost\+found|\..*\.[0-9a-f]{8}\.(partial|earlier|lock-[0-9a-f]{8})")
+IGNORED_NAMES = re.compile(r"lost\+found|\..*\.parts|\..*\.[0-9a-f]{8}\.(partial|earlier|lock-[0-9a-f]{8})")
 _AT_FDCWD, _RENAME_EXCHANGE, _RENAME_SWAP = -100, 2, 2
 
 
 @contextmanager
 def draft_of(target: Path) -> Iterator[Path]:
-    """Yield a hidden path, and clear it afterwards. It is no more open to others than what it is to replace.
-
-    It lies beside ``target``, or inside a folder that cannot be replaced, such as a container's volume.
-    """
-    is_volume = os.path.ismount(target) or os.path.exists(target / "lost+found")
-    fixed = target.is_dir() and (is_volume or not os.access(target.parent, os.W_OK))
-    with _hidden_path(target if fixed else target.parent, target.name) as draft:
+    """Yield a hidden path, and clear it afterwards. It is no more open to others than what it is to replace."""
+    with _hidden_path(_draft_folder(target), target.name) as draft:
+        if target.is_dir():
+            draft.mkdir(0o700)
+        elif target.exists():
+            draft.touch(0o600)
         if target.exists():
-            draft.mkdir(0o700) if target.is_dir() else draft.touch(0o600)
             _copy_access(target, draft, extra=stat.S_IRWXU)
         yield draft
+
+
+@contextmanager
+def work_folder_of(target: Path) -> Iterator[Path]:
+    """Yield a hidden folder whose name is the same in every run, and keep other runs out of it."""
+    folder = _draft_folder(target) / f".{_stem(target.name)}.parts"
+    folder.mkdir(exist_ok=True)
+    if target.is_dir():
+        _copy_access(target, folder, extra=stat.S_IRWXU)
+    with (folder / "lock").open("w") as file:
+        if _lock(file) is False:
+            raise FileExistsError(f"Another run is writing {target}. Wait for it to end, or choose another path.")
+        yield folder
+
+
+def _draft_folder(target: Path) -> Path:
+    """Drafts lie beside ``target``, or inside it if it cannot be replaced, as a container's volume cannot."""
+    is_volume = os.path.ismount(target) or os.path.exists(target / "lost+found")
+    is_fixed = target.is_dir() and (is_volume or not os.access(target.parent, os.W_OK))
+    return target if is_fixed else target.parent
+
+
+def _stem(name: str) -> str:
+    return os.fsencode(name)[:200].decode(errors="ignore")  # a name may have 255 bytes
 
 
 def put_in_place(draft: Path, target: Path) -> None:
@@ -46,7 +68,10 @@ def put_in_place(draft: Path, target: Path) -> None:
     if draft.parent == target:
         return _replace_contents(draft, target)
     try:
-        _swap(draft, target) if target.is_dir() else os.replace(draft, target)
+        if target.is_dir():
+            _swap(draft, target)
+        else:
+            os.replace(draft, target)
     except OSError as error:
         if error.errno not in (errno.EBUSY, errno.EXDEV):  # a mount point that did not look like one
             raise
@@ -64,7 +89,7 @@ def _hidden_path(folder: Path, name: str) -> Iterator[Path]:
 
     A writer holds a lock on a file beside its draft. Locks need not reach other machines, so each clears only its own.
     """
-    stem = os.fsencode(name)[:200].decode(errors="ignore")  # a name may have 255 bytes
+    stem = _stem(name)
     machine = f".lock-{zlib.crc32(os.fsencode(platform.node())):08x}"
     for left in folder.glob(f".{glob.escape(stem)}.{'[0-9a-f]' * 8}{machine}"):
         with suppress(OSError), left.open("r+") as file:
@@ -81,14 +106,16 @@ def _hidden_path(folder: Path, name: str) -> Iterator[Path]:
         _remove(draft.with_suffix(machine))
 
 
-def _lock(file: IO[str]) -> bool:
-    """Say whether this process got the lock, which lasts until the file is closed or the process ends."""
+def _lock(file: IO[str]) -> bool | None:
+    """Lock a file until it is closed or the process ends. Return False if another has it, and None without locks."""
     try:
         import fcntl
 
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (ImportError, OSError):
+    except BlockingIOError:
         return False
+    except (ImportError, OSError):
+        return None
     return True
 
 
@@ -150,7 +177,7 @@ def _replace_contents(draft: Path, target: Path) -> None:
     """Move a store into the folder around it. zarr.json leaves first and arrives last, so a mixture is no store."""
 
     def entries(folder: Path) -> list[Path]:
-        found = (each for each in folder.iterdir() if not BYSTANDERS.fullmatch(each.name))
+        found = (each for each in folder.iterdir() if not IGNORED_NAMES.fullmatch(each.name))
         return sorted(found, key=lambda each: each.name == "zarr.json")
 
     earlier = draft.with_suffix(".earlier")
@@ -177,7 +204,8 @@ def _exchange(first: Path, second: Path) -> bool:
     """Swap two directories in one step, where the system and the file system can."""
     if sys.platform == "win32":
         return False
-    libc, one, other = ctypes.CDLL(None), os.fsencode(first), os.fsencode(second)
+    libc = ctypes.CDLL(None)
+    one, other = os.fsencode(first), os.fsencode(second)
     if hasattr(libc, "renameat2"):
         return bool(libc.renameat2(_AT_FDCWD, one, _AT_FDCWD, other, _RENAME_EXCHANGE) == 0)
     return hasattr(libc, "renamex_np") and libc.renamex_np(one, other, _RENAME_SWAP) == 0

@@ -4,10 +4,9 @@ import asyncio
 import math
 import os
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path, PurePosixPath
 from typing import TypeVar, TypeVarTuple, cast
-from urllib.parse import quote, urlsplit
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
@@ -19,28 +18,36 @@ from zarr.buffer.cpu import NDBuffer
 from zarr.errors import NodeNotFoundError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
-from ntsdr_scale._runtime.imports import require
 from ntsdr_scale._runtime.internals import is_xarray, map_constants, map_stored_array, run_on_zarr_loop
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.storage.checked import CheckedStore, address
-from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, StrPath
+from ntsdr_scale.storage.locations import RetryPolicy, StorageOptions, StrPath, absolute_path, is_url, open_file_system
+from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, UNFINISHED
 
-StorageOptions = Mapping[str, object]
 SAMPLES_VERSION = 1
-SIZEABLE_CHUNK_BYTES = 2**19
+LARGE_CHUNK_BYTES = 2**19
 ROLES = ("X", "y", "groups", "ids")
+EPOCH_ROLES = ("recordings", "onsets")
+NODE_FILES = ("zarr.json", ".zarray", ".zgroup")
 
 Node = zarr.Array | zarr.Group
 Result = TypeVar("Result")
+Values = TypeVar("Values")
 Arguments = TypeVarTuple("Arguments")
 
 
 def open_node(location: StrPath, storage_options: StorageOptions | None = None) -> Node:
     """Open the array or group at a path, at an fsspec URL or in a zip file, read-only."""
     inner, path = locate(location, storage_options)
-    store, shown = CheckedStore(inner), hide_secrets(os.fspath(location))
+    store = CheckedStore(inner, policy=RetryPolicy.of(os.fspath(location), storage_options))
+    shown = hide_secrets(os.fspath(location))
     if (node := _node_at(store, path, shown)) is not None:
+        if isinstance(mark := node.attrs.get(MARK), dict) and mark.get("kind") == UNFINISHED:
+            raise ValueError(
+                f"{shown} is unfinished: the run that writes this {mark.get('of')} store was stopped, or is still "
+                "going. Wait for it, or run it again."
+            )
         return node
     if store.refused:
         raise PermissionError(
@@ -59,10 +66,14 @@ def read_key(node: Node, key: str) -> bytes | None:
 
 
 def sample_arrays(node: Node) -> dict[str, zarr.Array]:
-    """Return a collection's arrays by role: "X" and, where present, "y", "groups" and "ids"."""
+    """Return a collection's arrays by role: "X" and, where present, "y", "groups" and "ids".
+
+    A store of ours may also have "recordings", "onsets" and "covariates/NAME".
+    """
     if isinstance(node, zarr.Array):
         return {"X": node}
-    mark, store = node.attrs.get(MARK), CheckedStore(node.store)
+    mark = node.attrs.get(MARK)
+    store = CheckedStore(node.store)
     if isinstance(mark, dict):
         check_mark(mark, "samples", SAMPLES_VERSION, describe(node))
 
@@ -73,6 +84,8 @@ def sample_arrays(node: Node) -> dict[str, zarr.Array]:
     found = members(ROLES)
     if isinstance(mark, dict) and "X" not in found:
         raise ValueError(f"{describe(node)} has lost its array X. Restore the store from a copy.")
+    if isinstance(mark, dict):
+        found |= _listed_arrays(node, members)
     if "X" in found and _dimensions(found["X"]) == ("X",):  # a coordinate
         del found["X"]
     if "X" not in found:
@@ -86,6 +99,17 @@ def sample_arrays(node: Node) -> dict[str, zarr.Array]:
             )
         found["X"] = choices[0]
     return {role: each for role, each in found.items() if role == "X" or not _is_coordinate(role, each, found["X"])}
+
+
+def _listed_arrays(node: Node, members: Callable[[Iterable[str]], dict[str, zarr.Array]]) -> dict[str, zarr.Array]:
+    """Open the arrays that the root's attributes announce, since a server need not list a group's members."""
+    paths = {role: role for role in EPOCH_ROLES} if "epoch_duration" in node.attrs else {}
+    if isinstance(covariates := node.attrs.get("covariates"), dict):
+        paths |= {f"covariates/{name}": f"covariates/{key}" for name, key in covariates.items()}
+    arrays = members(paths.values())
+    if lost := [path for path in paths.values() if path not in arrays]:
+        raise ValueError(f"{describe(node)} has lost its array {lost[0]}. Restore the store from a copy.")
+    return {role: arrays[path] for role, path in paths.items()}
 
 
 def check_mark(mark: object, kind: str, newest: int, place: str) -> None:
@@ -112,19 +136,20 @@ def checked(array: zarr.Array) -> zarr.Array:
     elif type(store) is ZipStore and store.read_only and not store.path.is_absolute():
         store = open_zip(store.path.resolve())
     witness = (array.store_path / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")).path
-    path = StorePath(CheckedStore(store, bool(array.attrs.get(ALL_CHUNKS_WRITTEN)), witness), array.path)
+    policy = array.store.policy if isinstance(array.store, CheckedStore) else None
+    path = StorePath(CheckedStore(store, bool(array.attrs.get(ALL_CHUNKS_WRITTEN)), witness, policy), array.path)
     return zarr.Array(zarr.AsyncArray(array.metadata, path))
 
 
 def select(array: zarr.Array, selection: tuple[slice | Array, ...], out: Array | None = None) -> Array:
     """Return ``array.oindex[selection]``, or write it to ``out``.
 
-    Sizeable chunks of a local store are decoded in this thread. Each of zarr's own would keep a chunk's worth of
+    Large chunks of a local store are decoded in this thread. Each of zarr's own would keep a chunk's worth of
     freed memory, and there may be 32 of them.
     """
     buffer = None if out is None else NDBuffer(cast(NDArrayLike, out))
-    sizeable = math.prod(array.chunks) * array.dtype.itemsize >= SIZEABLE_CHUNK_BYTES
-    if not sizeable or local_folder(array) is None or _has_running_loop():
+    is_large = math.prod(array.chunks) * array.dtype.itemsize >= LARGE_CHUNK_BYTES
+    if not is_large or local_folder(array) is None or _has_running_loop():
         return np.asarray(array.get_orthogonal_selection(selection, out=buffer))
     with asyncio.Runner(loop_factory=_InlineLoop) as runner:
         reading = array.async_array.get_orthogonal_selection(selection, out=buffer)
@@ -181,7 +206,8 @@ def _dimensions(array: zarr.Array) -> tuple[object, ...]:
 
 def _is_coordinate(name: str, array: zarr.Array, X: zarr.Array) -> bool:
     """Say whether an array labels an axis of X, as the latitudes of maps do under the name y."""
-    own, axes = _dimensions(array)[:1], _dimensions(X)
+    own = _dimensions(array)[:1]
+    axes = _dimensions(X)
     if not own or own[0] is None or own[0] not in axes:
         return False
     return own != axes[:1] or own[0] == name == "y"
@@ -208,15 +234,11 @@ def _has_running_loop() -> bool:
     return True
 
 
-NODE_FILES = ("zarr.json", ".zarray", ".zgroup")
-
-
 def locate(location: StrPath, storage_options: StorageOptions | None = None) -> tuple[Store, str]:
     """Return a read-only store, and the path in it that ``location`` names."""
-    text = os.fspath(location)
-    if _is_remote(text):
-        return _remote_store(text, dict(storage_options or {})), ""
-    path = _local(text)
+    if is_url(location):
+        return _remote_store(os.fspath(location), storage_options), ""
+    path = absolute_path(location).resolve()
     if archive := _archive_around(path):
         inner = _path_in_archive(archive, PurePosixPath(*path.relative_to(archive).parts))
         return open_zip(archive), "/".join(inner.parts)
@@ -229,9 +251,9 @@ def locate(location: StrPath, storage_options: StorageOptions | None = None) -> 
 
 def is_store(location: StrPath) -> bool:
     """Say whether ``location`` is a URL, a zarr group or array on disk, or a zip file of one."""
-    if _is_remote(text := os.fspath(location)):
+    if is_url(location):
         return True
-    if archive := _archive_around(path := _local(text)):
+    if archive := _archive_around(path := absolute_path(location).resolve()):
         return bool(_nodes_in(archive))
     return any((path / name).is_file() for name in NODE_FILES)
 
@@ -240,36 +262,13 @@ def open_zip(archive: Path) -> ZipStore:
     return run_on_zarr_loop(ZipStore.open(archive, mode="r"))
 
 
-def _is_remote(text: str) -> bool:
-    return "://" in text and not text.startswith("file://")
+def _remote_store(url: str, storage_options: StorageOptions | None) -> FsspecStore:
+    file_system, path = open_file_system(url, storage_options, asynchronous=True)
+    if not file_system.async_impl:
+        from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
-
-def _local(text: str) -> Path:
-    path = Path(text.removeprefix("file://")).expanduser().resolve()
-    if text.startswith("file://") and not path.exists():
-        from urllib.request import url2pathname
-
-        return Path(url2pathname(urlsplit(text).path)).resolve()
-    return path
-
-
-def _remote_store(url: str, options: dict[str, object]) -> FsspecStore:
-    is_web = url.lower().startswith(("http://", "https://"))
-    base, _, query = url.partition("#")[0].partition("?") if is_web else (url, "", "")
-    if is_web:
-        require("aiohttp", "http")
-    try:
-        if not query:
-            return FsspecStore.from_url(base, storage_options=options, read_only=True)
-        from ntsdr_scale.storage.signed import SignedFileSystem
-
-        signed = SignedFileSystem(quote(query, safe="%!$&'()*+,/:;=?@[]"), **{"asynchronous": True} | options)
-        return FsspecStore(signed, read_only=True, path=base.rstrip("/"))
-    except ImportError:
-        raise
-    except Exception as error:  # each file system has its own error types
-        kind = OSError if isinstance(error, OSError) else ValueError
-        raise kind(hide_secrets(f"Cannot open {url} ({error}). Check the URL and storage_options.")) from None
+        file_system = AsyncFileSystemWrapper(file_system, asynchronous=True)
+    return FsspecStore(file_system, read_only=True, path=path)
 
 
 def _archive_around(path: Path) -> Path | None:
@@ -297,9 +296,6 @@ def _path_in_archive(archive: Path, named: PurePosixPath) -> PurePosixPath:
     raise FileNotFoundError(
         f"There is no single store at {archive / named}. The zip file holds: {listing}. Name one, as in {archive}/NAME."
     )
-
-
-Values = TypeVar("Values")
 
 
 def guarded(values: Values) -> Values:

@@ -14,7 +14,7 @@ import xarray as xr
 import zarr
 
 from ntsdr_scale import load, open_store, write_samples
-from ntsdr_scale.storage import checked
+from ntsdr_scale.storage import locations
 from tests.engine.rigs import X, assert_same, small, write_store, y
 from tests.engine.server import serving
 
@@ -24,7 +24,7 @@ SHARDED = {"shards": (640, 6, 5)}
 
 @pytest.fixture(autouse=True)
 def short_pauses(monkeypatch):
-    monkeypatch.setattr(checked, "RETRY_SECONDS", (0.001,) * len(checked.RETRY_SECONDS))
+    monkeypatch.setattr(locations, "RETRY_PAUSES", (0.001,) * len(locations.RETRY_PAUSES))
 
 
 @pytest.fixture(scope="module")

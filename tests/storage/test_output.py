@@ -103,10 +103,10 @@ def test_a_link_to_an_earlier_output_stays_a_link(tmp_path):
 
 
 @every_writer
-def test_a_url_is_refused_and_no_folder_is_made_of_it(kind, tmp_path, monkeypatch):
+def test_a_web_address_is_refused_and_no_folder_is_made_of_it(kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(ValueError, match="local or mounted path"):
-        WRITERS[kind]("memory://bucket/out")
+    with pytest.raises(ValueError, match="Cannot write to http://127.0.0.1:1/out"):
+        WRITERS[kind]("http://127.0.0.1:1/out")
     assert not os.listdir()
 
 

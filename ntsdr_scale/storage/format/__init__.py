@@ -14,25 +14,31 @@ T = TypeVar("T")
 UPGRADES: dict[int, Callable[[object], Any]] = {1: version1.upgraded}  # each to the next version
 
 
-def write_estimator(path: StrPath, estimator: SavedEstimator, *, overwrite: bool) -> None:
-    write_record(path, to_tree(estimator), kind="model", version=VERSION, overwrite=overwrite)
+def write_estimator(
+    path: StrPath, estimator: SavedEstimator, *, overwrite: bool, storage_options: StorageOptions | None = None
+) -> None:
+    write_record(
+        path, to_tree(estimator), kind="model", version=VERSION, overwrite=overwrite, storage_options=storage_options
+    )
 
 
 def read_estimator(path: StrPath, storage_options: StorageOptions | None = None) -> SavedEstimator:
     return _read(path, "model", SavedEstimator, storage_options)
 
 
-def write_checkpoint(path: StrPath, state: FitState) -> None:
-    write_record(path, to_tree(state), kind="checkpoint", version=VERSION, overwrite=True)
+def write_checkpoint(path: StrPath, state: FitState, storage_options: StorageOptions | None = None) -> None:
+    write_record(
+        path, to_tree(state), kind="checkpoint", version=VERSION, overwrite=True, storage_options=storage_options
+    )
 
 
 def read_checkpoint(path: StrPath, storage_options: StorageOptions | None = None) -> FitState:
     return _read(path, "checkpoint", FitState, storage_options)
 
 
-def sample_description(path: StrPath) -> dict[str, Any]:
+def sample_description(path: StrPath, storage_options: StorageOptions | None = None) -> dict[str, Any]:
     """Return the "reading", "modes" and "sample_shape" of a saved model's training samples."""
-    saved = read_estimator(path)
+    saved = read_estimator(path, storage_options)
     assert saved.model is not None
     return {"reading": saved.model.origin.reading, "modes": saved.model.origin.axes, "sample_shape": saved.input_shape}
 

@@ -1,18 +1,22 @@
 """A tree of plain values on disk, as a zarr group of arrays and JSON. Nothing is pickled."""
 
 import hashlib
+import io
 import json
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import zarr
+from zarr.abc.buffer import Buffer
+from zarr.storage import LocalStore
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.storage.opening import StorageOptions, check_mark, describe, open_node, read_key
-from ntsdr_scale.storage.output import MARK, StrPath, create_group, staged
+from ntsdr_scale.storage.output import MARK, StrPath, staged
 
 T = TypeVar("T")
 TYPE = "@type"  # the key that makes a dict a record
@@ -21,14 +25,22 @@ CHUNK_VALUES = 2**21
 MAX_TEXT_BYTES = 2**28  # of an array of labels, each padded to the longest
 
 
-def write_record(path: StrPath, record: object, *, kind: str, version: int, overwrite: bool) -> None:
+def write_record(
+    path: StrPath,
+    record: object,
+    *,
+    kind: str,
+    version: int,
+    overwrite: bool,
+    storage_options: StorageOptions | None = None,
+) -> None:
     """Store ``record``: dicts, lists, tuples, arrays, text, numbers and None, nested in any way."""
     arrays: list[Array] = []
     tree = _encode(record, arrays, {})
     listing = [{"shape": list(each.shape), "dtype": each.dtype.name, "sha256": _digest(each)} for each in arrays]
     body = {"tree": tree, "arrays": listing}
     attributes = {MARK: {"kind": kind, "version": version}, **body, "sha256": _json_digest(body)}
-    with staged(path, kind=kind, overwrite=overwrite) as draft:
+    with staged(path, kind=kind, overwrite=overwrite, storage_options=storage_options) as draft:
         group = create_group(draft, attributes)
         for index, values in enumerate(arrays):
             # Uncompressed, so that a file's size bounds what reading it allocates.
@@ -41,6 +53,19 @@ def write_record(path: StrPath, record: object, *, kind: str, version: int, over
                 config={"write_empty_chunks": True},
             )
             stored[:] = values.ravel()
+
+
+class _DraftStore(LocalStore):
+    """zarr claims a new key with a hard link, which FAT and many network disks lack. A draft has only one writer."""
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not await self.exists(key):
+            await self.set(key, value)
+
+
+def create_group(draft: Path, attributes: Mapping[str, Any] | None = None) -> zarr.Group:
+    """Create a group of zarr format 3 at a path from ``staged``."""
+    return zarr.create_group(_DraftStore(draft), attributes=dict(attributes or {}), zarr_format=3)
 
 
 def read_record(
@@ -71,10 +96,30 @@ def read_record(
         ) from None
 
 
+def to_bytes(record: object) -> bytes:
+    """Return a small ``record`` as the content of one file: a line of JSON, and then its arrays."""
+    arrays: list[Array] = []
+    tree = _encode(record, arrays, {})
+    stream = io.BytesIO()
+    stream.write(json.dumps([len(arrays), tree]).encode() + b"\n")
+    for values in arrays:
+        np.lib.format.write_array(stream, values, allow_pickle=False)
+    return stream.getvalue()
+
+
+def from_bytes(data: bytes) -> Any:
+    """Return the record that ``to_bytes`` was given."""
+    stream = io.BytesIO(data)
+    count, tree = json.loads(stream.readline())
+    return _decode(tree, [np.lib.format.read_array(stream, allow_pickle=False) for _ in range(count)])
+
+
 def _read_array(group: zarr.Group, name: str, entry: dict[str, Any]) -> Array:
     """Read chunk by chunk, so that memory follows the bytes that are really there and not a claimed shape."""
-    dtype, size = np.dtype(entry["dtype"]), math.prod(map(operator.index, entry["shape"]))
-    length, metadata = _chunk_length(size), read_key(group, f"{name}/zarr.json")
+    dtype = np.dtype(entry["dtype"])
+    size = math.prod(map(operator.index, entry["shape"]))
+    length = _chunk_length(size)
+    metadata = read_key(group, f"{name}/zarr.json")
     if metadata is None:
         raise ValueError(f"{name}/zarr.json is missing")
     stored = json.loads(metadata)
