@@ -15,7 +15,7 @@ import zarr
 
 from benchmarks.common import medians, timed
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, load, open_store
-from ntsdr_scale.engine import fitting, scheduling, summing
+from ntsdr_scale.engine import fitting, passes, scheduling
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.sources.collection import as_collection
 from ntsdr_scale.sources.scan import scan_response
@@ -98,7 +98,7 @@ def cost_inputs(store: str, n: int, threads: int) -> dict:
             for name, each in zip("Xy", stored, strict=True)
         )
         large = as_collection(X, y)
-    wide = next(layout.layouts(fitting.workload(model._fitted, large, model.classes_), scheduler))
+    wide = next(layout.layouts(fitting.fitting_pass(model._fitted, large, model.classes_).job, scheduler))
     edges, tasks = [0], 0
     while edges[-1] < n:
         edges = wide.edges(edges[-1], n)
@@ -111,7 +111,7 @@ def cost_inputs(store: str, n: int, threads: int) -> dict:
         "statistics": len(pickle.dumps(statistics)),
         "stored": sum(each.stat().st_size for each in Path(store, "X").rglob("*") if each.is_file()) / len(data),
         "summing_tasks": tasks,
-        "merging_tasks": math.ceil(tasks / (summing.MERGED_ON_A_CLUSTER - 1)),
+        "merging_tasks": math.ceil(tasks / (passes.CLUSTER_MERGE_WIDTH - 1)),
         "scanning_tasks": math.ceil(n / scheduling.scanned_rows(large.y, threads)),
         "task": _scheduler_seconds_a_task(store),
     }
@@ -127,5 +127,5 @@ def _scheduler_seconds_a_task(store: str) -> float:
         model.partial_fit(data.X.read(0, 512), labels[:512])
         before = client.run_on_scheduler(time.thread_time)
         model.partial_fit(replace(data, y=None), labels)
-        tasks = len(data) / rows * (1 + 1 / (summing.MERGED_ON_A_CLUSTER - 1))
+        tasks = len(data) / rows * (1 + 1 / (passes.CLUSTER_MERGE_WIDTH - 1))
         return (client.run_on_scheduler(time.thread_time) - before) / tasks

@@ -11,23 +11,31 @@ import numpy as np
 from ntsdr_scale.arrays import row_slices
 from ntsdr_scale.model.fitted import FitState
 from ntsdr_scale.sources.collection import Collection
-from ntsdr_scale.sources.scan import ResponseScan
+from ntsdr_scale.sources.scan import ColumnReducer, ResponseScan, column_digest
 from ntsdr_scale.sources.values import responses, sample_weights
 from ntsdr_scale.storage.format import read_checkpoint, write_checkpoint
 from ntsdr_scale.storage.output import StrPath, check_target, store_kind
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import Pilot
 
+# Settings that earlier releases did not record, with the values that they stood for.
+IMPLIED_SETTINGS = {"capacity": "1.0", "robust": "True", "center_groups": "False", "covariates": "[]"}
+
 
 class Checkpoint:
-    """With no path it keeps the state in memory alone."""
+    """The state of one fit, checked against its settings and its data. With no path it is kept in memory alone."""
 
     def __init__(
         self, path: StrPath | None, data: Collection, options: Options, seed: int, *, seeded: bool, head: bool
     ):
+        names = [each.name for each in options.decompositions]
         settings = {name: _summary(value) for name, value in options.given().items()}
-        settings |= {"random_state": str(seed if seeded else None), "head": str(head)}
-        self.state = FitState(seed, settings, "", {}, None, [each.name for each in options.decompositions])
+        settings["decomposition"] = names[0] if len(names) == 1 else "auto"
+        settings["covariates"] = repr(list(data.covariates))
+        settings["random_state"] = str(seed if seeded else None)
+        settings["head"] = str(head)
+        self.state = FitState(seed, settings, "", {}, None, names)
+        self._options = options
         inputs = [data.location] if data.location else []
         self.path = None if path is None else check_target(path, kind="checkpoint", overwrite=True, inputs=inputs)
         if self.path is None:
@@ -35,7 +43,8 @@ class Checkpoint:
         _tidy(self.path)
         if store_kind(self.path):
             self.state = read_checkpoint(self.path)
-            if changed := [name for name, value in self.state.settings.items() if settings.get(name) != value]:
+            saved = IMPLIED_SETTINGS | self.state.settings
+            if changed := [name for name, value in saved.items() if settings.get(name) != value]:
                 self._refuse(f"other settings ({', '.join(changed)})")
 
     def narrowed(self, options: Options) -> Options:
@@ -46,11 +55,13 @@ class Checkpoint:
             self._refuse("other settings (decomposition)")
         return replace(options, decompositions=known)
 
-    def check_data(self, data: Collection, scan: ResponseScan, pilot: Pilot) -> None:
-        """Compare the shape, all of y and the weights, the pilot's samples, and what is cheap to learn of the rest."""
+    def check_data(self, data: Collection, scan: ResponseScan, pilot: Pilot, reduce_column: ColumnReducer) -> None:
+        """Compare the shape, all the columns, the pilot's samples, and what is cheap to learn of the rest."""
         if self.path is None:
             return
         mark = data.X.content_mark()
+        for source in data.columns("covariates", *(["groups"] if self._options.center_groups else [])).values():
+            mark += f" {column_digest(source, reduce_column)}"
 
         def digest_with(columns: object) -> str:
             digest = hashlib.sha256(f"{data.shape} {columns} {mark}".encode())
@@ -64,7 +75,12 @@ class Checkpoint:
         if not self.state.data:
             self.state.data = found
             self.save()  # a path that cannot be written fails before the long work
-        elif self.state.data != found and self.state.data != digest_with(_serial_digest(data, scan)):
+        elif self.state.data == found:
+            # Release 0.2.0 did not record "decomposition". Only a fit of release 0.1.0, which has the other digest
+            # and knew the SVD alone, may go on under "auto".
+            if len(self.state.decompositions) == 1 < len(self._options.decompositions):
+                self._refuse("other settings (decomposition)")
+        elif self.state.data != digest_with(_serial_digest(data, scan)):
             self._refuse("other data")
 
     def save(self) -> None:

@@ -8,19 +8,19 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 from uuid import uuid4
 
-from ntsdr_scale._runtime.cluster import active_client, wait_for, workers_of
+from ntsdr_scale._runtime.cluster import active_client, check_releases, reporting_lost_scheduler, wait_for, workers_of
 from ntsdr_scale._runtime.progress import Advance
 from ntsdr_scale._runtime.threads import StoppablePool, one_blas_thread
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.sources.base import Graph, Source
 from ntsdr_scale.sources.scan import Finding, reduce_locally
-from ntsdr_scale.tuning.memory import TASK_BYTES
+from ntsdr_scale.tuning.memory import QUEUED_BYTES, TASK_BYTES
 
 if TYPE_CHECKING:
     from dask.typing import Key
@@ -29,26 +29,43 @@ if TYPE_CHECKING:
 
 Outputs = Generator[list[Any], None, None]
 
+# An adaptive cluster asks for enough workers to finish the queued tasks in five seconds. This many tasks a thread
+# take some twenty seconds, so the cluster keeps growing for as long as that much work remains.
+QUEUED_TASKS_PER_THREAD = 128
+MAX_QUEUED_TASKS = 4096
+MIN_SCAN_ROWS = 2**19  # the client scans fewer than these in the time that a task takes to come back
+
 
 @dataclass(frozen=True)
 class Wave:
-    """A bounded piece of the work. The graph of a whole large job would itself grow with n."""
+    """A bounded piece of the work. The graph of a whole large job would itself grow with n.
+
+    A ``DataNode`` under a text key is a constant, such as the model. While consecutive waves hold the same key, it is
+    sent to a cluster only once.
+    """
 
     graph: Graph
     outputs: Sequence["Key"]
     rows: Mapping[Any, int]  # the samples that each leaf task handles
+    # The data that the wave occupies while it is queued: samples in its graph, and outputs that wait to be fetched.
+    # If this is unknown, only one more wave is queued behind the running one.
+    queued_bytes: float = math.inf
 
     def merged(self, merge: Callable[[Any, Any], Any], width: int = 2) -> "Wave":
         """Return the wave with one output, to which its outputs are merged in order, ``width`` at a time."""
         from dask.task_spec import Task, TaskRef
 
-        graph, keys, name = dict(self.graph), list(self.outputs), f"merge-{uuid4().hex}"
+        name = f"merge-{uuid4().hex}"
+        graph = dict(self.graph)
+        keys = list(self.outputs)
         while len(keys) > 1:
-            groups, keys = [keys[at : at + width] for at in range(0, len(keys), width)], []
+            groups = [keys[start : start + width] for start in range(0, len(keys), width)]
+            keys = []
             for group in groups:
-                keys.append(key := group[0] if len(group) == 1 else (name, len(graph)))
+                key = group[0] if len(group) == 1 else (name, len(graph))
                 graph.setdefault(key, Task(key, _reduced, merge, *map(TaskRef, group)))
-        return Wave(graph, keys, self.rows)
+                keys.append(key)
+        return replace(self, graph=graph, outputs=keys)
 
 
 def _reduced(merge: Callable[[Any, Any], Any], *parts: object) -> object:
@@ -67,34 +84,86 @@ class Scheduler:
         self._get: Callable[..., Any] = (may_be_chosen and get_scheduler()) or dask.threaded.get
         self.client = active_client()
         self.worker_memory: int | None = None
-        if self.client is not None:
-            per_worker = list(self.client.nthreads().values()) or [1]
-            limits = [worker.get("memory_limit") for worker in workers_of(self.client).values()]
-            self.worker_memory = min(filter(None, limits), default=None)
-        elif self._get is dask.get:
-            per_worker = [1]
+        self._worker_threads: dict[str, int] = {}
+        if self.client is not None or self._get is dask.get:
+            self.threads = self.threads_per_process = 1
         else:
-            per_worker = [dask.config.get("num_workers", None) or _allowed_cores()]
-        self.threads, self.threads_per_process = sum(per_worker), max(per_worker)
+            self.threads = self.threads_per_process = dask.config.get("num_workers", None) or _allowed_cores()
+        self.refresh()
 
     @property
     def is_cluster(self) -> bool:
         return self.client is not None
 
-    def limit_threads(self, most: int) -> None:
+    def limit_threads(self, max_threads: int) -> None:
         """Use fewer local threads. A cluster's workers keep theirs."""
         if self.client is None:
-            self.threads = self.threads_per_process = min(self.threads, most)
+            self.threads = self.threads_per_process = min(self.threads, max_threads)
+
+    def refresh(self) -> bool:
+        """Look at a cluster's workers again, and say whether they have changed. With none, one thread is assumed."""
+        if self.client is None:
+            return False
+        with reporting_lost_scheduler(self.client):
+            threads = self.client.nthreads()
+            if threads == self._worker_threads:
+                return False
+            check_releases(self.client, threads)
+            limits = [worker.get("memory_limit") for worker in workers_of(self.client).values()]
+        self._worker_threads = threads
+        self.threads = sum(threads.values()) or 1
+        self.threads_per_process = max(threads.values(), default=1)
+        self.worker_memory = min(filter(None, limits), default=None)
+        return True
 
     def threads_now(self) -> int:
-        """Workers come and go: under a batch queue most arrive after the job has begun."""
-        return self.threads if self.client is None else max(1, sum(self.client.nthreads().values()))
+        """Return the present number of threads. Under a batch queue most workers arrive after the job has begun."""
+        self.refresh()
+        return self.threads
 
     def run(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
         """Yield each wave's outputs, in order. Closing the generator stops the tasks under way."""
         if self.client is None:
             return self._run_here(waves, advance)
-        return _run_on_cluster(self.client, waves, advance)
+        return self._run_on_cluster(self.client, waves, advance)
+
+    def submit(self, graph: Graph, keys: Sequence["Key"]) -> "list[Future]":
+        """Send a graph to the cluster, to run after all that was sent before."""
+        from dask.highlevelgraph import HighLevelGraph
+
+        assert self.client is not None
+        # dask would hash a plain dict, with every array in it, and refuse what it cannot hash.
+        layers = HighLevelGraph.from_collections(uuid4().hex, graph)
+        with warnings.catch_warnings():
+            # Samples in the client's memory travel in the graph: scattered data would die with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return list(self.client.get(layers, list(keys), sync=False, fifo_timeout="0ms"))
+
+    def reduce_column(
+        self, column: Source, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
+    ) -> Finding:
+        """Return what ``reduce_locally`` does. On a cluster, each thread scans a part of a long stored column."""
+        n = len(column)
+        if n <= MIN_SCAN_ROWS or not column.on_workers or self.client is None:
+            return reduce_locally(column, examine, merge)
+        from dask.task_spec import Task
+
+        step = scanned_rows(column, self.threads)
+        wave_rows = step * self.threads
+
+        def waves() -> Iterator[Wave]:
+            for first in range(0, n, wave_rows):
+                name = f"scan-{uuid4().hex}"
+                last = min(n, first + wave_rows)
+                edges = [*range(first, last, step), last]
+                graph, blocks = column.blocks(edges, wave_rows)
+                for start, block in zip(edges, blocks, strict=False):
+                    graph[name, start] = Task((name, start), _reduce_block, block, start, examine, merge)
+                rows = {(name, start): stop - start for start, stop in pairwise(edges)}
+                yield Wave(graph, list(rows), rows, queued_bytes=0)
+
+        with closing(self.run(waves(), lambda _: None)) as outputs:
+            return reduce(merge, chain.from_iterable(outputs))
 
     def _run_here(self, waves: Iterable[Wave], advance: Advance) -> Outputs:
         from dask.callbacks import Callback
@@ -131,38 +200,63 @@ class Scheduler:
         else:
             yield {}
 
+    def _run_on_cluster(self, client: "Client", waves: Iterable[Wave], advance: Advance) -> Outputs:
+        """Keep later waves queued, so that no worker waits for a straggler and an adaptive cluster sees the work."""
+        from dask.task_spec import DataNode
 
-def _run_on_cluster(client: "Client", waves: Iterable[Wave], advance: Advance) -> Outputs:
-    """Keep a second wave queued, so that no worker waits for the stragglers of the first."""
-    from dask.highlevelgraph import HighLevelGraph
+        queue: deque[_QueuedWave] = deque()
+        constants: dict[Key, Future] = {}
 
-    queued: deque[tuple[list[Future], int]] = deque()
+        def enqueue(wave: Wave) -> None:
+            needed = {key for key, node in wave.graph.items() if isinstance(key, str) and isinstance(node, DataNode)}
+            if new := {key: wave.graph[key] for key in needed if key not in constants}:
+                constants.update(zip(new, self.submit(new, list(new)), strict=True))
+            futures = self.submit({key: node for key, node in wave.graph.items() if key not in needed}, wave.outputs)
+            queue.append(_QueuedWave(futures, len(wave.rows), sum(wave.rows.values()), wave.queued_bytes))
+            _release(constants.pop(key) for key in constants.keys() - needed)
 
-    def collect() -> list[Any]:
-        wait_for(client, queued[0][0])
-        outputs = client.gather(queued[0][0])
-        futures, rows = queued.popleft()
-        for future in futures:  # a wait that timed out may hold them until the next collection of garbage
-            future.release()
-        advance(rows)
-        return outputs
+        def collect() -> list[Any]:
+            wait_for(client, queue[0].futures)
+            try:
+                outputs = client.gather(queue[0].futures)
+            except Exception:
+                if client.status == "running":
+                    self.refresh()  # a worker that has just joined may have failed because of its release
+                raise
+            finished = queue.popleft()
+            _release(finished.futures)
+            advance(finished.rows)
+            return outputs
 
-    try:
-        for wave in waves:
-            # dask would hash a plain dict, with every array in it, and refuse what it cannot hash.
-            graph = HighLevelGraph.from_collections(uuid4().hex, wave.graph)
-            with warnings.catch_warnings():
-                # Samples in the client's memory travel in the graph: scattered data would die with its worker.
-                warnings.filterwarnings("ignore", "Sending large graph")
-                queued.append((client.get(graph, list(wave.outputs), sync=False), sum(wave.rows.values())))
-            if len(queued) > 1:
-                yield collect()
-        while queued:
-            yield collect()
-    finally:
-        for futures, _ in queued:  # releasing needs no answer from a scheduler that may be gone
-            for future in futures:
-                future.release()
+        try:
+            with reporting_lost_scheduler(client):
+                for wave in waves:
+                    enqueue(wave)
+                    while self._is_full(queue):
+                        yield collect()
+                while queue:
+                    yield collect()
+        finally:
+            _release(chain(constants.values(), *(each.futures for each in queue)))
+
+    def _is_full(self, queue: "deque[_QueuedWave]") -> bool:
+        if len(queue) < 2:
+            return False
+        wanted_tasks = min(QUEUED_TASKS_PER_THREAD * self.threads, MAX_QUEUED_TASKS)
+        return sum(each.tasks for each in queue) >= wanted_tasks or sum(each.bytes for each in queue) >= QUEUED_BYTES
+
+
+class _QueuedWave(NamedTuple):
+    futures: "list[Future]"
+    tasks: int
+    rows: int
+    bytes: float
+
+
+def _release(futures: "Iterable[Future]") -> None:
+    """Free results now, not at the next garbage collection. This needs no answer from a scheduler that may be gone."""
+    for future in futures:
+        future.release()
 
 
 def _allowed_cores() -> int:
@@ -173,42 +267,22 @@ def _allowed_cores() -> int:
     return min(CPU_COUNT, int(share)) if share.isdigit() and int(share) else CPU_COUNT
 
 
-MIN_TASK_ROWS = 2**19  # the client scans fewer than these in the time that a task takes to come back
-
-
 def reduce_on_cluster(
     column: Source, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
 ) -> Finding:
-    """Return what ``reduce_locally`` does, from one task for each of the cluster's threads."""
-    n = len(column)
-    if n <= MIN_TASK_ROWS or not column.on_workers or active_client() is None:
+    """Call ``Scheduler.reduce_column`` on the active scheduler. Without a cluster this imports no dask."""
+    if len(column) <= MIN_SCAN_ROWS or active_client() is None:
         return reduce_locally(column, examine, merge)
-    from dask.task_spec import Task
-
-    scheduler = Scheduler()
-    step = scanned_rows(column, scheduler.threads)
-
-    def waves() -> Iterator[Wave]:
-        for first in range(0, n, wave_rows := step * scheduler.threads):
-            last, name = min(n, first + wave_rows), f"scan-{uuid4().hex}"
-            edges = [*range(first, last, step), last]
-            graph, blocks = column.blocks(edges, wave_rows)
-            for start, block in zip(edges, blocks, strict=False):
-                graph[name, start] = Task((name, start), _fold_block, block, start, examine, merge)
-            counts = {(name, start): stop - start for start, stop in pairwise(edges)}
-            yield Wave(graph, list(counts), counts)
-
-    with closing(scheduler.run(waves(), lambda _: None)) as outputs:
-        return reduce(merge, chain.from_iterable(outputs))
+    return Scheduler().reduce_column(column, examine, merge)
 
 
 def scanned_rows(column: Source, threads: int) -> int:
     """Return the length of a task: whole chunks, and a thread's share of the column if that is not too much to hold."""
-    rows = min(max(MIN_TASK_ROWS, len(column) / threads), TASK_BYTES / column.row_bytes)
+    rows = min(max(MIN_SCAN_ROWS, len(column) / threads), TASK_BYTES / column.row_bytes)
     return math.ceil(rows / column.chunk_rows) * column.chunk_rows
 
 
-def _fold_block(
+def _reduce_block(
     block: Array, start: int, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
 ) -> Finding:
     return reduce_locally(Source(block, ""), examine, merge, start)

@@ -37,7 +37,7 @@ class Source:
     chunk_rows = 1  # reading one row decodes this many
     chunk_bytes = 0  # of one decoded chunk, which may hold only a part of each of its rows
     on_workers = False  # if not, the client reads the rows and sends them
-    read_in_pieces = False  # whether a task can read rows whenever it wants them, as through ``spans``
+    read_in_pieces = False  # whether a task can call ``read`` itself, whenever it wants rows
 
     def __init__(self, array: Any, name: str):
         self.array, self.name = array, name
@@ -113,13 +113,6 @@ class Source:
             arguments.append(pieces[0] if len(pieces) == 1 else Task(None, _join, *pieces))
         return graph, arguments
 
-    def spans(self, edges: Sequence[int]) -> Blocks:
-        """As ``blocks``, but each argument is a ``Span``, so that a long task holds only the rows that it is at."""
-        from dask.task_spec import DataNode, Task, TaskRef
-
-        me = f"store-{uuid4().hex}"
-        return {me: DataNode(me, self)}, [Task(None, Span, TaskRef(me), range(*pair)) for pair in pairwise(edges)]
-
     def content_mark(self) -> str:
         """Return what can be learned cheaply about all the values, to tell this collection from an edited one."""
         digest = hashlib.sha256()
@@ -134,17 +127,6 @@ class Source:
         step = max(1, max(READ_BYTES, self.chunk_bytes) // self.row_bytes)
         runs = np.split(rows, np.flatnonzero(np.diff((rows - rows[0]) // step)) + 1)
         return _join(*(self.read(run[0], run[-1] + 1)[run - run[0]] for run in runs))
-
-
-@dataclass(frozen=True)
-class Span:
-    """Rows of a source that are read as they are sliced."""
-
-    source: Source
-    rows: range
-
-    def __getitem__(self, part: slice) -> Array:
-        return self.source.read(self.rows[part].start, self.rows[part].stop)
 
 
 @dataclass(frozen=True)

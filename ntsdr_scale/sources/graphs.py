@@ -12,7 +12,7 @@ from dask.blockwise import optimize_blockwise
 from dask.core import flatten
 from dask.task_spec import TaskRef
 
-from ntsdr_scale._runtime.cluster import active_client, wait_for
+from ntsdr_scale._runtime.cluster import active_client, reporting_lost_scheduler, wait_for
 from ntsdr_scale._runtime.internals import is_plain_from_zarr, map_constants
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.sources.base import READ_BYTES, Blocks, Source, ZarrSource, stacked
@@ -82,12 +82,13 @@ def dask_source(array: da.Array, name: str) -> Source:
 def _computed(array: da.Array) -> Array:
     if (client := active_client()) is None:
         return np.asanyarray(array.compute())
-    future = client.compute(array)
-    try:
-        wait_for(client, [future])
-        return np.asanyarray(future.result())
-    finally:
-        future.release()
+    with reporting_lost_scheduler(client):
+        future = client.compute(array)
+        try:
+            wait_for(client, [future])
+            return np.asanyarray(future.result())
+        finally:
+            future.release()
 
 
 def _with_known_chunks(array: da.Array) -> da.Array:

@@ -13,7 +13,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.model.statistics import join_classes
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection
-from ntsdr_scale.sources.values import HEAVIEST_WEIGHT, holds_floats, real_numbers, responses, sample_weights
+from ntsdr_scale.sources.values import MAX_WEIGHT, holds_floats, real_numbers, responses, sample_weights
 
 ROWS_OF_EACH_CLASS = 4
 MAX_CLASSES = 4096
@@ -22,7 +22,7 @@ BLOCK_ROWS = 2**17
 Finding = TypeVar("Finding")
 
 
-class Fold(Protocol):
+class ColumnReducer(Protocol):
     """Examines each block of a column, with its row numbers, and merges the findings in the order of the rows."""
 
     def __call__(
@@ -49,14 +49,16 @@ def reduce_locally(
     merge: Callable[[Finding, Finding], Finding],
     first_row: int = 0,
 ) -> Finding:
-    """The ``Fold`` that reads in this thread."""
-    step, rows = max(1, BLOCK_ROWS // column.chunk_rows) * column.chunk_rows, range(first_row, first_row + len(column))
+    """The ``ColumnReducer`` that reads in this thread."""
+    step = max(1, BLOCK_ROWS // column.chunk_rows) * column.chunk_rows
+    rows = range(first_row, first_row + len(column))
     return reduce(
         merge, (examine(rows[at : at + step], column.read(at, at + step)) for at in range(0, len(rows), step))
     )
 
 
 def has_classes(data: Collection, response: str | None) -> bool:
+    """Say whether y holds class labels, going by the parameter ``response`` or else by its type."""
     if data.y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Pass y, or use a store with an array y."
@@ -70,26 +72,36 @@ def has_classes(data: Collection, response: str | None) -> bool:
     return classes
 
 
-def has_fractions(data: Collection, fold: Fold = reduce_locally) -> bool:
+def has_fractions(data: Collection, reduce_column: ColumnReducer = reduce_locally) -> bool:
     """Say whether y holds numbers that are not whole, and so are hardly meant as labels."""
     if data.y is None or data.y.dtype.kind not in "fO":
         return False
-    examine, rows = partial(_holds_fractions, data.y.name), range(min(len(data), 1024))
-    return examine(rows, data.y.read(0, len(rows))) or fold(data.y, examine, operator.or_)
+    examine = partial(_holds_fractions, data.y.name)
+    rows = range(min(len(data), 1024))
+    return examine(rows, data.y.read(0, len(rows))) or reduce_column(data.y, examine, operator.or_)
 
 
-def scan_response(data: Collection, classes: bool, fold: Fold = reduce_locally) -> ResponseScan:
+def scan_response(data: Collection, classes: bool, reduce_column: ColumnReducer = reduce_locally) -> ResponseScan:
     """Check all of y and the weights, in blocks, before any long work starts."""
     assert data.y is not None
     name = data.y.name
     first = None if classes else responses(data.y.read(0, 1), range(1), name, False)[0]
-    scan = fold(data.y, partial(_scan_block, name, first), partial(_merge_scans, name))
+    scan = reduce_column(data.y, partial(_scan_block, name, first), partial(_merge_scans, name))
     if data.weights is None:
         return scan
-    heaviest, digest = fold(data.weights, partial(_scan_weights, data.weights.name), _merge_weights)
-    if 0 < heaviest < 1 / HEAVIEST_WEIGHT:
-        raise ValueError(f"The largest sample_weight is only {heaviest:.3g}. Divide the weights by their mean.")
+    max_weight, digest = reduce_column(data.weights, partial(_scan_weights, data.weights.name), _merge_weights)
+    if 0 < max_weight < 1 / MAX_WEIGHT:
+        raise ValueError(f"The largest sample_weight is only {max_weight:.3g}. Divide the weights by their mean.")
     return replace(scan, digest=scan.digest << 64 | digest)
+
+
+def column_digest(column: Source, reduce_column: ColumnReducer = reduce_locally) -> int:
+    """Return a hash of all the values of a column, which does not depend on its chunks."""
+    return reduce_column(column, _digest_block, operator.add) % 2**64
+
+
+def _digest_block(rows: range, block: Array) -> int:
+    return _digest(block if block.dtype.kind in "biuf" else block.astype(object), rows)
 
 
 def _holds_fractions(name: str, rows: range, block: Array) -> bool:

@@ -1,18 +1,26 @@
-"""The one place where the values of X, y and the weights are checked, a block at a time."""
+"""The one place where the values of X and of the columns beside it are checked, a block at a time."""
 
+import threading
 import warnings
+from dataclasses import dataclass, field
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
+from ntsdr_scale._runtime.cluster import running_task
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.exceptions import DataMismatchWarning, OutlierWarning
 from ntsdr_scale.features.protocol import FeatureMap
+from ntsdr_scale.model.metadata import ValueRange
 
-LARGEST_VALUE = 1e300  # a sum of larger ones would overflow
+MAX_VALUE = 1e300  # a sum of larger ones would overflow
 OUTLIER_RATIO = 1e8
-LARGEST_RATIO = {"float32": 1e14, "float64": 1e100}
-HEAVIEST_WEIGHT = 1e20  # its square, and its product with float32 features, must not overflow
+MAX_RATIO = {"float32": 1e14, "float64": 1e100}
+MAX_WEIGHT = 1e20  # its square, and its product with float32 features, must not overflow
 Rows = Array | range  # the place of each row of a block in its collection
+
+_warning_lock = threading.Lock()
 
 
 def real_numbers(block: Array, rows: Rows, name: str) -> Array:
@@ -35,17 +43,17 @@ def real_numbers(block: Array, rows: Rows, name: str) -> Array:
     if block.dtype.kind == "f":
         if block.dtype.itemsize not in (4, 8):
             block = block.astype(np.float64)
-        if not -LARGEST_VALUE <= float(block.min(initial=0)) <= float(block.max(initial=0)) <= LARGEST_VALUE:
+        if not -MAX_VALUE <= float(block.min(initial=0)) <= float(block.max(initial=0)) <= MAX_VALUE:
             if not np.isfinite(block).all():
                 _refuse(~np.isfinite(block), rows, name, "holds NaN or infinity", "Drop it, or fill in those entries")
-            cause = f"has values above {LARGEST_VALUE:g}"
-            _refuse(np.abs(block) > LARGEST_VALUE, rows, name, cause, "Check its unit and any fill value")
+            cause = f"has values above {MAX_VALUE:g}"
+            _refuse(np.abs(block) > MAX_VALUE, rows, name, cause, "Check its unit and any fill value")
     return block
 
 
 def check_in_range(samples: Array, rows: Rows, name: str, feature_map: FeatureMap[Any]) -> None:
     """Refuse a sample so far beyond the pilot's scale that its features would overflow."""
-    limit = feature_map.centre + feature_map.scale * LARGEST_RATIO[feature_map.dtype]
+    limit = feature_map.centre + feature_map.scale * MAX_RATIO[feature_map.dtype]
     if samples.dtype.kind != "f" and limit > 256.0**samples.itemsize:
         return
     if max(float(samples.max()), -float(samples.min())) > limit:
@@ -54,15 +62,44 @@ def check_in_range(samples: Array, rows: Rows, name: str, feature_map: FeatureMa
 
 
 def warn_of_outlier(samples: Array, rows: Rows, name: str) -> None:
-    """The fit copes with an artefact, but values so far out are seldom measurements."""
+    """Warn of a sample that is orders of magnitude larger than the others: such values are seldom measurements."""
     axes = tuple(range(1, samples.ndim))
     peaks = np.maximum(samples.max(axis=axes).astype(np.float64), -samples.min(axis=axes).astype(np.float64))
     if peaks.any() and peaks.max() / OUTLIER_RATIO > (typical := np.median(peaks[peaks > 0])):
         warnings.warn(
             f"Sample {rows[int(peaks.argmax())]} of {name} has values up to {peaks.max():.3g}, where {typical:.3g} is "
             "typical. Check its unit and any fill value.",
+            OutlierWarning,
             stacklevel=2,
         )
+
+
+@dataclass(eq=False)
+class RangeWatch:
+    """Warns once in a pass, whatever the number of threads and workers, of samples outside the training range."""
+
+    usual: ValueRange | None
+    name: str
+    warned: bool = False
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+    def check(self, samples: Array, rows: range) -> None:
+        if self.warned or self.usual is None or (mismatch := self.usual.mismatch(samples)) is None:
+            return
+        with _warning_lock:
+            if self.warned:
+                return
+            self.warned = True
+        which = f"sample {rows[0]}" if len(rows) == 1 else f"samples {rows[0]} to {rows[-1]}"
+        message = f"The values of {which} of {self.name} {mismatch}"
+        if running_task() is None:
+            warnings.warn(message, DataMismatchWarning, stacklevel=2)
+            return
+        import distributed
+
+        # Each worker has its own copy of this watch, and its own warnings reach only its log.
+        if distributed.Lock(f"ntsdr-warning-{self.token}").acquire(timeout=0.05):
+            distributed.warn(message, DataMismatchWarning)
 
 
 def class_labels(block: Array, rows: Rows, name: str) -> Array:
@@ -92,14 +129,19 @@ def responses(block: Array, rows: Rows, name: str, classes: bool) -> Array:
     return real_numbers(block, rows, name).astype(np.float64).reshape(len(block), -1)
 
 
+def covariate_values(block: Array, rows: Rows, name: str) -> Array:
+    """Return a covariate as (n,) finite numbers, or as labels if it is not numeric."""
+    check = real_numbers if block.dtype.kind in "biuf" or holds_floats(block) else class_labels
+    return check(block, rows, f"the covariate {name!r}")
+
+
 def sample_weights(block: Array, rows: Rows, name: str) -> Array:
+    """Return ``block`` as (n,) weights in float64, none of them negative."""
     weights = real_numbers(block, rows, name).astype(np.float64)
     if (weights < 0).any():
         _refuse(weights < 0, rows, name, "has a negative weight", "Use weights of zero or more")
-    if (weights > HEAVIEST_WEIGHT).any():
-        _refuse(
-            weights > HEAVIEST_WEIGHT, rows, name, f"is above {HEAVIEST_WEIGHT:g}", "Divide the weights by their mean"
-        )
+    if (weights > MAX_WEIGHT).any():
+        _refuse(weights > MAX_WEIGHT, rows, name, f"is above {MAX_WEIGHT:g}", "Divide the weights by their mean")
     return weights
 
 

@@ -1,9 +1,9 @@
 """The sizes of a job, and how it is cut into batches, tasks and waves."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Protocol
@@ -21,6 +21,8 @@ TASK_WORK, TASK_BYTES = 3e10, 2**25  # a task takes some tenths of a second, and
 TASKS_PER_THREAD, MAX_TASKS_PER_THREAD = 8, 64  # in one wave
 THREADS_AT_SHORTEST_TASKS = 16  # with more, tasks grow so that the scheduler keeps up
 SENT_BYTES = 2**27  # of one wave, where the client sends the samples
+SMALL_CHUNK_BYTES = 2**21  # of a column such as y: each task decodes such a chunk for itself
+QUEUED_BYTES = 2**26  # of samples and outputs, beyond which no more than two waves are queued on a cluster
 WORK_PER_STATISTICS_BYTE = 150  # of merging and moving a task's result
 WORK_PER_WAVE = 3e9
 WORK_PER_BYTE_READ = 200
@@ -35,8 +37,6 @@ class Workers(Protocol):
 
     @property
     def is_cluster(self) -> bool: ...
-
-    def threads_now(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,6 @@ class TaskLayout:
     def wave_rows(self) -> int:
         return self.task_rows * self.threads * self.tasks_per_thread
 
-    def now(self, workers: Workers) -> "TaskLayout":
-        """Return the layout for the workers that a cluster has at this moment."""
-        return replace(self, threads=workers.threads_now())
-
     def edges(self, start: int, stop: int) -> list[int]:
         """Cut the next wave from ``start`` into tasks of nearly equal length, as many for each thread."""
         batches, per_task = math.ceil((stop - start) / self.batch_rows), self.task_rows // self.batch_rows
@@ -79,7 +75,11 @@ class Workload:
     dtype: str
     sums: SumCost | None = None
     output_bytes: int = 0  # a sample
-    columns: tuple[Source, ...] = ()  # y and the weights
+    columns: Mapping[str, Source] = field(default_factory=dict)  # read beside X; see ``Collection.columns``
+
+    def __post_init__(self) -> None:  # TEMPORARY
+        if isinstance(self.columns, tuple):
+            object.__setattr__(self, "columns", {str(at): each for at, each in enumerate(self.columns)})
 
     @property
     def computing_work(self) -> float:
@@ -207,7 +207,7 @@ def pass_needs(job: Workload, layout: TaskLayout, workers: Workers) -> Needs:
     threads = min(batches, layout.threads if not workers.is_cluster else workers.threads_per_process)
     tasks = min(threads * layout.tasks_per_thread, max(threads, math.ceil(n / layout.task_rows)))
     reading = _reading_bytes(X, replace(layout, task_rows=layout.read_rows), threads, job.sums is not None)
-    reading += sum(_reading_bytes(each, layout, threads, job.sums is not None) for each in job.columns)
+    reading += sum(_reading_bytes(each, layout, threads, job.sums is not None) for each in job.columns.values())
     if workers.is_cluster and not X.on_workers:  # two waves are under way, and one is being packed
         reading += min(2 * n, 3 * layout.wave_rows) * X.row_bytes
     values = batch * math.prod(X.shape[1:])

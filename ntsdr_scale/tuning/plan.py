@@ -31,6 +31,7 @@ from ntsdr_scale.tuning.pilot import pilot_size
 from ntsdr_scale.tuning.scoring import scoring_work
 from ntsdr_scale.tuning.search import search_budget
 
+FIT_COLUMNS = "y", "weights", "covariates"  # that the pass of a fit reads beside X
 STARTING_WORK = 4e10  # loading the compiled code, and opening the store
 SPENT_SHARE = 0.7  # of the search's budget
 WORK_PER_CHUNK = 3e7  # zarr's own, which one thread of each process does
@@ -103,7 +104,7 @@ class _Fit:
         cost, rows = settings.cost(options.sample_shape), pilot_size(options.n, options.sample_shape, options.exact)
         check_components(solver.settings.n_components, solver.settings.form, cost.mode_widths)
         sizes = Dimensions(settings, cost, n_classes or TYPICAL_RESPONSE_FEATURES, n_classes is not None, options.dtype)
-        job = Workload(data.X, cost, options.dtype, solver.sum_cost(sizes), columns=data.summed_columns)
+        job = Workload(data.X, cost, options.dtype, solver.sum_cost(sizes), columns=data.columns(*FIT_COLUMNS))
         pilot = decomposition.pilot_cost(rows, options.dtype)
         return _Fit(decomposition, options, job, rows, pilot, solver.solve_cost(sizes, rows))
 
@@ -139,7 +140,7 @@ class _Fit:
         job, pilot, rows = self.job, self.pilot, self.rows
         samples = {"Use smaller samples, or store them in a smaller dtype": rows * job.X.row_bytes}
         reading = 0
-        for source in (each for each in (job.X, *job.columns) if not each.in_memory):
+        for source in (each for each in (job.X, *job.columns.values()) if not each.in_memory):
             at_once = min(len(source), max(1, READ_BYTES // source.row_bytes))
             reading = max(reading, 3 * at_once * source.row_bytes + source.decoding_bytes(at_once))
         design = {pilot.remedy: pilot.bytes}

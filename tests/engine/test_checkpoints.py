@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import zarr
 
-from ntsdr_scale import NTSDRRegressor, TuckerNTSDR, load
-from ntsdr_scale.engine import checkpoint, summing
+from ntsdr_scale import NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, load
+from ntsdr_scale.engine import checkpoint, passes
 from ntsdr_scale.storage import drafts, output
+from ntsdr_scale.storage.format import read_checkpoint, write_checkpoint
 from ntsdr_scale.tuning import scoring as judging
 from tests.engine import rigs
 from tests.engine.rigs import N, X, assert_same, in_child, small, watched, y
@@ -24,7 +25,7 @@ def fit_until_killed(model, store, labels, path, victim, calls):
     """Die at a later call of a function: in the pass, in the search, or in the middle of a save."""
     rigs.shorten_tasks()
     owner, name = {
-        "pass": (summing, "real_numbers"),
+        "pass": (passes, "real_numbers"),
         "search": (judging, "held_out_losses"),
         "save": (output, "put_in_place"),
         "swap": (output.Path, "rename"),
@@ -47,7 +48,7 @@ def counted(monkeypatch, owner, name):
 def test_a_killed_fit_goes_on_to_the_same_model(store, expected, tmp_path, monkeypatch, victim, calls):
     path = tmp_path / "check[point]"
     assert in_child(fit_until_killed, small(), store, y, path, victim, calls) == KILLED
-    batches = counted(monkeypatch, summing, "real_numbers")
+    batches = counted(monkeypatch, passes, "real_numbers")
     model = small(memory_limit="4GB").fit(watched(store), y, checkpoint=path)
     assert 0 < len(batches) <= 47 - (24 if victim == "pass" else 2) and model.n_samples_seen_ == N
     assert_same(model.transform(X), expected)
@@ -73,17 +74,18 @@ def test_an_unseeded_regressor_with_the_paper_solver_resumes(store, tmp_path):
 
 def test_a_finished_checkpoint_needs_no_pass_and_is_no_model(store, expected, tmp_path, monkeypatch):
     small().fit(store, checkpoint=tmp_path / "c")
-    batches = counted(monkeypatch, summing, "real_numbers")
-    assert_same(small().fit(store, checkpoint=tmp_path / "c").transform(X), expected)
+    batches = counted(monkeypatch, passes, "real_numbers")
+    model = small().fit(store, checkpoint=tmp_path / "c")
     assert not batches
+    assert_same(model.transform(X), expected)
     with pytest.raises(ValueError, match="a checkpoint store"):
         load(tmp_path / "c")
 
 
 def test_the_work_between_saves_follows_the_clock(store, tmp_path, monkeypatch):
     """On a clock by which a batch takes half a second, no more than five seconds' worth goes unsaved."""
-    batches, saves = counted(monkeypatch, summing, "real_numbers"), []
-    monkeypatch.setattr(summing, "time", type("Clock", (), {"monotonic": lambda: len(batches) / 2}))
+    batches, saves = counted(monkeypatch, passes, "real_numbers"), []
+    monkeypatch.setattr(passes, "time", type("Clock", (), {"monotonic": lambda: len(batches) / 2}))
     monkeypatch.setattr(checkpoint.Checkpoint, "save", lambda self: saves.append(len(batches) / 2))
     with dask.config.set(num_workers=2):
         small().fit(store, checkpoint=tmp_path / "c")
@@ -97,6 +99,18 @@ def test_other_settings_are_refused_by_name(tmp_path, change):
     with pytest.raises(ValueError, match=rf"other settings \({next(iter(change))}\)"):
         small(**change).fit(X[:200], y[:200], checkpoint=tmp_path / "c")
     assert (tmp_path / "c/zarr.json").read_bytes() == before
+
+
+@pytest.mark.parametrize("recorded", [True, False], ids=["this release", "release 0.2.0"])
+def test_a_checkpoint_of_one_decomposition_is_not_taken_for_auto(tmp_path, recorded):
+    images, labels = rigs.samples(40, (16, 16))
+    StretchedNTSDR(decomposition="svd", tuning=None, random_state=0).fit(images, labels, checkpoint=tmp_path / "c")
+    if not recorded:
+        state = read_checkpoint(tmp_path / "c")
+        del state.settings["decomposition"]
+        write_checkpoint(tmp_path / "c", state)
+    with pytest.raises(ValueError, match=r"other settings \(decomposition\)"):
+        StretchedNTSDR(decomposition="auto", tuning=None, random_state=0).fit(images, labels, checkpoint=tmp_path / "c")
 
 
 @pytest.mark.parametrize("kind", ["memory", "memory map", "uncompressed store"])

@@ -10,6 +10,7 @@ import threading
 import time
 from contextlib import suppress
 from functools import partial
+from itertools import count
 
 import dask
 import dask.array as da
@@ -22,8 +23,7 @@ from distributed import Client, wait
 
 from ntsdr_scale import NTSDRClassifier, write_samples
 from ntsdr_scale._runtime import cluster as waiting
-from ntsdr_scale.engine import scheduling, summing
-from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.engine import passes, scheduling
 from ntsdr_scale.model.statistics import Recipe
 from ntsdr_scale.sources.collection import as_collection
 from ntsdr_scale.sources.scan import reduce_locally, scan_response
@@ -201,21 +201,16 @@ def test_a_job_beyond_a_workers_memory_is_refused(client, tmp_path):
 
 
 def test_waves_grow_with_workers_that_arrive_late(client, fitted, store, monkeypatch):
-    counts, make_wave, begin = [], summing._wave, Scheduler.__init__
-
-    def begin_with_one_worker(scheduler):
-        begin(scheduler)
-        scheduler.threads = 1
-
-    monkeypatch.setattr(Scheduler, "__init__", begin_with_one_worker)
-    monkeypatch.setattr(summing, "_wave", lambda *given: counts.append(len(given[2]) - 1) or make_wave(*given))
+    counts, make_wave, looks, nthreads = [], passes.Pass._wave, count(), client.nthreads
+    monkeypatch.setattr(client, "nthreads", lambda: dict(list(nthreads().items())[: 1 if next(looks) < 3 else 2]))
+    monkeypatch.setattr(passes.Pass, "_wave", lambda *given: counts.append(len(given[2]) - 1) or make_wave(*given))
     fitted.blank().partial_fit(store)
-    assert counts[0] == 2 * layout.TASKS_PER_THREAD
+    assert counts[:2] == [layout.TASKS_PER_THREAD, 2 * layout.TASKS_PER_THREAD]
 
 
 @pytest.mark.parametrize("response", ["labels", "numbers"])
 def test_the_workers_scan_y_and_find_what_the_client_would(client, tmp_path, monkeypatch, response):
-    monkeypatch.setattr(scheduling, "MIN_TASK_ROWS", 100)
+    monkeypatch.setattr(scheduling, "MIN_SCAN_ROWS", 100)
     monkeypatch.setattr(scheduling, "TASK_BYTES", 4000)
     values = np.where(np.isin(np.arange(N), [1499, 2900]), 7, 0 if response == "numbers" else y)
     stored = zarr.create_array(tmp_path, name="X", data=values, chunks=(100,))

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from examples import cluster
 from ntsdr_scale._runtime import progress
 from ntsdr_scale._runtime.threads import one_blas_thread
-from ntsdr_scale.engine import applying, summing
+from ntsdr_scale.engine import passes
 from ntsdr_scale.model.statistics import Recipe
 from ntsdr_scale.tuning import memory as layout
 from tests.engine import rigs
@@ -129,11 +129,11 @@ def allow_three_blas_threads():
 
 
 def interrupt_long_tasks(model, store, folder, writing):
-    layout.BATCH_ROWS = applying.BATCH_ROWS = 1
+    layout.BATCH_ROWS = 1
     signal.signal(signal.SIGINT, signal.default_int_handler)
     allow_three_blas_threads()
-    module, batches = applying if writing else summing, []
-    plain = module.real_numbers
+    batches = []
+    plain = passes.real_numbers
 
     def slow(*arguments):
         batches.append(me := object())
@@ -143,7 +143,7 @@ def interrupt_long_tasks(model, store, folder, writing):
         time.sleep(0.05)
         return plain(*arguments)
 
-    module.real_numbers = slow
+    passes.real_numbers = slow
     with pytest.raises(KeyboardInterrupt):
         model.transform_to(store, folder / "out.zarr") if writing else model.partial_fit(store)
     rigs.wait_until(lambda: not any(each.name.startswith("ntsdr") for each in threading.enumerate()))
@@ -266,7 +266,7 @@ def test_lazy_tasks_have_one_blas_thread(fitted, store):
 
 def compute_lazily(model, store):
     allow_three_blas_threads()
-    seen, plain = set(), applying.real_numbers
-    applying.real_numbers = lambda *given: seen.update(blas_threads()) or plain(*given)
+    seen, plain = set(), passes.real_numbers
+    passes.real_numbers = lambda *given: seen.update(blas_threads()) or plain(*given)
     model.transform(store).compute()
     assert seen == {1} and blas_threads() == {3}

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import zarr
 
-from ntsdr_scale.engine.fitting import workload
+from ntsdr_scale.engine.fitting import fitting_pass
 from ntsdr_scale.sources import base, graphs, scan
 from ntsdr_scale.sources.axes import RearrangedSource, Rearrangement
 from ntsdr_scale.sources.collection import as_collection, as_source
@@ -124,7 +124,7 @@ def test_a_billion_samples_make_few_tasks_that_hold_little(fitted, tmp_path, mon
     monkeypatch.setattr(layout, "TASK_BYTES", 2**25)
     stored = zarr.create_array(tmp_path, shape=(10**9, 6, 5), chunks=(5000, 6, 5), dtype="f8")
     cluster = SimpleNamespace(threads=1000, is_cluster=True)
-    wide = next(layout.layouts(workload(fitted._fitted, as_collection(stored), fitted.classes_), cluster))
+    wide = next(layout.layouts(fitting_pass(fitted._fitted, as_collection(stored), fitted.classes_).job, cluster))
     edges = wide.edges(0, 10**9)
     assert edges[-1] == 10**9 and len(edges) <= 2001
     assert wide.read_rows * X[0].nbytes <= 1.01 * 2**25
