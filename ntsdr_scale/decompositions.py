@@ -6,6 +6,7 @@ Pass one as an estimator's ``decomposition``, or a list of them to join their fe
 
 import inspect
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -13,11 +14,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from ntsdr_scale.parameters import same_value
 
 if TYPE_CHECKING:
+    from numpy.random import Generator
     from numpy.typing import ArrayLike
 
-__all__ = ["SVD", "Bands", "BaseDecomposition", "Cubes", "Network", "Patches", "Windows"]
+    from ntsdr_scale.arrays import Array
+
+__all__ = ["SVD", "Bands", "BaseDecomposition", "Cubes", "CustomDecomposition", "Network", "Patches", "Windows"]
 
 Count = int | str | None  # text and None stand for "auto"
+VARIADIC = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 class BaseDecomposition:
@@ -42,7 +47,8 @@ class BaseDecomposition:
         defaults : dict
             Each default by name, and ``inspect.Parameter.empty`` for a required parameter.
         """
-        return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}
+        parameters = inspect.signature(cls).parameters.values()
+        return {each.name: each.default for each in parameters if each.kind not in VARIADIC}
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters.
@@ -362,6 +368,114 @@ class Network(BaseDecomposition):
     device: str = "auto"
 
 
+class CustomDecomposition(BaseDecomposition, ABC):
+    """Base class for a decomposition of your own.
+
+    A subclass says what a sample's terms are, and what the features of each term's vectors are. The package sums their
+    products, ``F(X) = sum_i features(0, u_i) x features(1, v_i)``, and does the rest: the three forms, streaming,
+    clusters, evidence, the report, joining and saving.
+
+    Write ``core_shape``, ``terms`` and ``features``, and ``fit`` if anything is learned from the samples. Keep each
+    argument of ``__init__`` unchanged in an attribute of the same name. To load a saved model, define or import the
+    class first: a model store holds no code.
+
+    Attributes
+    ----------
+    name : str
+        The name in ``params_`` and in saved models. By default it is the class's name in lower case.
+    description : str, default="each sample"
+        For the report. It completes the sentence "The model looks at ...".
+    term_axes : tuple of int, default=()
+        The sample's axes over which the terms run, in C order, if there is one term per entry of those axes. Evidence
+        then has their shape. Otherwise it is one value per term.
+    search_space : dict, default={}
+        For each parameter, the other values that the search tries while it is left at its default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ntsdr_scale.decompositions import CustomDecomposition
+    >>> class Rows(CustomDecomposition):
+    ...     def core_shape(self, sample_shape):
+    ...         return sample_shape[1], 1
+    ...     def terms(self, samples):
+    ...         return samples, np.ones((*samples.shape[:2], 1))
+    ...     def features(self, mode, vectors):
+    ...         return np.abs(vectors)
+    >>> Rows().name
+    'rows'
+    """
+
+    description: ClassVar[str] = "each sample"
+    term_axes: ClassVar[tuple[int, ...]] = ()
+    search_space: ClassVar[Mapping[str, Sequence[Any]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" not in vars(cls):
+            cls.name = cls.__name__.lower()
+
+    @abstractmethod
+    def core_shape(self, sample_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the number of features of each mode. It is called before ``fit``, to plan memory.
+
+        Parameters
+        ----------
+        sample_shape : tuple of int
+            The shape of one sample. A vector of p entries has the shape (p, 1).
+
+        Returns
+        -------
+        widths : tuple of int
+            One entry per mode, and at least two. Their product is the number of features of a sample.
+        """
+
+    def fit(self, samples: "Array", random: "Generator") -> None:
+        """Learn from the pilot, without its response. By default nothing is learned.
+
+        It is called on a copy. The attributes that it sets are saved with the model, so they should be arrays, numbers,
+        text, or lists and tuples of those.
+
+        Parameters
+        ----------
+        samples : ndarray of shape (n_samples, *sample_shape)
+            Up to some thousands of training samples, in float64.
+        random : numpy.random.Generator
+            Seeded by the estimator's ``random_state``.
+        """
+
+    @abstractmethod
+    def terms(self, samples: "Array") -> "Sequence[ArrayLike]":
+        """Cut samples into terms. A sample's terms must depend on that sample alone.
+
+        Parameters
+        ----------
+        samples : ndarray of shape (n_samples, *sample_shape)
+            In float64.
+
+        Returns
+        -------
+        vectors : sequence of ndarray of shape (n_samples, n_terms, n_entries)
+            One array per mode, each with its own ``n_entries``. Every sample has the same number of terms.
+        """
+
+    @abstractmethod
+    def features(self, mode: int, vectors: "Array") -> "ArrayLike":
+        """Return the features of one mode's vectors.
+
+        Parameters
+        ----------
+        mode : int
+            The mode, counted from 0.
+        vectors : ndarray of shape (n_vectors, n_entries)
+            In float64.
+
+        Returns
+        -------
+        features : ndarray of shape (n_vectors, core_shape[mode])
+        """
+
+
 BUILT_IN: tuple[type[BaseDecomposition], ...] = (SVD, Bands, Patches, Windows, Cubes, Network)
 DecompositionLike = str | BaseDecomposition | Sequence[str | BaseDecomposition]
 
@@ -396,6 +510,6 @@ def plain_params(params: Mapping[str, Any]) -> dict[str, Any]:
     for part, label in zip(parts, part_labels(list(map(decomposition_name, parts))), strict=True):
         if isinstance(part, BaseDecomposition):
             prefix = f"{label}__" if len(parts) > 1 else ""
-            for name, value in part.changed_params().items():
+            for name, value in part.get_params().items():
                 plain[prefix + name] = os.fspath(value) if isinstance(value, os.PathLike) else value
     return plain

@@ -77,7 +77,7 @@ class Parameters:
         values = list(value) if np.iterable(value) and not isinstance(value, str) else [value] * self.order
         if len(values) != self.order:
             raise ValueError(
-                f"{name}={value!r} has {len(values)} entries, but the samples have {self.order} modes. "
+                f"{name}={value!r} has {len(values)} entries, but the decomposition has {self.order} modes. "
                 "Give one value per mode, or one for all."
             )
         return tuple(domain.checked(name, each) for each in values)

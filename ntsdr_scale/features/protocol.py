@@ -62,6 +62,7 @@ class Cost:
     term_values: int
     remedy: str  # what makes the core smaller, as in "Lower core_shape"
     scratch_bytes: int = 0  # of each thread, whatever the number of samples
+    process_bytes: int = 0  # of each process, such as a network and its library
 
 
 @dataclass(frozen=True)
@@ -107,13 +108,19 @@ class EvidenceLayout:
     of_power: bool = False  # the first mode holds channel patterns of oscillations, and the second their bands
 
 
+def _missing(owner: object, method: str) -> NotImplementedError:
+    name = owner.__name__ if isinstance(owner, type) else type(owner).__name__
+    return NotImplementedError(f"{name} has no method {method!r}, which this step needs. Add it to the class.")
+
+
 class Settings(Hashable, Protocol):
     """All that shapes a feature map, as a frozen dataclass. Its ``repr`` names it in a checkpoint."""
 
     def params(self) -> dict[str, Any]:
         """Return the estimator's parameters that ask for just these settings."""
 
-    def cost(self, sample_shape: Shape) -> Cost: ...
+    def cost(self, sample_shape: Shape) -> Cost:
+        """Return the cost of one sample."""
 
 
 class Terms(Protocol):
@@ -178,6 +185,7 @@ class FeatureMap(Protocol[T]):
     @property
     def modes(self) -> tuple[Mode, ...]:
         """One for each axis of a block of the core."""
+        raise _missing(self, "modes")
 
     @property
     def evidence_layout(self) -> EvidenceLayout:
@@ -200,19 +208,30 @@ class FeatureMap(Protocol[T]):
     @property
     def block_shapes(self) -> list[Shape]:
         """The core is these tensors, flattened and side by side. A mode's features stack its part of each block."""
+        raise _missing(self, "block_shapes")
 
     @property
     def core_size(self) -> int:
         return sum(map(math.prod, self.block_shapes))
 
-    def terms(self, samples: Array) -> T: ...
+    def terms(self, samples: Array) -> T:
+        """Cut samples (n, ...) into terms."""
+        raise _missing(self, "terms")
 
     def core(self, terms: T) -> Array:
         """Return (n, core_size) in ``dtype``. The caller must not write to it."""
+        raise _missing(self, "core")
 
     def project(self, terms: T, weights: Array) -> Array:
         """Return ``core(terms) @ weights``, (n, k), for ``weights`` (core_size, k) in ``dtype``."""
         return self.core(terms) @ weights
+
+    def linear_sketch(self, terms: T) -> Array | None:
+        """Return (n, k) linear functions of the samples, computed from their terms; None if the terms keep none.
+
+        A regressor extrapolates along them, where kernel features fade.
+        """
+        return None
 
     def folded(self, factors: Sequence[Array], paired: bool) -> "FeatureMap[T] | None":
         """Return a map whose core is the products of the functions ``phi_j @ factors[j]``, where that is quicker."""
@@ -220,13 +239,15 @@ class FeatureMap(Protocol[T]):
 
     def evidence(self, samples: Array, weights: Array) -> Array:
         """Return what each part of a sample adds to ``project``: (n, k, ...), which sums to it over the last axes."""
-        raise NotImplementedError(f"{type(self).__name__} has no evidence method, so it cannot explain a sample.")
+        raise _missing(self, "evidence")
 
     def mode_vectors(self, samples: Array) -> tuple[list[Array], Array]:
         """Return each term's vectors, one (n, n_terms, n_entries) array a mode, and its weight (n, n_terms)."""
+        raise _missing(self, "mode_vectors")
 
     def mode_features(self, mode: int, vectors: Array) -> Array:
         """Return ``phi(vectors)``, (k, n_features), for (k, n_entries) in float64, with the blocks side by side."""
+        raise _missing(self, "mode_features")
 
     def n_entries(self, mode: int) -> int:
         """Return the length of a mode's vectors as they enter ``mode_features``."""
@@ -250,6 +271,7 @@ class Builder(Protocol[S]):
     @property
     def defaults(self) -> S:
         """The user's values, and for the rest what suits this pilot."""
+        raise _missing(self, "defaults")
 
     def initial_candidates(self) -> Sequence[S]:
         """Return the settings by which "auto" judges this decomposition, the defaults first."""
@@ -260,6 +282,7 @@ class Builder(Protocol[S]):
 
         A line goes ever further one way, and ends where it stops helping. No candidate changes a value of the user's.
         """
+        raise _missing(self, "stages")
 
     def proxy_settings(self, settings: S) -> S:
         """Return the settings that are scored in place of these: cheaper ones that rank as they do."""
@@ -267,9 +290,11 @@ class Builder(Protocol[S]):
 
     def shared_work(self, settings: S) -> dict[Hashable, float]:
         """Return the work of ``build``, in parts. A part that an earlier candidate had is not paid for again."""
+        raise _missing(self, "shared_work")
 
     def build(self, settings: S) -> tuple[FeatureMap[Any], Terms]:
         """Return the map and the pilot's terms. The result does not depend on what was built before."""
+        raise _missing(self, "build")
 
 
 class Decomposition(Protocol[S]):
@@ -285,6 +310,7 @@ class Decomposition(Protocol[S]):
     @classmethod
     def suits(cls, request: Request) -> bool:
         """Say whether "auto" should try it on these samples."""
+        raise _missing(cls, "suits")
 
     @classmethod
     def n_modes(cls, parameters: Parameters, sample_shape: Shape) -> int:
@@ -301,11 +327,16 @@ class Decomposition(Protocol[S]):
 
     def given(self) -> dict[str, object]:
         """Return its parameters as they were read, with None for "auto"."""
+        raise _missing(self, "given")
 
     def defaults(self) -> S:
         """Return the settings as far as they are known before the pilot, for planning."""
+        raise _missing(self, "defaults")
 
-    def pilot_cost(self, rows: int, dtype: str) -> PilotCost: ...
+    def pilot_cost(self, rows: int, dtype: str) -> PilotCost:
+        """Return the cost of making a feature map from so many rows."""
+        raise _missing(self, "pilot_cost")
 
     def builder(self, samples: Array, dtype: str, seed: int) -> Builder[S]:
         """``samples`` (rows, *sample_shape) are the pilot's, in the order of the collection."""
+        raise _missing(self, "builder")

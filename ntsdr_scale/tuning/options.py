@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ntsdr_scale.decompositions import BaseDecomposition
+from ntsdr_scale.decompositions import (
+    BUILT_IN,
+    BaseDecomposition,
+    CustomDecomposition,
+    decomposition_name,
+    decomposition_parts,
+)
+from ntsdr_scale.features.custom import CustomAdapter
+from ntsdr_scale.features.joined import JoinedDecomposition, Part, common_order
 from ntsdr_scale.features.protocol import AxisNames, Decomposition, Request, Shape
 from ntsdr_scale.features.table import DECOMPOSITIONS
 from ntsdr_scale.parameters import COUNT, FLAG, POSITIVE, Parameters, is_auto, same_value
@@ -22,6 +30,8 @@ DESCRIPTIVE = "sampling_rate", "channel_axis"  # facts about the data, which lea
 
 @dataclass(frozen=True, eq=False)
 class Options:
+    """All that a fit is asked for."""
+
     request: Request
     decompositions: tuple[Decomposition[Any], ...]  # one, or those that "auto" chooses among
     solver: Solver
@@ -80,14 +90,17 @@ def parse_options(
 ) -> Options:
     """Check ``params`` for a collection of this ``shape``, with the samples on its first axis."""
     sample_shape = parse_sample_shape(params["sample_shape"], shape[1:])
-    read = Parameters(_with_own_parameters(params, params["decomposition"]), len(sample_shape))
-    sizes, exact = parse_components(params["n_components"], form, read.order), bool(read.one("exact", FLAG))
+    read = Parameters(params, len(sample_shape))
+    parts = _named_parts(read)
+    n_modes = common_order([kind.n_modes(own, sample_shape) for kind, own in parts] or [read.order])
+    sizes = parse_components(params["n_components"], form, n_modes)
+    exact = bool(read.one("exact", FLAG))
     tuning = params["tuning"] if is_auto(params["tuning"]) else read.choice("tuning", ("gcv", None))
     solver = _solver(SolverRequest(form, sizes, read, exact, tuning))
     request = Request(
         n=shape[0],
         sample_shape=sample_shape,
-        parameters=read,
+        parameters=parts[0][1] if len(parts) == 1 else read,
         axes=axes if sample_shape == shape[1:] else None,
         exact=exact,
         searched=tuning is not None and solver.forms_core,
@@ -99,7 +112,7 @@ def parse_options(
     )
     return Options(
         request=request,
-        decompositions=tuple(each(request) for each in _decompositions(request, solver)),
+        decompositions=_decompositions(request, parts, solver),
         solver=solver,
         n_landmarks_y=read.one("n_landmarks_y", COUNT),
         rho_y=read.one("rho_y", POSITIVE),
@@ -127,11 +140,13 @@ def parse_sample_shape(wanted: Any, stored: Shape) -> Shape:
 
 
 def parse_components(value: object, form: Form, order: int) -> int | Shape | None:
+    """Read ``n_components``: for the Tucker form, one size for each of the feature map's ``order`` modes."""
     read = Parameters({"n_components": value}, order)
     return read.each("n_components", COUNT) if form == "tucker" else read.one("n_components", COUNT)
 
 
 def parse_memory(value: int | str | None) -> int | None:
+    """Read ``memory_limit`` as bytes."""
     if value is None or is_auto(value):
         return None
     from dask.utils import parse_bytes
@@ -150,47 +165,74 @@ def optional_parameters() -> list[str]:
     return _parameters_of([*DECOMPOSITIONS, *SOLVERS])
 
 
-def _with_own_parameters(params: Mapping[str, Any], decomposition: object) -> dict[str, Any]:
-    """Return the estimator's parameters with a decomposition object replaced by its name and its own parameters."""
-    if not isinstance(decomposition, BaseDecomposition):
-        return dict(params)
-    own = decomposition.changed_params()
-    for name in _set_among(DECOMPOSITIONS, Parameters(params, 0)):
-        if name in own and not same_value(own[name], params[name]):
+def _named_parts(read: Parameters) -> list[Part]:
+    """Return each decomposition that was asked for, with the parameters that it reads. For "auto" there is none."""
+    value = read.given["decomposition"]
+    if is_auto(value):
+        return []
+    parts = [(_decomposition_type(part), _with_own_parameters(read, part)) for part in decomposition_parts(value)]
+    if not parts:
+        raise ValueError("decomposition is an empty list. Give at least one decomposition, or 'auto'.")
+    taken = _parameters_of([kind for kind, _ in parts])
+    _refuse_foreign(_set_among(DECOMPOSITIONS, read), taken, decomposition_name(value), DECOMPOSITIONS, "decomposition")
+    return parts
+
+
+def _decomposition_type(part: object) -> type[Decomposition[Any]]:
+    if isinstance(part, CustomDecomposition):
+        return CustomAdapter
+    if isinstance(part, type) and issubclass(part, BaseDecomposition):
+        raise TypeError(f"decomposition is the class {part.__name__}. Give an instance of it: {part.__name__}(...).")
+    by_name = {each.name: each for each in DECOMPOSITIONS}
+    name = part.name if isinstance(part, BaseDecomposition) else part
+    if is_auto(name):
+        raise ValueError("'auto' cannot be joined with other decompositions. Name each of them, as in 'bands+svd'.")
+    if not isinstance(name, str) or name not in by_name:
+        raise ValueError(
+            f"decomposition={part!r} is not known. Choose one of: {', '.join(map(repr, ['auto', *by_name]))}; "
+            "or give an object from ntsdr_scale.decompositions, or a list of them."
+        )
+    return by_name[name]
+
+
+def _with_own_parameters(read: Parameters, part: object) -> Parameters:
+    """Add a decomposition object's parameters to the estimator's. One that is set in both must have one value."""
+    own = part.changed_params() if isinstance(part, BUILT_IN) else {}
+    for name in _set_among(DECOMPOSITIONS, read):
+        if name in own and not same_value(own[name], read.given[name]):
             raise ValueError(
-                f"{name} is given twice: as {name}={params[name]!r}, and in {decomposition!r}. Leave one of them out."
+                f"{name} is given twice: as {name}={read.given[name]!r}, and in {part!r}. Leave one of them out."
             )
-    return {**params, **own, "decomposition": decomposition.name}
+    return replace(read, given={**read.given, **own, "decomposition": part})
 
 
 def _solver(request: SolverRequest) -> Solver:
     solvers = {each.name: each for each in SOLVERS}
     chosen = solvers[request.parameters.required("solver", tuple(solvers))]
-    _refuse_foreign(_set_among(SOLVERS, request.parameters), chosen, SOLVERS, "solver")
+    _refuse_foreign(_set_among(SOLVERS, request.parameters), chosen.parameters, chosen.name, SOLVERS, "solver")
     return chosen(request)
 
 
-def _decompositions(request: Request, solver: Solver) -> list[type[Decomposition[Any]]]:
+def _decompositions(request: Request, parts: list[Part], solver: Solver) -> tuple[Decomposition[Any], ...]:
     """Return the one that was asked for, or for "auto" all that suit the samples and take the settings given."""
-    by_name = {each.name: each for each in DECOMPOSITIONS}
-    name, given = (
-        request.parameters.choice("decomposition", tuple(by_name)),
-        _set_among(DECOMPOSITIONS, request.parameters),
-    )
-    usable = [each for each in DECOMPOSITIONS if each in (solver.decompositions or DECOMPOSITIONS)]
-    if name is not None:
-        if by_name[name] not in usable:
-            raise ValueError(
-                f"solver={solver.name!r} does not work with decomposition={name!r}. "
-                f"Leave out the solver, or use decomposition={usable[0].name!r}."
-            )
-        _refuse_foreign(given, by_name[name], DECOMPOSITIONS, "decomposition")
-        return [by_name[name]]
-    given = [each for each in given if each not in DESCRIPTIVE]
+    usable = list(solver.decompositions or DECOMPOSITIONS)
+    if not parts:
+        return tuple(kind(request) for kind in _suitable(request, usable))
+    if solver.decompositions and (len(parts) > 1 or parts[0][0] not in usable):
+        name = decomposition_name(request.parameters.given["decomposition"])
+        raise ValueError(
+            f"solver={solver.name!r} does not work with decomposition={name!r}. "
+            f"Leave out the solver, or use decomposition={usable[0].name!r}."
+        )
+    return (JoinedDecomposition(request, parts) if len(parts) > 1 else parts[0][0](request),)
+
+
+def _suitable(request: Request, usable: list[type[Decomposition[Any]]]) -> list[type[Decomposition[Any]]]:
+    given = [name for name in _set_among(DECOMPOSITIONS, request.parameters) if name not in DESCRIPTIVE]
     taking = [each for each in usable if set(given) <= set(each.parameters)]
     if not taking:
         closest = max(usable, key=lambda each: len(set(given) & set(each.parameters)))
-        _refuse_foreign(given, closest, DECOMPOSITIONS, "decomposition")
+        _refuse_foreign(given, closest.parameters, closest.name, DECOMPOSITIONS, "decomposition")
     if taking[0] is DECOMPOSITIONS[0] and (given or request.exact):
         return taking[:1]
     return [each for each in taking if each.suits(request)] or taking[:1]
@@ -209,12 +251,12 @@ def _set_among(owners: Sequence[Owner], read: Parameters) -> list[str]:
     return [name for name, value in values.items() if not is_auto(value) and name not in unset]
 
 
-def _refuse_foreign(given: list[str], chosen: Owner, owners: Sequence[Owner], kind: str) -> None:
+def _refuse_foreign(given: list[str], taken: Sequence[str], chosen: str, owners: Sequence[Owner], kind: str) -> None:
     for name in given:
-        if name not in chosen.parameters:
+        if name not in taken:
             owner = next(each.name for each in owners if name in each.parameters)
             raise ValueError(
-                f"{name} belongs to the {owner} {kind}, and does not apply to {kind}={chosen.name!r}. "
+                f"{name} belongs to the {owner} {kind}, and does not apply to {kind}={chosen!r}. "
                 f"Leave it out, or use {kind}={owner!r}."
             )
 
@@ -227,10 +269,12 @@ def _dtype(read: Parameters) -> str | None:
 
 
 def is_fixed_seed(random_state: object) -> bool:
+    """Return whether ``random_state`` gives the same seed every time."""
     return isinstance(random_state, int | np.integer) and 0 <= int(random_state) < 2**32
 
 
 def draw_seed(random_state: object) -> int:
+    """Return the seed of one fit. A generator advances, as in scikit-learn."""
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     if random_state is None or isinstance(random_state, np.random.RandomState) or is_fixed_seed(random_state):
