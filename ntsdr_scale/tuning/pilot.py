@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, row_slices
+from ntsdr_scale.features.streaming import Samples, StreamedSamples, max_held_rows
 from ntsdr_scale.robust.duplicates import distinct_rows, sketch_samples
 from ntsdr_scale.robust.outliers import OutlierFilter, fit_outlier_filter
 from ntsdr_scale.robust.weights import LIGHTEST, full_weight, moderated
 from ntsdr_scale.solvers.protocol import FOLDS
+from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ROWS_OF_EACH_CLASS, ResponseScan
 from ntsdr_scale.sources.values import (
@@ -21,41 +23,91 @@ from ntsdr_scale.sources.values import (
     sample_weights,
     warn_of_outlier,
 )
+from ntsdr_scale.tuning.options import Options
 
-PILOT_ROWS, PILOT_VALUES, MIN_PILOT_ROWS = 4096, 2**25, 16
+PILOT_ROWS = 4096
+MAX_PILOT_ROWS = 16_384  # with a search, the pilot grows with the collection up to here
+PILOT_SHARE = 8  # to one row in so many
+STREAMED_ROWS, MIN_STREAMED_ROWS, MAX_STREAMED_VALUES = 1024, 256, 2**30  # what a search sees of large samples
+SEARCH_BYTES_PER_ROW = 2**15  # a few copies of a candidate's core
 RUNS = 64  # the pilot reads about this many places, however large the store
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    rows: Array
-    samples: Array  # as stored
+    """Rows from all over a collection, in its order."""
+
+    rows: Array  # (n,) positions in the collection
+    samples: Samples  # in their stored shape and dtype
     y: Array
     weights: Array | None
     groups: Array | None  # numbered from 0
     population: int  # how many rows of the collection it stands for
+    group_labels: Array | None = None  # as the user gave them
+    covariates: dict[str, Array] = field(default_factory=dict)
+    sketches: Array | None = None  # ``sketch_samples`` of streamed samples, which saves reading them again
 
-    def take(self, rows: Array) -> "Pilot":
-        """Return the pilot of these sorted rows, which stands for as large a part of the collection."""
-        if len(rows) == len(self.rows):
+    def take(self, index: Array) -> "Pilot":
+        """Return the pilot of these sorted positions, which stands for the same share of the collection."""
+        if len(index) == len(self.rows):
             return self
-        weights = None if self.weights is None else self.weights[rows]
-        groups = None if self.groups is None else pd.factorize(self.groups[rows])[0]
-        population = self.population * len(rows) // len(self.rows)
-        return Pilot(self.rows[rows], self.samples[rows], self.y[rows], weights, groups, population)
+
+        def select(column: Array | None) -> Array | None:
+            return None if column is None else column[index]
+
+        return Pilot(
+            rows=self.rows[index],
+            samples=self.samples.take(index) if isinstance(self.samples, StreamedSamples) else self.samples[index],
+            y=self.y[index],
+            weights=select(self.weights),
+            groups=None if self.groups is None else pd.factorize(self.groups[index])[0],
+            population=self.population * len(index) // len(self.rows),
+            group_labels=select(self.group_labels),
+            covariates={name: column[index] for name, column in self.covariates.items()},
+            sketches=select(self.sketches),
+        )
 
 
 def pilot_size(n: int, sample_shape: tuple[int, ...], exact: bool = False) -> int:
-    return n if exact else min(n, PILOT_ROWS, max(MIN_PILOT_ROWS, PILOT_VALUES // math.prod(sample_shape)))
+    """Return the rows of a pilot for which no candidates are scored. It is held in memory."""
+    return n if exact else min(n, PILOT_ROWS, max_held_rows(sample_shape))
 
 
-def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
-    """Read ``size`` rows in short runs spread over the collection, and a few with responses that those runs lack."""
-    return _read(data, scan, _seeded_runs(len(data), size, seed), len(data))
+def search_pilot_size(options: Options, n_responses: int = 1) -> int:
+    """Return the rows of a fit's pilot: more than ``pilot_size`` for a search on large or on very many samples."""
+    size = pilot_size(options.n, options.sample_shape, options.exact)
+    if options.exact or not options.scores_settings:
+        return size
+    values = math.prod(options.sample_shape)
+    streamed = min(options.n, PILOT_ROWS, STREAMED_ROWS, max(MIN_STREAMED_ROWS, MAX_STREAMED_VALUES // values))
+    if options.tuning is None:
+        return max(size, streamed)
+    room = min(options.memory_limit or math.inf, 2**32) / 4  # so that growth never causes a refusal
+    affordable = int(room // (SEARCH_BYTES_PER_ROW + 16 * values + 64 * n_responses))
+    grown = min(options.n // PILOT_SHARE, MAX_PILOT_ROWS, max_held_rows(options.sample_shape), affordable)
+    return max(size, streamed, grown)
+
+
+def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int, *, stream: bool = False) -> Pilot:
+    """Read ``size`` rows in short runs spread over the collection, and a few with responses that those runs lack.
+
+    With ``stream``, samples that are too many to hold in memory are read again whenever they are needed.
+    """
+    return _read(data, scan, _seeded_runs(len(data), size, seed), len(data), stream and _is_large(data, size))
+
+
+def read_search_pilot(
+    data: Collection, scan: ResponseScan, options: Options, seed: int, smaller: Pilot | None = None
+) -> Pilot:
+    """Return the pilot on which a fit is designed. ``smaller`` is that of ``pilot_size``, if it has been read."""
+    size = search_pilot_size(options, 1 if scan.classes is None else len(scan.classes))
+    if smaller is None or size > pilot_size(options.n, options.sample_shape, options.exact):
+        smaller = read_pilot(data, scan, size, seed, stream=not options.exact)
+    return among_weighted(smaller, data, scan, size, seed)
 
 
 def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
-    """Where the pilot met rows without weight, return one drawn from the other rows of the collection."""
+    """If the pilot has rows of zero weight, return one drawn from the rows of the collection that have a weight."""
     source = data.weights
     if source is None or pilot.weights is None or moderated(pilot.weights).all():
         return pilot
@@ -74,7 +126,7 @@ def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int
     for rows in weighted_rows():
         chosen.append(rows[places[places < len(rows)]])
         places = places[places >= len(rows)] - len(rows)
-    return _read(data, scan, np.concatenate(chosen), population)
+    return _read(data, scan, np.concatenate(chosen), population, isinstance(pilot.samples, StreamedSamples))
 
 
 def drop_outliers_and_duplicates(pilot: Pilot) -> tuple[Pilot, OutlierFilter]:
@@ -83,7 +135,8 @@ def drop_outliers_and_duplicates(pilot: Pilot) -> tuple[Pilot, OutlierFilter]:
     Leaving out a row of what remains, or a fold, then leaves out all that is known of those samples.
     """
     weights = np.ones(len(pilot.y)) if pilot.weights is None or not pilot.weights.any() else pilot.weights
-    rows, signatures = np.flatnonzero(moderated(weights)), sketch_samples(pilot.samples)
+    rows = np.flatnonzero(moderated(weights))
+    signatures = sketch_samples(pilot.samples) if pilot.sketches is None else pilot.sketches
     screen = fit_outlier_filter(signatures[rows], pilot.y[rows])
     signatures = screen.placed(signatures)
     rows = rows[screen.trust(signatures[rows], pilot.y[rows]) == 1]
@@ -106,23 +159,51 @@ def group_folds(groups: Array | None) -> Array | None:
     return folds[groups]
 
 
-def _read(data: Collection, scan: ResponseScan, rows: Array, population: int) -> Pilot:
+def _is_large(data: Collection, size: int) -> bool:
+    return size > max_held_rows(data.X.shape[1:])
+
+
+def _read(data: Collection, scan: ResponseScan, rows: Array, population: int, stream: bool) -> Pilot:
     assert data.y is not None
+    has_classes = scan.classes is not None
     if len(rows) < population:
-        y = responses(data.y.take(rows), rows, data.y.name, scan.classes is not None)
+        y = responses(data.y.take(rows), rows, data.y.name, has_classes)
         rows = np.union1d(rows, np.array(_lacking_rows(y, scan), dtype=rows.dtype))
-    samples = real_numbers(data.X.take(rows), rows, data.X.name)
+    samples, extremes, sketches = _read_samples(data.X, rows, stream)
     weights = None if data.weights is None else sample_weights(data.weights.take(rows), rows, data.weights.name)
     counted = slice(None) if weights is None or weights.all() or not weights.any() else weights > 0
-    warn_of_outlier(samples[counted], rows[counted], data.X.name)
+    warn_of_outlier(extremes[counted], rows[counted], data.X.name)
+    labels = None if data.groups is None else class_labels(data.groups.take(rows), rows, data.groups.name)
     return Pilot(
-        rows,
-        samples,
-        responses(data.y.take(rows), rows, data.y.name, scan.classes is not None),
-        weights,
-        None if data.groups is None else pd.factorize(class_labels(data.groups.take(rows), rows, data.groups.name))[0],
-        max(population, len(rows)),
+        rows=rows,
+        samples=samples,
+        y=responses(data.y.take(rows), rows, data.y.name, has_classes),
+        weights=weights,
+        groups=None if labels is None else pd.factorize(labels)[0],
+        population=max(population, len(rows)),
+        group_labels=labels,
+        covariates={name: source.take(rows) for name, source in data.covariates.items()},
+        sketches=sketches,
     )
+
+
+def _read_samples(X: Source, rows: Array, stream: bool) -> tuple[Samples, Array, Array | None]:
+    """Return the checked samples, each one's least and greatest value (n, 2), and the sketches of streamed samples."""
+
+    def read(some: Array) -> Array:
+        return real_numbers(X.take(some), some, X.name)
+
+    def extremes(block: Array) -> Array:
+        axes = tuple(range(1, block.ndim))
+        return np.column_stack([block.min(axis=axes), block.max(axis=axes)])
+
+    if not stream:
+        held = read(rows)
+        return held, extremes(held), None
+    samples = StreamedSamples(read, rows, X.shape[1:], X.chunk_rows * len(rows) // len(X) + 1)
+    blocks = (samples[part] for part in row_slices(len(rows), 1, values=samples.block_rows))
+    ranges, sketches = zip(*((extremes(block), sketch_samples(block)) for block in blocks), strict=True)
+    return samples, np.concatenate(ranges), np.concatenate(sketches)
 
 
 def _lacking_rows(y: Array, scan: ResponseScan) -> list[int]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Builder, Decomposition, Settings
+from ntsdr_scale.features.streaming import Samples, make_builder
 from ntsdr_scale.solvers.moments import moments_work
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.scoring import CandidateScorer, Trial, scoring_work
@@ -41,10 +41,10 @@ def search_budget(decomposition: Decomposition[Any], options: Options, rows: int
     return float(np.clip(max(one_pass, count * candidate), LEAST_WORK, MAX_WORK))
 
 
-def search(samples: Array, judge: CandidateScorer, options: Options, seed: int) -> SearchResult:
+def search(samples: Samples, judge: CandidateScorer, options: Options, seed: int) -> SearchResult:
     """Return the settings for the pilot's ``samples`` (rows, *sample_shape)."""
     if not options.scores_settings or not judge.has_enough:
-        builder = options.decompositions[0].builder(samples, options.dtype, seed)
+        builder = make_builder(options.decompositions[0], samples, options.dtype, seed)
         return SearchResult(options.decompositions[0].name, builder, builder.defaults)
     leader: _SettingsSearch | None = None
     for decomposition in options.decompositions:  # one at a time, so that a loser's memory is freed
@@ -78,11 +78,11 @@ class _SettingsSearch:
     """It begins with the decomposition's openings. ``steps`` are the trials that were each the best so far."""
 
     def __init__(
-        self, decomposition: Decomposition[Any], samples: Array, judge: CandidateScorer, options: Options, seed: int
+        self, decomposition: Decomposition[Any], samples: Samples, judge: CandidateScorer, options: Options, seed: int
     ):
         self.name, self.builder, self.judge = (
             decomposition.name,
-            decomposition.builder(samples, options.dtype, seed),
+            make_builder(decomposition, samples, options.dtype, seed),
             judge,
         )
         self.shape, self.n_rows = options.sample_shape, len(samples)

@@ -17,15 +17,15 @@ from ntsdr_scale.features.bands.settings import (
     Span,
     Spectrum,
     equal_bands,
-    halved,
     motor_band,
     narrow_bands,
     standard_bands,
+    subdivided,
 )
 from ntsdr_scale.features.bands.signals import Bins
 from ntsdr_scale.features.protocol import Builder, Cores, Decomposition, PilotCost, Request, Shape, Stage
+from ntsdr_scale.features.streaming import subsample_rows
 from ntsdr_scale.parameters import POSITIVE, Domain, is_auto
-from ntsdr_scale.sample_spec import SECONDS, is_time
 from ntsdr_scale.stored import Stored
 
 MAX_SUBSAMPLE_ROWS, MAX_SUBSAMPLE_VALUES, MIN_SUBSAMPLE_ROWS = 1024, 2**23, 64
@@ -69,9 +69,8 @@ class BandBuilder(Builder[BandSettings]):
         self._n = n
         self._min_widths = min_widths
         self._shape = samples.shape[1:]
-        # At random, since every k-th row may all be of one class.
-        rows = np.random.default_rng(seed).permutation(len(samples))[: subsample_size(len(samples), self._shape)]
-        self._subsample = samples if len(rows) == len(samples) else samples[np.sort(rows)]
+        rows = subsample_rows(len(samples), subsample_size(len(samples), self._shape), seed)
+        self._subsample = samples if len(rows) == len(samples) else samples[rows]
         self._units = channel_units(self._subsample)
         self._maps: dict[BandSettings, BandMap] = {}
 
@@ -82,13 +81,11 @@ class BandBuilder(Builder[BandSettings]):
             return self._simplest
         several_needed = self._simplest.bands is not None
         for standard in self._allowed(self._standard):
-            small = (
-                self._keeps_channels(standard)
-                and standard.cost(self._shape).core_size <= MAX_FEATURES_PER_SAMPLE * self._n
-            )
+            size = standard.with_capacity(1).cost(self._shape).core_size
+            small = self._keeps_channels(standard) and size <= MAX_FEATURES_PER_SAMPLE * self._n
             if several_needed or (small and self._spectrum.passband is None):
-                return standard
-        return self._simplest
+                return self._subdivided(standard)
+        return self._subdivided(self._simplest)
 
     def initial_candidates(self) -> Sequence[BandSettings]:
         """Return sets of bands that suit different kinds of signal."""
@@ -96,7 +93,7 @@ class BandBuilder(Builder[BandSettings]):
             return [self.defaults]
         sets = self._allowed(self._standard, self._spectrum.peaks(), motor_band(self._span, self._duration))
         narrow = filter(self._keeps_channels, self._allowed(narrow_bands(self._span, self._duration)))
-        return list(dict.fromkeys([self.defaults, self._simplest, *sets, *narrow]))
+        return list(dict.fromkeys([self.defaults, *map(self._subdivided, [self._simplest, *sets, *narrow])]))
 
     def stages(self) -> Sequence[Stage[BandSettings]]:
         return [] if self._fixed else [self._narrower, self._each_alone]
@@ -111,8 +108,8 @@ class BandBuilder(Builder[BandSettings]):
 
     def _narrower(self, best: BandSettings) -> Iterator[list[BandSettings]]:
         if bins := best.bins(self._shape[1]):
-            halves = halved(bins)
-            yield list(filter(self._keeps_channels, self._allowed(halves, halved(halves))))
+            halves = subdivided(bins, 2)
+            yield list(filter(self._keeps_channels, self._allowed(halves, subdivided(halves, 2))))
 
     def _each_alone(self, best: BandSettings) -> Iterator[list[BandSettings]]:
         if 1 < best.n_bands <= MAX_BANDS_TRIED_ALONE:
@@ -122,11 +119,21 @@ class BandBuilder(Builder[BandSettings]):
     def _allowed(self, *sets: Bins) -> list[BandSettings]:
         """Return the settings of those sets that have the features asked for, and not too many bands."""
         rate, times = self._simplest.sampling_rate, self._shape[1]
-        found = (BandSettings.of_bins(bins, times, rate) for bins in sets if 0 < len(bins) <= MAX_BANDS)
+        found = (
+            BandSettings.of_bins(bins, times, rate, self._simplest.capacity)
+            for bins in sets
+            if 0 < len(bins) <= MAX_BANDS
+        )
         return [each for each in found if all(np.greater_equal(each.cost(self._shape).mode_widths, self._min_widths))]
 
     def _keeps_channels(self, settings: BandSettings) -> bool:
-        return settings.kept_channels(self._shape[0]) == self._shape[0]
+        """Say whether these bands need no projection of the channels at the default capacity."""
+        return settings.with_capacity(1).kept_channels(self._shape[0]) == self._shape[0]
+
+    def _subdivided(self, settings: BandSettings) -> BandSettings:
+        """Return the settings with ``capacity`` times as many bands, where that is above 1."""
+        bins = subdivided(settings.bins(self._shape[1]) or (self._span,), settings.capacity)
+        return next(iter(self._allowed(bins)), settings) if len(bins) > settings.n_bands else settings
 
     def _map(self, settings: BandSettings) -> BandMap:
         if settings not in self._maps:
@@ -167,7 +174,7 @@ class BandDecomposition(Decomposition[BandSettings]):
     parameters = ("bands", "sampling_rate")
     favoured_in_doubt = True  # a rhythm too weak to show in few trials still ranks new ones
     stored = (
-        Stored("band_settings", BandSettings, "bands sampling_rate"),
+        Stored("band_settings", BandSettings, "bands sampling_rate capacity"),
         Stored("band_map", BandMap, "n_times dtype units bins axes whiteners powers"),
     )
 
@@ -177,7 +184,7 @@ class BandDecomposition(Decomposition[BandSettings]):
         self._request = request
         self._bands = request.parameters.one("bands", BANDS)
         self._given_rate = request.parameters.one("sampling_rate", POSITIVE)
-        self._known_rate = self._given_rate or _rate_of_times(request)
+        self._known_rate = request.spec.sampling_rate
         if self._bands is not None:
             self._check_bands(self.defaults())
 
@@ -191,8 +198,8 @@ class BandDecomposition(Decomposition[BandSettings]):
             return False
         if request.tucker_sizes and np.greater(request.tucker_sizes, (math.comb(channels + 1, 2), times // 4)).any():
             return False
-        if request.axes and (is_time(request.axes[1]) or request.axes[1].get("name") == "column"):
-            return is_time(request.axes[1])
+        if request.spec.names[1] in ("time", "column"):
+            return request.spec.time_axis == 1
         return times != channels or not is_auto(request.parameters.given.get("sampling_rate"))
 
     def given(self) -> dict[str, object]:
@@ -202,15 +209,17 @@ class BandDecomposition(Decomposition[BandSettings]):
         rate, times = self._known_rate or 1.0, self._request.sample_shape[1]
         min_bands = self._min_widths[1]
         if self._bands is None and min_bands > 1:
-            return BandSettings.of_bins(equal_bands((1, (times + 1) // 2), min_bands), times, rate)
-        return BandSettings(self._bands if isinstance(self._bands, tuple) else None, rate)
+            return BandSettings.of_bins(
+                equal_bands((1, (times + 1) // 2), min_bands), times, rate, self._request.capacity
+            )
+        return BandSettings(self._bands if isinstance(self._bands, tuple) else None, rate, self._request.capacity)
 
     def pilot_cost(self, rows: int, dtype: str) -> PilotCost:
         shape, settings, itemsize = self._request.sample_shape, self.defaults(), np.dtype(dtype).itemsize
         cost, subsample = settings.cost(shape), subsample_size(rows, shape)
         work = 3 * subsample * settings.covariance_work(shape) + rows * cost.decomposing_work
         estimating = 8 * subsample * math.prod(shape) + 24 * settings.n_bands * shape[0] ** 2 + cost.scratch_bytes
-        largest = cost.core_size if self._bands else min(MAX_CORE_SIZE, 32 * cost.core_size)
+        largest = cost.core_size if self._bands else max(cost.core_size, min(MAX_CORE_SIZE, 32 * cost.core_size))
         remedy = "Give fewer bands or channels, or shorter samples"
         held = estimating + rows * cost.core_size * itemsize
         return PilotCost(work, held, remedy, held + rows * largest * itemsize)
@@ -250,10 +259,10 @@ class BandDecomposition(Decomposition[BandSettings]):
 
 
 def _shape_problem(request: Request) -> str | None:
-    shape, axes = request.sample_shape, request.axes
+    shape = request.sample_shape
     if len(shape) != 2:
         return f"these have shape {shape}. Reshape them, or choose another decomposition"
-    if axes and is_time(axes[0]) and not is_time(axes[1]):
+    if request.spec.time_axis == 0:
         return "these have their times first. Swap the two axes"
     if shape[1] < MIN_TIMES:
         return (
@@ -261,15 +270,3 @@ def _shape_problem(request: Request) -> str | None:
             f"pass sample_shape=(1, {math.prod(shape)})"
         )
     return None
-
-
-def _rate_of_times(request: Request) -> float | None:
-    """Return the rate of the second axis's values, if they are evenly spaced times."""
-    axis = request.axes[1] if request.axes else {}
-    times, unit = np.asarray(axis.get("values", ())), SECONDS.get(axis.get("unit") or "s")
-    if times.shape != request.sample_shape[1:] or times.dtype.kind not in "iuf" or unit is None:
-        return None
-    step = (float(times[-1]) - float(times[0])) / (len(times) - 1)
-    if not (step > 0 and np.allclose(np.diff(times), step, rtol=0.5, atol=0)):  # the times may have been rounded
-        return None
-    return float(f"{1 / (step * unit):.6g}")

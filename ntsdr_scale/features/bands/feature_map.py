@@ -9,7 +9,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, row_slices
 from ntsdr_scale.features.bands.signals import SHIFT, Bins, band_signals, detrended, shifted_logarithms
-from ntsdr_scale.features.protocol import Cores, FeatureMap, Mode, Shape
+from ntsdr_scale.features.protocol import Cores, EvidenceLayout, FeatureMap, Mode, Shape
 
 LOADING = 0.02  # of a covariance's mean diagonal, added to its diagonal
 MIN_POWER = 1e-24  # of the usual power: what is left of a constant or a straight line is rounding
@@ -43,8 +43,13 @@ class BandMap(FeatureMap[Cores]):
         return float(self.units.max())
 
     @property
+    def evidence_layout(self) -> EvidenceLayout:
+        text = "how strongly the channels oscillate, alone and together"
+        return EvidenceLayout("table", text, (0, None), of_power=True)
+
+    @property
     def modes(self) -> tuple[Mode, ...]:
-        return Mode("channel pattern", (len(self.units),), 0), Mode("band", (len(self.powers),))
+        return Mode("channel pattern", (len(self.units),), 0), Mode("band", (len(self.powers),), kind="indicators")
 
     @property
     def block_shapes(self) -> list[Shape]:

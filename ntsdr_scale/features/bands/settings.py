@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -34,9 +34,10 @@ Bands = tuple[tuple[float, float], ...]
 class BandSettings:
     bands: Bands | None  # each from low up to, but without, high; None for one band of everything
     sampling_rate: float
+    capacity: float = 1.0
 
     @staticmethod
-    def of_bins(bins: Bins, n_times: int, sampling_rate: float) -> "BandSettings":
+    def of_bins(bins: Bins, n_times: int, sampling_rate: float, capacity: float = 1.0) -> "BandSettings":
         """Return the settings with just these ``bins``. Their edges are rounded down, to read well."""
         step = sampling_rate / n_times
         digits = 1 - math.floor(math.log10(step))
@@ -44,11 +45,14 @@ class BandSettings:
         def edge(index: int) -> float:
             return min(math.floor(index * step * 10**digits + 1e-9) / 10**digits, sampling_rate / 2)
 
-        return BandSettings(tuple((edge(start), edge(stop)) for start, stop in bins), sampling_rate)
+        return BandSettings(tuple((edge(start), edge(stop)) for start, stop in bins), sampling_rate, capacity)
 
     @property
     def n_bands(self) -> int:
         return 1 if self.bands is None else len(self.bands)
+
+    def with_capacity(self, capacity: float) -> "BandSettings":
+        return replace(self, capacity=capacity)
 
     def params(self) -> dict[str, Any]:
         return {"bands": "all" if self.bands is None else list(self.bands), "sampling_rate": self.sampling_rate}
@@ -65,9 +69,12 @@ class BandSettings:
 
     def kept_channels(self, channels: int) -> int:
         """Return k, the size of each band's covariance: all the channels, unless the core would be too large."""
-        if self.n_bands * math.comb(channels + 1, 2) <= MAX_CORE_SIZE:
-            return channels
-        return max(1, (math.isqrt(8 * PROJECTED_CORE_SIZE // self.n_bands + 1) - 1) // 2)
+        size: float = self.n_bands * math.comb(channels + 1, 2)
+        if size > MAX_CORE_SIZE * max(1, self.capacity):
+            size = PROJECTED_CORE_SIZE * self.capacity
+        elif self.capacity < 1:
+            size *= self.capacity
+        return max(1, (math.isqrt(int(8 * size // self.n_bands) + 1) - 1) // 2)
 
     def cost(self, sample_shape: Shape) -> Cost:
         channels, times = sample_shape
@@ -160,8 +167,10 @@ def equal_bands(span: Span, count: int) -> Bins:
     return tuple(pairwise(np.unique(np.linspace(*span, max(count, 1) + 1).round().astype(int)).tolist()))
 
 
-def halved(bins: Bins) -> Bins:
-    return tuple(half for band in bins for half in equal_bands(band, 2))
+def subdivided(bins: Bins, factor: float) -> Bins:
+    """Return about ``factor`` times as many bands, by cutting each into equal parts. None is dropped."""
+    counts = np.diff(np.floor(factor * np.arange(len(bins) + 1) + 0.5)).astype(int).tolist()
+    return tuple(part for band, count in zip(bins, counts, strict=True) for part in equal_bands(band, count))
 
 
 def _cut(span: Span, places: Iterable[float]) -> Bins:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ntsdr_scale.features.patches.builder import MIN_SIDE, LocalDecomposition, axis_names, patch_axis
+from ntsdr_scale.features.patches.builder import MIN_SIDE, LocalDecomposition, patch_axis
 from ntsdr_scale.features.patches.feature_map import CubeMap, PatchMap, WindowMap
 from ntsdr_scale.features.patches.level import Level, PatchAxis
 from ntsdr_scale.features.patches.settings import COPIES, ImageLayout, ImagePreparation, LevelSettings, PatchSettings
@@ -19,6 +19,7 @@ from ntsdr_scale.stored import Stored
 FEW_CHANNELS = 4
 MIN_AUTO_SIDE, MAX_IMAGE_ASPECT, MAX_VOLUME_ASPECT = 8, 3, 4  # "auto" takes other shapes for plain tensors
 IMAGE_SIDE, VOLUME_SIDE = 64, 14  # larger samples are averaged down, or strided, to about this many places per side
+FULL_RESOLUTION_PLACES = 128  # per side, of an image that is strided and not averaged
 SMALL_SIDE, TWO_LEVEL_SIDE = 16, 24
 TWO_LEVEL_SAMPLES, MANY_SAMPLES = 1000, 20_000
 MAX_LANDMARKS = 252
@@ -63,19 +64,18 @@ class PatchDecomposition(LocalDecomposition):
                 f"decomposition='patches' takes (rows, columns), or those with channels first or last, but the samples "
                 f"are {shape}. " + ("Use decomposition='svd'." if len(shape) > 3 else "Leave channel_axis out.")
             )
-        side = self.values["channel_axis"]
-        self.layout = ImageLayout(shape, {"first": 0, "last": 2}[side] if side else _channel_axis(request))
+        self.layout = ImageLayout(shape, request.spec.channel_axis)
         self._check()
 
     @classmethod
     def suits(cls, request: Request) -> bool:
-        if len(request.sample_shape) > 3 or "time" in axis_names(request):
+        if not request.spec.may_be("image"):
             return False
-        lengths = ImageLayout(request.sample_shape, _channel_axis(request)).full_lengths
+        lengths = ImageLayout(request.sample_shape, request.spec.channel_axis).full_lengths
         return min(lengths) >= MIN_AUTO_SIDE and max(lengths) <= MAX_IMAGE_ASPECT * min(lengths)
 
     @property
-    def core_size(self) -> int:
+    def default_core_size(self) -> int:
         n = self.request.n
         return 1728 if n >= MANY_SAMPLES else 1152 if n >= TWO_LEVEL_SAMPLES else 576
 
@@ -96,7 +96,10 @@ class PatchDecomposition(LocalDecomposition):
         if depth == 1:
             cuts = tuple(patch_axis(length, size, stride, grid) for length in lengths)
             return PatchSettings(
-                layout, symmetry, None, self.last_levels([cuts], layout.n_channels, most, ALPHA, RIDGE)
+                layout,
+                symmetry,
+                None,
+                self.last_levels([cuts], layout.n_channels, values["n_landmarks"], most, ALPHA, RIDGE),
             )
         cells = [min(max(length // stride // FIRST_CELL, MIN_FIRST_CELLS), MAX_FIRST_CELLS) for length in lengths]
         fine = tuple(
@@ -104,18 +107,33 @@ class PatchDecomposition(LocalDecomposition):
         )
         first = LevelSettings(fine, layout.n_channels, FIRST_LANDMARKS, FIRST_ODD, ALPHA, RIDGE)
         cuts = tuple(patch_axis(length, min(2, length), 1, grid, padded=False) for length in first.grid)
-        return PatchSettings(layout, symmetry, first, self.last_levels([cuts], first.width, most, ALPHA, SECOND_RIDGE))
+        return PatchSettings(
+            layout,
+            symmetry,
+            first,
+            self.last_levels([cuts], first.width, values["n_landmarks"], most, ALPHA, SECOND_RIDGE),
+        )
+
+    def initial_candidates(self) -> list[PatchSettings]:
+        """Averaging down removes fine detail, such as noise or blur, so a search also tries the full resolution."""
+        candidates = super().initial_candidates()
+        if self.request.searched and candidates[0].layout.shrink > 1 and not self.values["shrink"]:
+            candidates += self.line(candidates[-1], self._own_resolution)
+        return candidates
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
         if self.request.n >= MANY_SAMPLES:  # two levels have won on all such collections that were tried
-            return self._scales, self.other_grids, self._symmetries
+            return self._scales, self.other_grids, self._symmetries, self.larger_cores
         return self._scales, self.other_grids, self._depths, self._symmetries
 
+    @property
+    def _own_resolution(self) -> dict[str, int]:
+        return {"shrink": 1, "stride": max(1, round(_mean_side(self.layout.full_lengths) / FULL_RESOLUTION_PLACES))}
+
     def _scales(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
-        """A large image may differ in its fine grain, which averaging removes, or in its broad shapes."""
+        """Try a finer and a coarser scale of an image that is averaged down."""
         if (shrink := best.layout.shrink) > 1:
-            yield self.line(best, {"shrink": 1, "stride": None})
-            yield self.line(best, {"shrink": math.isqrt(shrink), "stride": None})
+            yield self.line(best, {"shrink": max(2, math.isqrt(shrink)), "stride": None})
             yield self.line(best, {"shrink": 2 * shrink, "stride": None})
 
     def _depths(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
@@ -157,19 +175,6 @@ def _mean_side(lengths: Shape) -> float:
     return math.sqrt(math.prod(lengths))
 
 
-def _channel_axis(request: Request) -> int | None:
-    """Go by the store's names; then by an end with few entries; then by the end that is least like the middle."""
-    shape, names = request.sample_shape, axis_names(request)
-    if len(shape) == 2:
-        return None
-    if names[1] in ("row", "column"):
-        return 2 if names[1] == "column" else 0
-    first, middle, last = shape
-    if min(first, last) <= FEW_CHANNELS:
-        return 0 if first < last else 2
-    return 0 if abs(math.log(first / middle)) > abs(math.log(last / middle)) else 2
-
-
 class WindowDecomposition(LocalDecomposition):
     name = "windows"
     stored = (Stored("window_map", WindowMap, "preparation n_copies first lasts"),)  # the rest is that of patches
@@ -195,15 +200,11 @@ class WindowDecomposition(LocalDecomposition):
 
     @classmethod
     def suits(cls, request: Request) -> bool:
-        if len(request.sample_shape) != 2 or "row" in axis_names(request):
+        if not request.spec.may_be("series"):
             return False
         layout = _series_layout(request)
         channels, (length,) = layout.full_channels, layout.lengths
         return channels <= MAX_AUTO_CHANNELS and length >= max(MIN_AUTO_TIMES, 3 * channels // 2)
-
-    @property
-    def core_size(self) -> int:
-        return 1152
 
     def entry_errors(self) -> float:
         """Several channels may be EEG, where the SVD's own search finds much that its defaults miss."""
@@ -215,11 +216,13 @@ class WindowDecomposition(LocalDecomposition):
         stride = values["stride"] or (length // MAX_PLACES) | 1  # an even one would miss every other time of a dilation
         count = ((length - 1) // (size - 1)).bit_length() if size > 1 else 1
         cuts = [(patch_axis(length, size, stride, values["grid"], 2**power),) for power in range(count)]
-        levels = self.last_levels(cuts, self.layout.n_channels, MAX_WINDOW_LANDMARKS, WINDOW_ALPHA, WINDOW_RIDGE)
+        levels = self.last_levels(
+            cuts, self.layout.n_channels, values["n_landmarks"], MAX_WINDOW_LANDMARKS, WINDOW_ALPHA, WINDOW_RIDGE
+        )
         return PatchSettings(self.layout, "none", None, tuple(half for level in levels for half in _halves(level)))
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
-        return (self.other_grids,)
+        return self.other_grids, self.larger_cores
 
 
 def _halves(level: LevelSettings) -> list[LevelSettings]:
@@ -232,7 +235,7 @@ def _halves(level: LevelSettings) -> list[LevelSettings]:
 
 def _series_layout(request: Request) -> ImageLayout:
     """A vector comes as (p, 1), and is a series of one channel."""
-    times_first = request.sample_shape[1] == 1 or axis_names(request)[0] == "time"
+    times_first = request.sample_shape[1] == 1 or request.spec.time_axis == 0
     return ImageLayout(request.sample_shape, int(times_first))
 
 
@@ -263,16 +266,12 @@ class CubeDecomposition(LocalDecomposition):
 
     @classmethod
     def suits(cls, request: Request) -> bool:
-        shape, given = request.sample_shape, request.parameters.given
-        if len(shape) != 3 or {"time", "channel"} & set(axis_names(request)):
+        shape = request.sample_shape
+        if not request.spec.may_be("volume"):
             return False
-        if given.get("channel_axis") in ("first", "last") or given.get("symmetry") in ("mirror", "square"):
+        if request.parameters.given.get("symmetry") in ("mirror", "square"):
             return False
         return min(shape) >= MIN_AUTO_SIDE and max(shape) <= MAX_VOLUME_ASPECT * min(shape)
-
-    @property
-    def core_size(self) -> int:
-        return 1152
 
     def entry_errors(self) -> float:
         return 0.0
@@ -285,11 +284,14 @@ class CubeDecomposition(LocalDecomposition):
         cuts = tuple(patch_axis(length, size, stride, values["grid"]) for length in layout.lengths)
         most = min(MAX_LANDMARKS, max(48, self.request.n // 4))
         return PatchSettings(
-            layout, values["symmetry"] or "none", None, self.last_levels([cuts], 1, most, ALPHA, RIDGE)
+            layout,
+            values["symmetry"] or "none",
+            None,
+            self.last_levels([cuts], 1, values["n_landmarks"], most, ALPHA, RIDGE),
         )
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
-        return self._scales, self.other_grids, self._symmetries
+        return self._scales, self.other_grids, self._symmetries, self.larger_cores
 
     def _scales(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
         shrink, free = best.layout.shrink, {"stride": None, "patch_size": None}

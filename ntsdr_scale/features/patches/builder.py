@@ -4,7 +4,7 @@ import math
 import os
 from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +12,14 @@ from scipy.linalg import block_diag, qr
 from scipy.sparse import csc_array
 
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
-from ntsdr_scale.features.patches.feature_map import PatchMap, from_bundles, pooler, to_bundles
+from ntsdr_scale.features.patches.feature_map import (
+    PatchMap,
+    bundle_size,
+    empty_bundles,
+    from_bundles,
+    pooler,
+    to_bundles,
+)
 from ntsdr_scale.features.patches.level import PANEL, Level, PatchAxis, directions
 from ntsdr_scale.features.patches.settings import (
     KMEANS_ROUNDS,
@@ -24,14 +31,18 @@ from ntsdr_scale.features.patches.settings import (
     fit_image_preparation,
 )
 from ntsdr_scale.features.protocol import Builder, Cores, Decomposition, FeatureMap, PilotCost, Request, Stage
+from ntsdr_scale.features.streaming import Samples, StreamedSamples, core_growth, max_held_rows, subsample_rows
 from ntsdr_scale.parameters import COUNT
 
 KEPT_BYTES = 2**25  # of the last levels' sums, which candidates share
+MAX_IMAGE_BYTES = 3 * 2**26  # of a streamed pilot's prepared images; more are prepared again for each candidate
+BLOCK_VALUES = 2**22  # of the images that are prepared at once then
+LEARNING_ROWS = 128  # of a streamed pilot, from which the first level learns
 MAX_THREADS = 4
 MIN_SIDE = 3  # side of an image, or length of a series
 MAX_ODD = 72
 MAX_SEARCHED_CORE_SIZE = 4608  # where the user's n_landmarks sets the size
-PROXY_CORE_SIZE = 576
+CORE_SIZE, PROXY_CORE_SIZE = 1152, 576
 WEAK_AXIS = 0.1  # an axis with less than this share of the whitening's ridge is dropped
 ROUND_OFF = 1e-11  # a variance, where the images have about 1
 MIN_MEDIAN_SQUARE = 1e-6  # a median patch below this share of the mean's squared length is not scaled up further
@@ -45,6 +56,7 @@ Chain = tuple[LevelSettings, ...]  # levels, each on the sums of the one before
 class LocalDecomposition(Decomposition[PatchSettings]):
     """A decomposition into local pieces: its default settings, the candidates for the search, and its costs."""
 
+    streams_pilot = True
     map_type: ClassVar[type[PatchMap]]
     grids: ClassVar[tuple[int, ...]]  # that the search tries
     default_grid: ClassVar[int]
@@ -66,22 +78,30 @@ class LocalDecomposition(Decomposition[PatchSettings]):
     def stages(self) -> Sequence[Stage[PatchSettings]]: ...
 
     @property
-    @abstractmethod
+    def default_core_size(self) -> int:
+        return CORE_SIZE
+
+    @property
     def core_size(self) -> int:
         """The size of the core that the grid and the landmarks share."""
+        return round(self.default_core_size * (1 if self.values["n_landmarks"] else self.request.capacity))
 
     def given(self) -> dict[str, object]:
         return dict(self.values)
 
-    def builder(self, samples: Array, dtype: str, seed: int) -> "PatchBuilder":
+    def builder(self, samples: Samples, dtype: str, seed: int) -> "PatchBuilder":
         return PatchBuilder(self, samples, dtype, seed)
 
     def pilot_cost(self, rows: int, dtype: str) -> PilotCost:
-        settings, item = self.defaults(), np.dtype(dtype).itemsize
-        layout, scored = settings.layout, self.proxy_settings(settings, rows)
-        cost, sums = settings.cost(layout.sample_shape), sum(level.size for level in settings.levels)
-        values = math.prod(layout.lengths) * layout.n_channels + 2 * sums + 2 * settings.core_size
-        held = rows * item * values + max(level.learning_bytes for level in settings.levels) + cost.scratch_bytes
+        settings = self.defaults()
+        layout = settings.layout
+        item = np.dtype(dtype).itemsize
+        scored = self.proxy_settings(settings, rows)
+        cost = settings.cost(layout.sample_shape)
+        keeps_images = rows <= max_held_rows(layout.sample_shape) or self.keeps_streamed_images(layout, rows, dtype)
+        images = rows * layout.size if keeps_images else BLOCK_VALUES
+        sums = 2 * rows * (sum(level.size for level in settings.levels) + settings.core_size)
+        held = item * (images + sums) + max(level.learning_bytes for level in settings.levels) + cost.scratch_bytes
         work, candidate = (sum(work_in_parts(each, rows).values()) for each in (settings, scored))
         searching = held + min(KEPT_BYTES, 16 * rows * item * scored.core_size)
         return PilotCost(
@@ -92,6 +112,11 @@ class LocalDecomposition(Decomposition[PatchSettings]):
             proxy_settings=scored.cost(layout.sample_shape),
             candidate_work=candidate,
         )
+
+    def keeps_streamed_images(self, layout: ImageLayout, rows: int, dtype: str) -> bool:
+        """Say whether there is room for a streamed pilot's prepared images. It changes the speed, not the result."""
+        room = min(MAX_IMAGE_BYTES, (self.request.memory_limit or math.inf) / 8)
+        return rows * layout.size * np.dtype(dtype).itemsize <= room
 
     def defaults(self) -> PatchSettings:
         """Take the default grid, or the nearest that is possible."""
@@ -119,6 +144,14 @@ class LocalDecomposition(Decomposition[PatchSettings]):
         yield self.line(best, *({"grid": grid} for grid in self.grids[::-1] if grid < present))
         yield self.line(best, *({"grid": grid} for grid in self.grids if grid > present))
 
+    def larger_cores(self, best: PatchSettings) -> Iterator[list[PatchSettings]]:
+        """Very many samples can support more landmarks than the default."""
+        if self.values["n_landmarks"] is None:
+            params = best.params()
+            counts = (factor * params["n_landmarks"] for factor in core_growth(self.request.n))
+            larger = (self.settings(**params | {"n_landmarks": count}) for count in counts)
+            yield [each for each in larger if each.core_size <= MAX_SEARCHED_CORE_SIZE]
+
     def proxy_settings(self, settings: PatchSettings, rows: int) -> PatchSettings:
         """Score with fewer features where the pilot is a part of the data, or the user has made the core large."""
         size = self.core_size
@@ -135,22 +168,30 @@ class LocalDecomposition(Decomposition[PatchSettings]):
         return {name: self.values[name] or chosen.get(name) for name in self.parameters}
 
     def last_levels(
-        self, cuts: Sequence[tuple[PatchAxis, ...]], n_channels: int, max_landmarks: int, alpha: float, ridge: float
+        self,
+        cuts: Sequence[tuple[PatchAxis, ...]],
+        n_channels: int,
+        count: int | None,
+        max_landmarks: int,
+        alpha: float,
+        ridge: float,
     ) -> tuple[LevelSettings, ...]:
-        """Return a level for each of ``cuts``, with as many landmarks as the core has room for."""
+        """Return a level for each of ``cuts``, with ``count`` landmarks or as many as the core has room for."""
         request = self.request
         if request.exact:
             count = request.n * math.prod(cut.n_places for cut in cuts[0])
             return tuple(LevelSettings(each, n_channels, count, count, alpha, ridge, True) for each in cuts)
         width = self.core_size / len(cuts) / math.prod(cut.cells for cut in cuts[0])
-        room = min(max_landmarks, max(width / 2, width - MAX_ODD))
-        count = self.values["n_landmarks"] or PANEL * max(1, round(room / PANEL))
+        room = min(max_landmarks * request.capacity, max(width / 2, width - MAX_ODD))
+        count = count or PANEL * max(1, round(room / PANEL))
         return tuple(LevelSettings(each, n_channels, count, min(count, MAX_ODD), alpha, ridge) for each in cuts)
 
     @property
     def _max_core_size(self) -> int:
         return (
-            min(4 * self.core_size, MAX_SEARCHED_CORE_SIZE) if self.values["n_landmarks"] else 3 * self.core_size // 2
+            min(4 * self.core_size, MAX_SEARCHED_CORE_SIZE)
+            if self.values["n_landmarks"]
+            else 3 * max(self.core_size, PROXY_CORE_SIZE) // 2
         )
 
     def _violations(self, settings: PatchSettings) -> tuple[int, int]:
@@ -160,10 +201,36 @@ class LocalDecomposition(Decomposition[PatchSettings]):
         return int(lacking.sum()), 0 if self.values["grid"] else max(0, settings.core_size - self._max_core_size)
 
 
+@dataclass(frozen=True, eq=False)
+class StreamedBundles:
+    """The result of ``to_bundles``, computed a slice at a time."""
+
+    preparation: ImagePreparation
+    samples: Samples
+    dtype: str
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.samples) / bundle_size(self.dtype))
+
+    def __getitem__(self, bundles: slice) -> Array:
+        lanes = bundle_size(self.dtype)
+        return to_bundles(self.preparation, self.samples[bundles.start * lanes : bundles.stop * lanes], self.dtype)
+
+
+def _in_blocks(bundles: Array | StreamedBundles) -> Iterator[tuple[slice, Array]]:
+    """Yield the bundles with their positions: all at once if they are in memory."""
+    if not isinstance(bundles, StreamedBundles):
+        yield slice(0, len(bundles)), bundles
+        return
+    values = bundle_size(bundles.dtype) * bundles.preparation.layout.size
+    for block in row_slices(len(bundles), values, values=BLOCK_VALUES):
+        yield block, bundles[block]
+
+
 class PatchBuilder(Builder[PatchSettings]):
     """Candidates share the prepared images, the first level, and each copy's sums."""
 
-    def __init__(self, decomposition: LocalDecomposition, samples: Array, dtype: str, seed: int):
+    def __init__(self, decomposition: LocalDecomposition, samples: Samples, dtype: str, seed: int):
         self.decomposition = decomposition
         self.samples = samples
         self.dtype = dtype
@@ -205,12 +272,20 @@ class PatchBuilder(Builder[PatchSettings]):
 
     def _level(self, layout: ImageLayout, chain: Chain) -> Level:
         if (layout, chain) not in self._levels:
-            images = self._images(layout, chain[:-1])
-            self._levels[layout, chain] = learn_level(chain[-1], images, len(self.samples), self.seed)
+            if len(chain) == 1 and isinstance(self.samples, StreamedSamples):
+                rows = subsample_rows(len(self.samples), LEARNING_ROWS, self.seed)
+                images = StreamedBundles(self._preparation(layout), self.samples.take(rows), self.dtype)
+                level = learn_level(chain[0], images, len(rows), self.seed)
+            else:
+                level = learn_level(chain[-1], self._images(layout, chain[:-1]), len(self.samples), self.seed)
+            self._levels[layout, chain] = level
         return self._levels[layout, chain]
 
-    def _images(self, layout: ImageLayout, chain: Chain) -> Array:
+    def _images(self, layout: ImageLayout, chain: Chain) -> Array | StreamedBundles:
         """Return the pilot's bundles after these levels. They are large, so only the latest of each depth are kept."""
+        streamed = not chain and isinstance(self.samples, StreamedSamples)
+        if streamed and not self.decomposition.keeps_streamed_images(layout, len(self.samples), self.dtype):
+            return StreamedBundles(self._preparation(layout), self.samples, self.dtype)
         if (layout, chain) not in self._inputs:
             self._inputs = {key: kept for key, kept in self._inputs.items() if len(key[1]) != len(chain)}
             self._inputs[layout, chain] = (
@@ -221,13 +296,15 @@ class PatchBuilder(Builder[PatchSettings]):
         return self._inputs[layout, chain]
 
     def _pooled(self, layout: ImageLayout, chain: Chain, orientation: int) -> Array:
-        pool = pooler(
-            self._level(layout, chain), orientation if len(chain) == 1 else 0, min(local_threads(), MAX_THREADS)
-        )
-        return pool(
-            self._pooled(layout, chain[:-1], orientation)
-            if orientation and chain[:-1]
-            else self._images(layout, chain[:-1])
+        """Return the sums of the chain's last level, for one orientation of the images."""
+        below = chain[:-1]
+        pool = pooler(self._level(layout, chain), 0 if below else orientation, min(local_threads(), MAX_THREADS))
+        images = self._pooled(layout, below, orientation) if orientation and below else self._images(layout, below)
+        parts = [pool(bundles) for _, bundles in _in_blocks(images)]
+        return (
+            parts[0]
+            if len(parts) == 1
+            else np.concatenate(parts, out=empty_bundles((len(images), *parts[0].shape[1:]), self.dtype))
         )
 
     def _sums(self, layout: ImageLayout, chain: Chain, orientation: int) -> Array:
@@ -248,9 +325,10 @@ def work_in_parts(settings: PatchSettings, rows: int) -> dict[Hashable, float]:
     return parts
 
 
-def learn_level(settings: LevelSettings, bundles: Array, n: int, seed: int) -> Level:
+def learn_level(settings: LevelSettings, bundles: Array | StreamedBundles, n: int, seed: int) -> Level:
     """``bundles`` holds ``n`` images. On those the level's sums have about mean 0 and, all together, variance 1."""
-    rng, dtype = np.random.default_rng(seed), bundles.dtype
+    rng = np.random.default_rng(seed)
+    dtype = np.dtype(bundles.dtype)
     patches = _draw_patches(settings, bundles, n, rng)
     if settings.shape_only:
         mean, whitener = np.zeros(settings.n_entries, dtype), fit_shape_whitener(patches, settings)
@@ -318,20 +396,28 @@ def kernel_basis(landmarks: Array, alpha: float, n_odd: int) -> Array:
     return block_diag(*roots)
 
 
-def _draw_patches(settings: LevelSettings, bundles: Array, n: int, rng: np.random.Generator) -> Array:
-    """Return (at max_landmarks pool_size, n_entries)."""
-    cuts, lanes, total = settings.cuts, bundles.shape[-1], n * settings.n_places
+def _draw_patches(settings: LevelSettings, bundles: Array | StreamedBundles, n: int, rng: np.random.Generator) -> Array:
+    """Return a random sample of the images' patches, (at most pool_size, n_entries)."""
+    lanes = bundle_size(np.dtype(bundles.dtype).name)
+    total = n * settings.n_places
     drawn = np.sort(rng.choice(total, min(total, settings.pool_size), replace=False))
-    rows, *places = np.unravel_index(drawn, (n, *(cut.n_places for cut in cuts)))
+    rows, *places = np.unravel_index(drawn, (n, *(cut.n_places for cut in settings.cuts)))
     pixels = rows[:, None] // lanes
-    for cut, place in zip(cuts, places, strict=True):
+    for cut, place in zip(settings.cuts, places, strict=True):
         pixels = (pixels[:, :, None] * cut.length + cut.taps()[place, None, :]).reshape(len(drawn), -1)
-    return bundles.reshape(-1, settings.n_channels, lanes)[pixels, :, rows[:, None] % lanes].reshape(len(drawn), -1)
+    pixels_per_image = math.prod(cut.length for cut in settings.cuts)
+    parts = []
+    for block, images in _in_blocks(bundles):
+        own = slice(*np.searchsorted(rows, [block.start * lanes, block.stop * lanes]))
+        flat = images.reshape(-1, settings.n_channels, lanes)
+        parts.append(flat[pixels[own] - block.start * pixels_per_image, :, rows[own, None] % lanes])
+    return np.concatenate(parts).reshape(len(drawn), -1)
 
 
-def _standardized(level: Level, bundles: Array, n: int) -> Level:
-    """With the mean taken off, an ordinary patch is no evidence. With one spread, the dilations count alike."""
-    fused, lanes = pooler(level), bundles.shape[-1]
+def _standardized(level: Level, bundles: Array | StreamedBundles, n: int) -> Level:
+    """Center the features, so that an ordinary patch is no evidence, and scale them, so that levels count alike."""
+    fused = pooler(level)
+    lanes = bundle_size(np.dtype(bundles.dtype).name)
     starts = range(0, len(bundles), math.ceil(len(bundles) / STANDARD_BUNDLES))
     sums = np.concatenate([from_bundles(fused(bundles[at : at + 1]), n - at * lanes) for at in starts])
     variance = float(sums.var(axis=0, dtype=np.float64).mean()) * level.width
@@ -354,12 +440,6 @@ def patch_axis(length: int, size: int, stride: int, cells: int, dilation: int = 
     """Return an axis with no more cells than places."""
     whole = PatchAxis(length, size, stride, cells, dilation, padded)
     return replace(whole, cells=min(cells, whole.n_places))
-
-
-def axis_names(request: Request) -> list[object]:
-    """Return each axis's name in the store, or None."""
-    names = [axis.get("name") for axis in request.axes or []]
-    return names if len(names) == len(request.sample_shape) else [None] * len(request.sample_shape)
 
 
 def local_threads() -> int:

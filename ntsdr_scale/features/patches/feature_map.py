@@ -7,6 +7,7 @@ numba is slow to import, so it is imported when the first bundle is made.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from scipy.sparse import csr_array
 from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.features.patches.level import Level, PatchAxis, cut_patches, oriented, pick_patches, unoriented
 from ntsdr_scale.features.patches.settings import BUNDLE_BYTES, ImageLayout, ImagePreparation, along_lengths, core_shape
-from ntsdr_scale.features.protocol import Cores, FeatureMap, Mode, Shape
+from ntsdr_scale.features.protocol import Cores, EvidenceLayout, FeatureMap, Mode, Shape
+from ntsdr_scale.features.streaming import Samples
 
 BATCH_VALUES = 2**19  # of the images that go through the levels together
 Pooler = Callable[[Array], Array]
@@ -31,6 +33,7 @@ class PatchMap(FeatureMap[Cores]):
     lasts: tuple[Level, ...]  # their features stand side by side in phi
 
     evidence_axes: ClassVar[tuple[str, ...]] = ("row", "column")
+    evidence_text: ClassVar[str] = "small patches of each image, and where they lie"
 
     @property
     def sample_shape(self) -> Shape:
@@ -49,6 +52,10 @@ class PatchMap(FeatureMap[Cores]):
         return float(np.abs(self.preparation.centers).max())
 
     @property
+    def evidence_layout(self) -> EvidenceLayout:
+        return EvidenceLayout("places", self.evidence_text, tuple(self.preparation.layout.place_axes))
+
+    @property
     def modes(self) -> tuple[Mode, ...]:
         return self._vectors.modes
 
@@ -60,7 +67,7 @@ class PatchMap(FeatureMap[Cores]):
         layout, lanes = self.preparation.layout, bundle_size(self.dtype)
         chains = [self._chains(orientation) for orientation in range(self.n_copies)]
         cores = np.empty((len(samples), self.core_size), self.dtype)
-        step = lanes * max(1, BATCH_VALUES // (lanes * math.prod(layout.lengths) * layout.n_channels))
+        step = lanes * max(1, BATCH_VALUES // (lanes * layout.size))
         for rows in row_slices(len(samples), 1, values=step):
             bundles = to_bundles(self.preparation, samples[rows], self.dtype)
             copies = ([chain(bundles) for chain in copy] for copy in chains)
@@ -112,25 +119,32 @@ class PatchMap(FeatureMap[Cores]):
 @dataclass(frozen=True, eq=False)
 class WindowMap(PatchMap):
     evidence_axes: ClassVar[tuple[str, ...]] = ("time",)
+    evidence_text: ClassVar[str] = "short stretches of each series, and when they come"
 
 
 @dataclass(frozen=True, eq=False)
 class CubeMap(PatchMap):
     evidence_axes: ClassVar[tuple[str, ...]] = ("slice", "row", "column")
+    evidence_text: ClassVar[str] = "small cubes of each volume, and where they lie"
 
 
 def bundle_size(dtype: str) -> int:
     return BUNDLE_BYTES // np.dtype(dtype).itemsize
 
 
-def to_bundles(preparation: ImagePreparation, samples: Array, dtype: str) -> Array:
-    """Prepare ``samples``. Zeros fill up the last bundle."""
+def empty_bundles(shape: Shape, dtype: str) -> Array:
+    """Return zeros that are aligned as the compiled loop needs them."""
     from ntsdr_scale.features.batched_svd.lanes import aligned_zeros
     from ntsdr_scale.features.compiled import compiler_is_off
 
-    layout, lanes = preparation.layout, bundle_size(dtype)
-    shape = math.ceil(len(samples) / lanes), *layout.lengths, layout.n_channels, lanes
-    bundles = np.zeros(shape, dtype) if compiler_is_off() else aligned_zeros(shape, np.dtype(dtype))
+    return np.zeros(shape, dtype) if compiler_is_off() else aligned_zeros(shape, np.dtype(dtype))
+
+
+def to_bundles(preparation: ImagePreparation, samples: Samples, dtype: str) -> Array:
+    """Prepare ``samples``. Zeros fill up the last bundle."""
+    layout = preparation.layout
+    lanes = bundle_size(dtype)
+    bundles = empty_bundles((math.ceil(len(samples) / lanes), *layout.lengths, layout.n_channels, lanes), dtype)
     for row, image in enumerate(preparation.images(samples, dtype)):
         bundles[row // lanes, ..., row % lanes] = image
     return bundles
@@ -215,18 +229,21 @@ class ModeVectors:
 
     @property
     def modes(self) -> tuple[Mode, ...]:
-        layout, drawn = self.preparation.layout, list(self._drawn_sizes)
+        layout = self.preparation.layout
+        lengths = layout.full_lengths
+        drawn = list(self._drawn_sizes)
+        piece = partial(Mode, kind="pieces")
+        place = partial(Mode, kind="coordinates")
         if self._is_series:
-            return Mode("window", (layout.full_channels, *drawn)), Mode("time", layout.full_lengths, *layout.place_axes)
+            return piece("window", (layout.full_channels, *drawn)), place("time", lengths, *layout.place_axes)
         if layout.is_volume:
-            lengths = layout.full_lengths
-            return Mode("cube", tuple(drawn)), Mode("slice", lengths[:1], 0), Mode("place", lengths[1:])
+            return piece("cube", tuple(drawn)), place("slice", lengths[:1], 0), place("place", lengths[1:])
         if layout.channel_axis is None:
-            return Mode("patch", tuple(drawn)), Mode("place", layout.full_lengths)
-        axes = zip(("row", "column"), layout.full_lengths, layout.place_axes, strict=True)
-        modes = [Mode(name, (length,), axis) for name, length, axis in axes]
+            return piece("patch", tuple(drawn)), place("place", lengths)
+        axes = zip(("row", "column"), lengths, layout.place_axes, strict=True)
+        modes = [place(name, (length,), axis) for name, length, axis in axes]
         drawn.insert(self.patch_mode, layout.full_channels)
-        modes.insert(self.patch_mode, Mode("patch", tuple(drawn)))
+        modes.insert(self.patch_mode, piece("patch", tuple(drawn)))
         return tuple(modes)
 
     def n_entries(self, mode: int) -> int:

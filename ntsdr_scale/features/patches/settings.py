@@ -12,9 +12,11 @@ from scipy.sparse import csr_array
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.patches.level import PatchAxis
 from ntsdr_scale.features.protocol import Cost, Shape
+from ntsdr_scale.features.streaming import Samples, StreamedSamples
 
 MAX_CHANNELS = 32  # more are projected on their principal axes
 SPREAD_VALUES = 2**21  # of the pilot, for the channels' mean and spread
+MIN_SPREAD_ROWS = 16
 MAX_STANDARD_SCORE = 1e8  # in spreads; values are clipped there, so that no square overflows
 COPIES = {"none": 1, "mirror": 2, "flips": 4, "square": 8}  # how many orientations each symmetry averages over
 MAX_AXES = 72  # of a whitened patch
@@ -56,6 +58,11 @@ class ImageLayout:
     def n_channels(self) -> int:
         return min(self.full_channels, MAX_CHANNELS)
 
+    @property
+    def size(self) -> int:
+        """The number of values of a prepared image."""
+        return math.prod(self.lengths) * self.n_channels
+
     def blocks(self) -> list[csr_array]:
         """Return for each length the matrix that averages it down, (length, full_length)."""
         return [_averaging(full, kept) for full, kept in zip(self.full_lengths, self.lengths, strict=True)]
@@ -75,7 +82,7 @@ class ImagePreparation:
     scales: Array  # (full_channels,)
     projection: Array | None  # (full_channels, n_channels)
 
-    def images(self, samples: Array, dtype: str) -> Iterator[Array]:
+    def images(self, samples: Samples, dtype: str) -> Iterator[Array]:
         """Yield each sample as (*lengths, n_channels). The work is in float64, so an offset costs no digits."""
         # numpy is slow to broadcast along a short last axis, so whole lines are worked on.
         centers, gains = (np.tile(each, self.layout.lengths[-1]) for each in (self.centers, 1 / self.scales))
@@ -106,9 +113,18 @@ def _averaging(full: int, kept: int) -> csr_array:
     return csr_array((np.repeat(1 / np.diff(edges), np.diff(edges)), np.arange(full), edges))
 
 
-def fit_image_preparation(layout: ImageLayout, samples: Array) -> ImagePreparation:
-    some = samples[:: math.ceil(samples.size / SPREAD_VALUES)]
-    values = np.ascontiguousarray(layout.averaged(some).reshape(-1, layout.full_channels).T)
+def fit_image_preparation(layout: ImageLayout, samples: Samples) -> ImagePreparation:
+    """Estimate each channel's mean and spread, and the projection of many channels, from some of the samples."""
+    step = math.ceil(math.prod(samples.shape) / SPREAD_VALUES)
+    if isinstance(samples, StreamedSamples):  # take some pixels of several samples, not all of one
+        some = samples[:: max(1, min(step, len(samples) // MIN_SPREAD_ROWS))]
+        thinning = (len(some) * layout.size // SPREAD_VALUES) | 1
+    else:
+        some = samples[::step]
+        thinning = 1
+    blocks = (layout.averaged(some[rows]) for rows in row_slices(len(some), some[0].size))
+    pixels = np.concatenate([block.reshape(-1, layout.full_channels)[::thinning].copy() for block in blocks])
+    values = np.ascontiguousarray(pixels.T)
     peaks = np.maximum(np.abs(values).max(axis=1), np.finfo(float).tiny)
     values /= peaks[:, None]  # squares neither overflow nor vanish
     centers, spreads = values.mean(axis=1), values.std(axis=1)
@@ -224,7 +240,7 @@ class PatchSettings:
         last, layout = self.lasts[0], self.layout
         widths = core_shape(layout, last.grid, sum(level.width for level in self.lasts))
         remedy = "Use exact=False, fewer samples or a lower grid" if last.every_patch else "Lower n_landmarks or grid"
-        values = math.prod(layout.lengths) * layout.n_channels + 3 * sum(level.size for level in self.levels)
+        values = layout.size + 3 * sum(level.size for level in self.levels)
         scratch = 2**24 + BUNDLE_BYTES * values + 24 * math.prod(sample_shape) + 48 * last.n_landmarks**2
         return Cost(widths, self.core_size, self.work, 0.0, self.core_size, remedy, scratch)
 

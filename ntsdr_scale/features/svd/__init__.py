@@ -239,7 +239,7 @@ class SvdDecomposition(Decomposition[SvdSettings]):
         return True
 
     def given(self) -> dict[str, object]:
-        return vars(self.rules.given)
+        return vars(self.rules.given) | {"kernel": self.rules.given.kernel or "rbf"}  # as released checkpoints have it
 
     def defaults(self) -> SvdSettings:
         return self.rules.defaults()

@@ -11,9 +11,10 @@ import numpy as np
 from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.features.basis import Basis
 from ntsdr_scale.features.batched_svd import decompose
-from ntsdr_scale.features.protocol import FeatureMap, Mode, Shape
+from ntsdr_scale.features.protocol import EvidenceLayout, FeatureMap, Mode, Shape
 from ntsdr_scale.features.svd.components import Components, Preparation
 
+SKETCH_WIDTH = 16
 Blocks = list[tuple[Array, ...]]  # for each block of the core, one (n, rank, n_features) array per mode
 
 
@@ -39,6 +40,10 @@ class SvdMap(FeatureMap[Components]):
     @property
     def centre(self) -> float:
         return 0.0 if self.preparation.mean is None else float(np.abs(self.preparation.mean).max())
+
+    @property
+    def evidence_layout(self) -> EvidenceLayout:
+        return EvidenceLayout("components", "each sample's strongest rank-one components")
 
     @property
     def modes(self) -> tuple[Mode, ...]:
@@ -93,6 +98,14 @@ class SvdMap(FeatureMap[Components]):
                 alone = [tuple(mode[:, index : index + 1] for mode in block) for block in blocks]
                 evidence[rows, :, index] = np.concatenate(self._summed(alone), axis=1) @ weights
         return evidence
+
+    def linear_sketch(self, terms: Components) -> Array:
+        """Contract each sample's components with fixed rank-one tensors."""
+        products = terms.strengths[:, :, None].astype(np.float64)
+        for mode, directions in enumerate(terms.directions):
+            random = np.random.RandomState(mode)  # its stream is the same in every release of numpy
+            products = products * (directions @ random.standard_normal((directions.shape[-1], SKETCH_WIDTH)))
+        return products.sum(axis=1)
 
     def mode_vectors(self, samples: Array) -> tuple[list[Array], Array]:
         components = self.terms(samples)

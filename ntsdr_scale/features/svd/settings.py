@@ -115,7 +115,7 @@ class SvdParameters:
     n_landmarks: Shape | None
     landmarks: str | tuple[Array, ...] | None
     rank: int | None
-    kernel: str
+    kernel: str | None
     rho: tuple[float, ...] | None
     sign: str | None
     scaling: str | None
@@ -130,7 +130,7 @@ class SvdParameters:
             n_landmarks=read.each("n_landmarks", COUNT),
             landmarks=_landmarks(read),
             rank=read.one("rank", COUNT),
-            kernel=read.choice("kernel", KERNELS) or "rbf",
+            kernel=read.choice("kernel", KERNELS),
             rho=read.each("rho", POSITIVE),
             sign=read.choice("sign", ("symmetric", "first")),
             scaling=read.choice("scaling", ("root", "unit", "tapered")),
@@ -205,12 +205,13 @@ class SvdDefaults:
             rank=min(given.rank or from_solver.rank or _rank(shape), max_rank(shape)),
             sign=given.sign or from_solver.sign or "symmetric",
             scaling=given.scaling or from_solver.scaling or ("tapered" if tapered else "root"),
-            kernel=given.kernel,
+            kernel=given.kernel or "rbf",
             rho=given.rho or from_solver.rho or (2.0 if request.n >= MANY_SAMPLES else 1.0,) * order,
             landmarks="given" if arrays else given.landmarks if isinstance(given.landmarks, str) else LANDMARK_METHOD,
             n_landmarks=(),
             core_shape=None,
             given_landmarks=arrays,
+            core_share=request.capacity,
         )
         return self.completed(settings)
 
@@ -223,7 +224,7 @@ class SvdDefaults:
 
     def proxy_settings(self, settings: SvdSettings, rows: int) -> SvdSettings:
         """Exact mode too is scored with landmarks, and so takes the settings that they would choose."""
-        share = 1.0 if rows == self.request.n else PILOT_CORE_SHARE
+        share = (1.0 if rows == self.request.n else PILOT_CORE_SHARE) / max(1, self.request.capacity)
         scored = self._with_core(replace(settings, core_share=settings.core_share * share))
         chosen = self.given.n_landmarks or self.given.core_shape or settings.given_landmarks
         if chosen or scored.core_shape is None or max(scored.project) > TINY_MODE:
@@ -241,7 +242,8 @@ class SvdDefaults:
             core = self.given.core_shape or _core_shape(settings, self.request.tucker_sizes)
             counts = tuple(max(count, min(count * math.ceil(4 * side / count), max(512, 2 * side))) for side in core)
         else:
-            counts = (min(count, round(WHOLE_TENSOR_ENTRIES ** (1 / order))),) * order
+            count = min(count, round(WHOLE_TENSOR_ENTRIES ** (1 / order)))
+            counts = (max(2, round(count * settings.core_share ** (1 / order))),) * order
         if settings.given_landmarks is not None:
             return replace(settings, core_shape=core, n_landmarks=tuple(map(len, settings.given_landmarks)))
         return replace(settings, core_shape=core, n_landmarks=self.given.n_landmarks or counts)
