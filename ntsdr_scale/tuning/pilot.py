@@ -18,6 +18,7 @@ from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ROWS_OF_EACH_CLASS, ResponseScan
 from ntsdr_scale.sources.values import (
     class_labels,
+    covariate_values,
     real_numbers,
     responses,
     sample_weights,
@@ -182,7 +183,9 @@ def _read(data: Collection, scan: ResponseScan, rows: Array, population: int, st
         groups=None if labels is None else pd.factorize(labels)[0],
         population=max(population, len(rows)),
         group_labels=labels,
-        covariates={name: source.take(rows) for name, source in data.covariates.items()},
+        covariates={
+            name: covariate_values(source.take(rows), rows, source.name) for name, source in data.covariates.items()
+        },
         sketches=sketches,
     )
 

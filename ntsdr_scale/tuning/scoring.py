@@ -9,7 +9,9 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.decompositions import plain_params
 from ntsdr_scale.features.protocol import Builder, Cost, Settings
+from ntsdr_scale.features.response import ResponseMap, response_features
 from ntsdr_scale.robust.weights import effective_count
 from ntsdr_scale.solvers.held_out import HeldOut, held_out_losses
 from ntsdr_scale.solvers.protocol import FOLDS
@@ -18,6 +20,7 @@ from ntsdr_scale.tuning.pilot import Pilot, group_folds
 
 NO_GAIN = 1e-4  # of the response's variance
 MIN_ROWS = 20
+MAX_SCORED_RESPONSES = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +50,20 @@ class CandidateScorer:
     """``scores`` holds what is already known, by settings, and ``on_score`` is called when it has grown."""
 
     def __init__(
-        self, pilot: Pilot, response: Array, eta: float | None, scores: dict[str, HeldOut], on_score: Callable[[], None]
+        self,
+        pilot: Pilot,
+        response: Array,
+        eta: float | None,
+        scores: dict[str, HeldOut],
+        on_score: Callable[[], None],
+        nuisance: Any = None,
     ):
-        self.response, self.eta, self.scores, self.on_score = response, eta, scores, on_score
+        wide = response.shape[1] > MAX_SCORED_RESPONSES
+        self.response = response @ response_sketch(response.shape[1]) if wide else response
+        self.eta = eta
+        self.scores = scores
+        self.on_score = on_score
+        self.nuisance = nuisance
         self.weights = np.ones(len(response)) if pilot.weights is None else pilot.weights
         self.count = effective_count(self.weights)
         self.folds = group_folds(pilot.groups)
@@ -72,7 +86,7 @@ class CandidateScorer:
                     core, self.response, self.weights, self.folds, self.eta, self.count
                 )
                 self.on_score()
-            params = settings.params()
+            params = plain_params(settings.params())
             shown = {name: params[name] for name in builder.shown or params}
             self.trials[proxy_settings] = Trial(decomposition, settings, shown, self.scores[repr(proxy_settings)])
         return self.trials[proxy_settings]
@@ -115,3 +129,26 @@ class CandidateScorer:
 def scoring_work(cost: Cost, rows: int) -> float:
     smaller = min(rows, cost.core_size)
     return rows * (cost.core_work + 4 * cost.core_size * smaller) + 1.5 * ridge_work(smaller)
+
+
+def scoring_bytes(cost: Cost, rows: int, n_responses: int, dtype: str) -> int:
+    """Return the peak memory of scoring one candidate, beside what its builder holds."""
+    size = cost.core_size
+    features = size * (3 * np.dtype(dtype).itemsize * rows + 112 * min(rows, size))
+    return features + 96 * rows * min(n_responses, MAX_SCORED_RESPONSES)
+
+
+def response_sketch(n_responses: int) -> Array:
+    """Return a fixed random projection, (n_responses, MAX_SCORED_RESPONSES), which nearly keeps squared errors.
+
+    Row k is the image of the indicator of class k.
+    """
+    signs = np.random.RandomState(0).randint(2, size=(n_responses, MAX_SCORED_RESPONSES))
+    return (2 * signs - 1) / np.sqrt(MAX_SCORED_RESPONSES)
+
+
+def pilot_response(response_map: ResponseMap | None, y: Array, classes: Array | None) -> Array:
+    """Return the response features that candidates are scored on. Very many classes never become indicators."""
+    if classes is None or len(classes) <= MAX_SCORED_RESPONSES:
+        return response_features(response_map, y, classes)
+    return response_sketch(len(classes))[np.searchsorted(classes, y)]
