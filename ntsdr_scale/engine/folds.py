@@ -145,7 +145,7 @@ class FoldModel:
         if isinstance(self.head, LDAHead):
             return log_softmax(self.head(predictors), axis=1)
         assert response is not None and screen is not None
-        return self.head(predictors, screen.signatures(samples)) * response.scale + response.mean
+        return self.head(predictors) * response.scale + response.mean
 
 
 @dataclass(frozen=True, eq=False)

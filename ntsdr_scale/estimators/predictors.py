@@ -256,8 +256,10 @@ class _Estimate:
     shape: tuple[int, ...]
 
     def __call__(self, samples: Array) -> Array:
-        signatures = self.screen.signatures(samples) if self.screen and self.head.trends else None
-        return self.of_predictors(self.readout.predictors(samples), signatures)
+        terms = self.readout.feature_map.terms(samples)
+        return self.of_predictors(
+            self.readout(terms), self.readout.feature_map.linear_sketch(terms) if self.head.trends else None
+        )
 
     def of_predictors(self, predictors: Array, signatures: Array | None = None) -> Array:
         return (self.head(predictors, signatures) * self.scale + self.mean).reshape(len(predictors), *self.shape)

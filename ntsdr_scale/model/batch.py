@@ -1,10 +1,8 @@
 """Some rows of a collection, in memory: what every pass hands to its function."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.protocol import FeatureMap, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,17 +17,9 @@ class Batch:
     covariates: dict[str, Array] = field(default_factory=dict)  # (n,) each: numbers or labels
     folds: Array | None = None  # (n,)
     extra: dict[str, Array] = field(default_factory=dict)  # any other columns that the pass was given, unchecked
-    cached: tuple[tuple[FeatureMap[Any], Terms], ...] = ()  # terms that were computed earlier, with their maps
 
     def __len__(self) -> int:
         return len(self.rows)
-
-    def terms(self, feature_map: FeatureMap[Any]) -> Terms:
-        """Return the samples' terms under this map, from the cache if it has them."""
-        for cached_map, terms in self.cached:
-            if cached_map is feature_map:
-                return terms
-        return feature_map.terms(self.X)
 
     def take(self, index: Array | slice) -> "Batch":
         """Return the batch of the samples at these positions within it."""
@@ -46,5 +36,4 @@ class Batch:
             covariates={name: column[index] for name, column in self.covariates.items()},
             folds=select(self.folds),
             extra={name: column[index] for name, column in self.extra.items()},
-            cached=tuple((feature_map, terms.take(index)) for feature_map, terms in self.cached),
         )

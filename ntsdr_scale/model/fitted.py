@@ -4,16 +4,25 @@ import dataclasses
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.exceptions import FitWarning
 from ntsdr_scale.features.protocol import Cost, Settings, Shape
+from ntsdr_scale.features.response import indicators
 from ntsdr_scale.model.metadata import TrainingMetadata
-from ntsdr_scale.model.solving import HeadInputs, solve
-from ntsdr_scale.model.statistics import Recipe, Statistics, join_classes
+from ntsdr_scale.model.novelty import NoveltyScorer, fit_novelty
+from ntsdr_scale.model.prediction import ClassWeight, Prediction, class_weights
+from ntsdr_scale.model.solving import HeadInputs, match_priors, solve, solver_inputs
+from ntsdr_scale.model.statistics import Recipe, Statistics
+from ntsdr_scale.solvers.heads import LDAHead
 from ntsdr_scale.solvers.held_out import HeldOut
+from ntsdr_scale.solvers.moments import Moments
+from ntsdr_scale.solvers.nuisance import join_labels
+from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
 
 
@@ -29,6 +38,8 @@ class Model:
     origin: TrainingMetadata
     statistics: Statistics | None = None
     solved: Solution | None = None
+    reference: Reservoir | None = None  # some pilot rows, as examples of ordinary samples
+    reference_summed: bool = True  # whether the statistics include them
 
     @property
     def solution(self) -> Solution:
@@ -41,17 +52,53 @@ class Model:
     def cost(self) -> Cost:
         return self.map_settings.cost(self.recipe.feature_map.sample_shape)
 
+    def predictor(self, class_weight: ClassWeight = None) -> Prediction:
+        """Return the function from terms to predictions. A ``class_weight`` changes the priors and nothing else."""
+        head = self.solution.head
+        assert head is not None and self.statistics is not None
+        if class_weight is not None and isinstance(head, LDAHead):
+            assert self.statistics.classes is not None
+            head = head.reweighted(class_weights(class_weight, self.statistics.classes, self.statistics.priors))
+        return Prediction(self.solution.readout, head, self.recipe.response_map)
+
+    @property
+    def examples(self) -> Reservoir | None:
+        """Some ordinary samples. A reducer of format version 1 or 2 has none."""
+        calibration = self.head_inputs and self.head_inputs.calibration
+        return self.reference or calibration or (self.statistics and self.statistics.kept)
+
+    @property
+    def can_score_novelty(self) -> bool:
+        return self.examples is not None and self.statistics is not None and isinstance(self.statistics.sums, Moments)
+
+    @cached_property
+    def novelty(self) -> NoveltyScorer:
+        """Worked out when first used, since it takes a factor of the whole covariance."""
+        statistics = self._solvable_statistics()
+        examples = self.examples
+        if not isinstance(statistics.sums, Moments):
+            raise ValueError("Novelty needs the features' covariance, which only solver='refined' sums. Fit with that.")
+        if examples is None:
+            raise ValueError("This reducer was saved by a release that kept no samples to compare with. Fit it again.")
+        count = solver_inputs(self.recipe, statistics).count
+        found = statistics.sums.covariances(count)
+        shares = examples.weights / examples.weights.mean() / found.n * self.reference_summed
+        if statistics.classes is not None and np.isin(examples.y, statistics.classes).all():
+            weights = match_priors(examples.weights, indicators(examples.y, statistics.classes), statistics.priors)
+            examples = replace(examples, weights=weights)
+        mean = found.feature_mean + self.recipe.summation.shift  # type: ignore[attr-defined]
+        return fit_novelty(self.recipe.feature_map, mean, found.ff, examples, shares)
+
     def with_components(self, sizes: int | Shape | None) -> "Model":
         check_components(sizes, self.solve_settings.form, self.cost.mode_widths)
-        return replace(self, solve_settings=replace(self.solve_settings, n_components=sizes)).with_statistics(
-            self.statistics
-        )
+        settings = replace(self.solve_settings, n_components=sizes)
+        return replace(self, solve_settings=settings).with_statistics(self.statistics)
 
     def expecting(self, classes: Array) -> "Model":
         """Return the model with a column for each of these classes too, even if no sample of it has come."""
         if self.statistics is None or self.statistics.classes is None:
             return self
-        return self.with_statistics(self.statistics.with_classes(join_classes(self.statistics.classes, classes)))
+        return self.with_statistics(self.statistics.with_classes(join_labels(self.statistics.classes, classes)))
 
     def with_statistics(self, statistics: Statistics | None) -> "Model":
         return replace(self, statistics=statistics, solved=None, origin=replace(self.origin, held_out=None))
@@ -61,6 +108,14 @@ class Model:
         if self.statistics is None or statistics is None:
             return self.with_statistics(self.statistics or statistics)
         return self.with_statistics(self.statistics.merge(statistics))
+
+    def blank(self) -> "Model":
+        """Return the model with the same recipe and no samples."""
+        return replace(self.with_statistics(None), reference_summed=False)
+
+    def merge(self, other: "Model") -> "Model":
+        """Return the model of both models' samples."""
+        return replace(self.adding(other.statistics), reference_summed=self.reference_summed or other.reference_summed)
 
     def has_map_of(self, other: "Model") -> bool:
         return _equal(self.recipe, other.recipe)
@@ -75,7 +130,8 @@ class Model:
             )
         if statistics.sums is not None and not statistics.sums.count > 0:
             raise ValueError("All sample weights are zero. Give some samples a positive weight.")
-        classes, settings = statistics.classes, self.solve_settings
+        classes = statistics.classes
+        settings = self.solve_settings
         if classes is not None:
             check_two_classes(classes if statistics.sums is None else classes[statistics.sums.response_sum > 0])
         if settings.form == "stretched" and isinstance(settings.n_components, int):
@@ -113,6 +169,7 @@ def check_stretched_size(size: int, n_responses: int, classes: bool) -> None:
         warnings.warn(
             f"With {size} classes only {size - 1} stretched predictors carry anything; the last is zero. "
             f"Use n_components={size - 1}.",
+            FitWarning,
             stacklevel=2,
         )
 

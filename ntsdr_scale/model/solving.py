@@ -10,13 +10,31 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.features.response import indicators, response_features
 from ntsdr_scale.model.statistics import Recipe, Statistics
-from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead, find_scores, fit_discriminant, fit_link
+from ntsdr_scale.solvers.heads import (
+    Calibration,
+    KernelRidgeHead,
+    LDAHead,
+    Scores,
+    find_scores,
+    fit_kernel_ridge,
+    fit_lda,
+    fit_trends,
+)
 from ntsdr_scale.solvers.moments import Moments
-from ntsdr_scale.solvers.protocol import Gathered
+from ntsdr_scale.solvers.protocol import SolverInputs
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.ridge import fit_ridge
-from ntsdr_scale.solvers.solution import Regression, Solution, SolveSettings
-from ntsdr_scale.solvers.trend import fit_trends
+from ntsdr_scale.solvers.solution import MAX_LEVERAGE, Regression, Solution, SolveSettings
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutFit:
+    """Pilot rows, each with the centred class indicators that were fitted to it without its group."""
+
+    classes: Array  # (c,) of the pilot
+    fitted: Array  # (n, c)
+    y: Array  # (n,)
+    weights: Array  # (n,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,67 +43,97 @@ class HeadInputs:
 
     calibration: Reservoir | None
     held_out_ratios: tuple[float, float]  # see ``HeldOut.ratios``
+    by_groups: HeldOutFit | None = None  # where there are groups, it calibrates in place of the reservoir
+
+
+def solver_inputs(recipe: Recipe, statistics: Statistics) -> SolverInputs:
+    count = statistics.n_distinct
+    if count is None and isinstance(statistics.sums, Moments) and not recipe.first_format:
+        count = statistics.sums.count**2 / statistics.sums.squared_weights  # Kish's
+    return SolverInputs(recipe.feature_map, recipe.response_map, statistics.sums, statistics.kept, count)
 
 
 def solve(recipe: Recipe, statistics: Statistics, settings: SolveSettings, head: HeadInputs | None) -> Solution:
+    """Return the predictors, and with ``head`` a classifier or a regressor on them."""
     if settings.form == "stretched" and settings.n_components is None and statistics.classes is not None:
         settings = replace(settings, n_components=len(statistics.classes) - 1)
-    with one_blas_thread():
-        count = statistics.census.count() if statistics.census else None
-    gathered = Gathered(recipe.feature_map, recipe.response_map, statistics.sums, statistics.kept, count)
-    solution, regression = recipe.summation.solve(gathered, settings)
+    solution, regression = recipe.summation.solve(solver_inputs(recipe, statistics), settings)
     if head is None:
         return solution
     with one_blas_thread():
-        statistics = replace(statistics, kept=statistics.kept and statistics.kept.distinct())
-        regression = regression or _regress_kept(recipe, statistics, solution.readout)
-        return replace(solution, head=_fit_head(recipe, statistics, solution.readout, regression, head))
+        kept = statistics.kept and statistics.kept.distinct()
+        if regression is None:
+            assert kept is not None
+            regression = _regress_reservoir(recipe, statistics, kept, solution.readout)
+        scores = find_scores(
+            regression.adjusted or regression.covariances, regression.coefficients, regression.leverage
+        )
+        if statistics.classes is None:
+            assert kept is not None
+            return replace(solution, head=_fit_regressor(recipe, kept, solution.readout, regression, scores))
+        return replace(
+            solution, head=_fit_classifier(recipe, statistics.classes, head, solution.readout, regression, scores)
+        )
 
 
-def _fit_head(
-    recipe: Recipe, statistics: Statistics, readout: Readout, regression: Regression, head: HeadInputs
-) -> LDAHead | KernelRidgeHead:
-    scores = find_scores(regression.covariances, regression.coefficients, regression.leverage)
-    if recipe.response_map is not None:
-        kept = statistics.kept
-        assert kept is not None
-        rows, response = readout(kept.terms), recipe.response_map.features(kept.y)
-        y = recipe.response_map.standardise(kept.y)
-        link = fit_link(regression.covariances, scores, rows, response, y, kept.weights, kept.count)
-        return link if kept.signatures is None else replace(link, trends=fit_trends(kept.signatures, y, kept.weights))
-    assert head.calibration is not None and statistics.classes is not None
-    known = np.flatnonzero(np.isin(head.calibration.y, statistics.classes))
-    columns = indicators(head.calibration.y[known], statistics.classes)
-    weights = _to_priors(head.calibration.weights[known], columns, regression.covariances.response_mean)
-    calibration = readout(head.calibration.terms.take(known)), columns, weights
-    return fit_discriminant(
-        regression.covariances, scores, calibration, head.held_out_ratios, recipe.screen is not None
-    )
+def _fit_regressor(
+    recipe: Recipe, kept: Reservoir, readout: Readout, regression: Regression, scores: Scores
+) -> KernelRidgeHead:
+    assert recipe.response_map is not None
+    rows = regression.center(readout(kept.terms), kept.groups)
+    response = recipe.response_map.features(kept.y)
+    y = recipe.response_map.standardise(kept.y)
+    head = fit_kernel_ridge(regression.covariances, scores, rows, response, y, kept.weights, kept.count)
+    if recipe.adjustment is not None or recipe.first_format:  # a trend would bring back what was adjusted for
+        return head
+    sketches = getattr(recipe.feature_map, "linear_sketch", lambda _: None)(kept.terms)  # TEMPORARY
+    return head if sketches is None else replace(head, trends=fit_trends(sketches, y, kept.weights))
 
 
-def _regress_kept(recipe: Recipe, statistics: Statistics, readout: Readout) -> Regression:
-    """The paper solver's sums lack the predictors' covariance, so it comes from the kept samples."""
-    kept = statistics.kept
-    assert kept is not None
-    response, weights = response_features(recipe.response_map, kept.y, statistics.classes), kept.weights
+def _fit_classifier(
+    recipe: Recipe, classes: Array, head: HeadInputs, readout: Readout, regression: Regression, scores: Scores
+) -> LDAHead:
+    covariances = regression.covariances
+    source = head.by_groups or head.calibration
+    assert source is not None
+    known = np.flatnonzero(np.isin(source.y, classes))
+    columns = indicators(source.y[known], classes)
+    weights = match_priors(source.weights[known], columns, covariances.response_mean)
+    if isinstance(source, HeldOutFit):
+        shared = np.isin(source.classes, classes)
+        held_out = source.fitted[np.ix_(known, shared)] @ scores.axes[np.searchsorted(classes, source.classes[shared])]
+    else:
+        rows = source.take(known)
+        predictors = regression.center(readout(rows.terms), rows.groups) - covariances.feature_mean
+        held_out = scores.left_out(predictors, columns - np.maximum(covariances.response_mean, 1e-300))
+    calibration = Calibration(held_out, columns, weights, by_groups=head.by_groups is not None)
+    return fit_lda(covariances, scores, calibration, head.held_out_ratios, shrinkage=not recipe.first_format)
+
+
+def _regress_reservoir(recipe: Recipe, statistics: Statistics, kept: Reservoir, readout: Readout) -> Regression:
+    """The paper solver's sums lack the predictors' covariance, so it comes from the reservoir."""
+    response = response_features(recipe.response_map, kept.y, statistics.classes)
+    weights = kept.weights
     if statistics.classes is not None and statistics.sums is not None:
-        weights = _to_priors(weights, response, statistics.sums.response_sum / statistics.sums.count)
+        weights = match_priors(weights, response, statistics.priors)
     predictors = readout(kept.terms)
-    centre, spread = predictors.mean(axis=0), predictors.std(axis=0)
-    round_off = 100 * np.finfo(recipe.feature_map.dtype).eps * np.abs(centre)
+    center = predictors.mean(axis=0)
+    spread = predictors.std(axis=0)
+    round_off = 100 * np.finfo(recipe.feature_map.dtype).eps * np.abs(center)
     gain = (spread > np.maximum(1e-9 * spread.max(), round_off)) / np.where(spread > 0, spread, 1)
-    found = Moments.of((predictors - centre) * gain, response, weights).covariances(kept.count)
+    found = Moments.of((predictors - center) * gain, response, weights).covariances(kept.count)
     ridge = fit_ridge(found.ff, found.fy, float(np.trace(found.yy)), found.n, None)
     unscaled = replace(
         found,
-        feature_mean=centre + found.feature_mean * spread,
+        feature_mean=center + found.feature_mean * spread,
         ff=found.ff * np.outer(spread, spread),
         fy=found.fy * spread[:, None],
     )
-    return Regression(unscaled, ridge.coefficients * gain[:, None], min(ridge.degrees_of_freedom / found.n, 0.9))
+    leverage = min(ridge.degrees_of_freedom / found.n, MAX_LEVERAGE)
+    return Regression(unscaled, ridge.coefficients * gain[:, None], leverage)
 
 
-def _to_priors(weights: Array, columns: Array, priors: Array) -> Array:
+def match_priors(weights: Array, columns: Array, priors: Array) -> Array:
     """Reweight rows with these class indicators, so that each class has its share of the whole collection."""
     totals = weights @ columns
     return weights * (columns @ (priors * totals.sum() / np.where(totals > 0, totals, math.inf)))

@@ -1,35 +1,47 @@
-"""What a pass keeps of the samples. Its size does not depend on their number, and it merges."""
+"""The recipe that the pilot fixes, and the mergeable statistics that it makes of each batch."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import FeatureMap
 from ntsdr_scale.features.response import ResponseMap, response_features
-from ntsdr_scale.robust.duplicates import DistinctCountSketch
-from ntsdr_scale.robust.outliers import OutlierFilter
+from ntsdr_scale.model.batch import Batch
+from ntsdr_scale.robust.duplicates import DistinctCountSketch, sketch_samples
+from ntsdr_scale.robust.stage import RobustFilter, Screened
+from ntsdr_scale.solvers.nuisance import Adjustment, Nuisance, join_labels
 from ntsdr_scale.solvers.protocol import Accumulator, Sums
 from ntsdr_scale.solvers.reservoir import Reservoir
 
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
+    """What a pass keeps of the samples. Its size does not depend on their number."""
+
     n_rows: int
     classes: Array | None  # sorted, one a response column; None for a continuous response
     sums: Sums | None  # None for a solver that keeps every sample
     kept: Reservoir | None
     census: DistinctCountSketch | None = None  # without one, every row counts as a sample of its own
+    n_outliers: int = 0
 
     def merge(self, other: "Statistics") -> "Statistics":
         if self.classes is not None and other.classes is not None and not np.array_equal(self.classes, other.classes):
-            classes = join_classes(self.classes, other.classes)
+            classes = join_labels(self.classes, other.classes)
             return self.with_classes(classes).merge(other.with_classes(classes))
         assert self.sums is not None and other.sums is not None
-        kept = self.kept.merge(other.kept) if self.kept and other.kept else None
-        census = self.census.merge(other.census) if self.census and other.census else None
-        return Statistics(self.n_rows + other.n_rows, self.classes, self.sums.merge(other.sums), kept, census)
+        return Statistics(
+            n_rows=self.n_rows + other.n_rows,
+            classes=self.classes,
+            sums=self.sums.merge(other.sums),
+            kept=self.kept.merge(other.kept) if self.kept and other.kept else None,
+            census=self.census.merge(other.census) if self.census and other.census else None,
+            n_outliers=self.n_outliers + other.n_outliers,
+        )
 
     def with_classes(self, classes: Array) -> "Statistics":
         """Return the statistics with a response column for each of ``classes``, which include the present ones."""
@@ -37,24 +49,36 @@ class Statistics:
         sums = self.sums.with_response_columns(np.searchsorted(classes, self.classes), len(classes))
         return replace(self, classes=classes, sums=sums)
 
+    @cached_property
+    def n_distinct(self) -> float | None:
+        """The effective number of distinct samples; None where duplicates were not looked for."""
+        with one_blas_thread():
+            return self.census.count() if self.census else None
 
-def join_classes(first: Array, second: Array) -> Array:
-    """Return the sorted union. numpy would quietly turn numbers into text, so labels of two kinds are refused."""
-    if len(first) and len(second) and isinstance(first[0], str | bytes) != isinstance(second[0], str | bytes):
-        raise ValueError(
-            f"The labels mix text and numbers, such as {first.tolist()[0]!r} and {second.tolist()[0]!r}. "
-            "Give every batch labels of one type."
-        )
-    return np.union1d(first, second)
+    @property
+    def priors(self) -> Array:
+        """Each class's share of the weight, (n_classes,)."""
+        if self.sums is not None:
+            return self.sums.response_sum / self.sums.count
+        assert self.kept is not None and self.classes is not None
+        return np.bincount(np.searchsorted(self.classes, self.kept.y), minlength=len(self.classes)) / len(self.kept.y)
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
+    """How samples become statistics."""
+
     feature_map: FeatureMap[Any]
     response_map: ResponseMap | None  # None for classes
     summation: Accumulator
     capacity: int  # how many samples the statistics keep for a head
-    screen: OutlierFilter | None = None  # without one, twins and artefacts go unnoticed
+    screen: RobustFilter | None = None  # None with robust=False
+    adjustment: Adjustment | None = None
+    first_format: bool = False  # a model of format version 1 counts weights as repeats, and its LDA has no shrinkage
+
+    @property
+    def centers_groups(self) -> bool:
+        return self.adjustment is not None and self.adjustment.center_groups
 
     def n_responses(self, classes: Array | None) -> int:
         if self.response_map is not None:
@@ -62,21 +86,35 @@ class Recipe:
         assert classes is not None
         return len(classes)
 
-    def summarise(
-        self, samples: Array, y: Array, weights: Array | None, rows: Array, classes: Array | None
-    ) -> Statistics:
-        """Return the statistics of one batch, whose place among all the rows seen is ``rows``."""
-        signatures = census = None
-        if self.screen is not None:
-            signatures = self.screen.signatures(samples)
-            if (trust := self.screen.trust(signatures, y)).min() < 1:
-                weights = trust if weights is None else trust * weights
-            census = DistinctCountSketch.of(signatures, y, weights)
-        terms, response = self.feature_map.terms(samples), response_features(self.response_map, y, classes)
-        sums = self.summation.sum(self.feature_map, terms, response, weights)
-        kept = Reservoir.of(terms, y, weights, rows, self.capacity, signatures) if self.capacity else None
-        return Statistics(len(y), classes, sums, kept, census)
+    def screened(self, batch: Batch) -> Screened:
+        """Return the batch's weights after the robust stage."""
+        assert batch.y is not None
+        if self.screen is None:
+            return Screened(batch.weights)
+        return self.screen.screen(sketch_samples(batch.X), batch.y, batch.weights)
+
+    def nuisance(self, batch: Batch) -> Nuisance | None:
+        """Return the batch's groups and covariates, if this recipe removes any."""
+        if self.adjustment is None and not batch.covariates:
+            return None
+        return (self.adjustment or Adjustment(False, {})).nuisance(len(batch), batch.groups, batch.covariates)
+
+    def summarise(self, batch: Batch, classes: Array | None, *old: Any) -> Statistics:
+        """Return the statistics of one batch."""
+        if old:  # TEMPORARY
+            batch, classes = Batch(old[1], batch, classes, old[0]), old[2]  # type: ignore[arg-type]
+        assert batch.y is not None
+        screened = self.screened(batch)
+        terms = self.feature_map.terms(batch.X)
+        response = response_features(self.response_map, batch.y, classes)
+        nuisance = () if (each := self.nuisance(batch)) is None else (each,)  # TEMPORARY
+        sums = self.summation.sum(self.feature_map, terms, response, screened.weights, *nuisance)
+        kept = None
+        if self.capacity:
+            groups = batch.groups if self.centers_groups else None
+            kept = Reservoir.of(terms, batch.y, screened.weights, batch.rows, self.capacity, screened.sketches, groups)
+        return Statistics(len(batch), classes, sums, kept, screened.distinct_count(batch.y), screened.n_outliers)
 
 
-# Pickles of release 0.1.0 use these names.
-KeptSamples = Reservoir
+join_classes = join_labels  # TEMPORARY
+KeptSamples = Reservoir  # pickles of release 0.1.0 use this name

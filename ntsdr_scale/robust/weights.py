@@ -1,24 +1,25 @@
-"""How many samples a weighted collection is worth."""
+"""The effective number of samples in a weighted collection."""
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ntsdr_scale.arrays import Array
 
-FEW = 10  # so few heavy samples do not make all the others negligible
-HEAVIEST, LIGHTEST = 4.0, 1e-4  # beside the full weight
+MAX_HEAVY_SAMPLES = 10  # so few heavy samples do not make all the others negligible
+MAX_WEIGHT_RATIO = 4.0  # to the full weight
+MIN_WEIGHT_RATIO = 1e-4
 
 
 def full_weight(weights: Array) -> float:
     """Return the largest weight that more than a few samples reach; 0 if none is positive."""
     positive = np.sort(weights[weights > 0])
-    return float(positive[-min(FEW, 1 + len(positive) // FEW)]) if len(positive) else 0.0
+    return float(positive[-min(MAX_HEAVY_SAMPLES, 1 + len(positive) // MAX_HEAVY_SAMPLES)]) if len(positive) else 0.0
 
 
-def moderated(weights: Array) -> Array:
-    """Return weights under which no few samples decide a score, with the negligible ones at zero."""
+def clip_weights(weights: Array) -> Array:
+    """Cap the largest weights, so that no few samples decide a score, and set the negligible ones to zero."""
     full = full_weight(weights)
-    return np.where(weights > LIGHTEST * full, np.minimum(weights, HEAVIEST * full), 0.0)
+    return np.where(weights > MIN_WEIGHT_RATIO * full, np.minimum(weights, MAX_WEIGHT_RATIO * full), 0.0)
 
 
 def effective_count(weights: Array) -> float:
@@ -28,7 +29,7 @@ def effective_count(weights: Array) -> float:
     the t where the typical leverage ``sum h^2 / sum h`` is one half. Kish's count is the limit for a large t, and
     falls to 1 beside a single heavy sample.
     """
-    weights = moderated(weights)
+    weights = clip_weights(weights)
     weights = weights[weights > 0] / (weights.max() or 1)
     if (weights > 1 - 1e-9).all():
         return float(len(weights))
@@ -48,3 +49,6 @@ def own_leverages(weights: Array, total: float) -> Array:
     relative = weights / weights.max()
     t = brentq(lambda t: np.sum(relative / (relative + t)) - total, 0, len(weights) / total, xtol=1e-15)
     return relative / (relative + t)
+
+
+moderated, LIGHTEST = clip_weights, MIN_WEIGHT_RATIO  # TEMPORARY

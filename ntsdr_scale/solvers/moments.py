@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs, lapack
 
 from ntsdr_scale.arrays import Array, row_slices
+from ntsdr_scale.solvers.nuisance import Nuisance, NuisanceSums
 
 MIRRORED_ROWS = 64
 
@@ -21,6 +22,16 @@ class Covariances:
     fy: Array  # (n_features, n_responses)
     yy: Array  # (n_responses, n_responses)
 
+    def plus(self, factor: Array, sign: float = 1.0) -> "Covariances":
+        """Return the covariances plus ``sign * E.T @ E``, for a ``factor`` E (rank, n_features + n_responses)."""
+        features, response = np.split(factor, [len(self.ff)], axis=1)
+        ff = features.T @ features
+        ff *= sign
+        ff += self.ff
+        return replace(
+            self, ff=ff, fy=self.fy + sign * features.T @ response, yy=self.yy + sign * response.T @ response
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -33,44 +44,58 @@ class Moments:
     ff: Array  # one triangle of sum F F^T, packed row by row up to the diagonal
     fy: Array  # (n_features, n_responses)
     yy: Array  # (n_responses, n_responses)
+    nuisance: NuisanceSums | None = None
 
     @staticmethod
-    def of(features: Array, response: Array, weights: Array | None = None) -> "Moments":
+    def of(
+        features: Array, response: Array, weights: Array | None = None, nuisance: Nuisance | None = None
+    ) -> "Moments":
         """Sum a batch: ``features`` (n, n_features) in either float dtype and ``response`` (n, n_responses)."""
+        nuisance_sums = None if nuisance is None else NuisanceSums.of(features, response, weights, nuisance)
         targets = np.column_stack([np.ones(len(response)), response])
         if weights is not None:
             roots = np.sqrt(weights)[:, None]
-            features, targets = features * roots.astype(features.dtype), targets * roots
+            features = features * roots.astype(features.dtype)
+            targets *= roots
         cross = (targets.T.astype(features.dtype) @ features).astype(np.float64)
         own = targets.T @ targets
         square = features.T @ features  # numpy sees the symmetry and calls syrk
         packed, _ = get_lapack_funcs("trttp", (square,))(square.T)
-        squared_weights = len(response) if weights is None else weights @ weights
         return Moments(
-            float(own[0, 0]),
-            float(squared_weights),
-            cross[0],
-            own[0, 1:],
-            packed.astype(np.float64),
-            cross[1:].T,
-            own[1:, 1:],
+            count=float(own[0, 0]),
+            squared_weights=float(len(response) if weights is None else weights @ weights),
+            feature_sum=cross[0],
+            response_sum=own[0, 1:],
+            ff=packed.astype(np.float64),
+            fy=cross[1:].T,
+            yy=own[1:, 1:],
+            nuisance=nuisance_sums,
         )
 
     def merge(self, other: "Moments") -> "Moments":
-        return Moments(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items() if name != "nuisance"}
+        return Moments(**sums, nuisance=self.nuisance and other.nuisance and self.nuisance.merge(other.nuisance))
 
     def with_response_columns(self, positions: Array, width: int) -> "Moments":
         """Return the sums with the present response columns at ``positions`` among ``width``, the others zero."""
-        place = np.eye(width)[positions]
-        return replace(self, response_sum=self.response_sum @ place, fy=self.fy @ place, yy=place.T @ self.yy @ place)
+        return self._map_responses(np.eye(width)[positions])
+
+    def select_responses(self, columns: slice) -> "Moments":
+        """Return the sums of some of the response columns."""
+        return self._map_responses(np.eye(len(self.yy))[:, columns])
 
     def covariances(self, n: float | None = None) -> Covariances:
-        """Without ``n``, whole weights count as so many samples, and fractions of one by Kish's formula."""
-        feature_mean, response_mean = self.feature_sum / self.count, self.response_sum / self.count
+        """Return the plain covariances, of ``n`` effective samples.
+
+        Without ``n``, whole weights count as so many samples, and fractions of one by Kish's formula.
+        """
+        feature_mean = self.feature_sum / self.count
+        response_mean = self.response_sum / self.count
         ff = _unpacked(self.ff, len(feature_mean))
         for rows in row_slices(len(ff), 1, values=MIRRORED_ROWS):  # in place, and in cache
-            before, own = ff[rows, : rows.stop], ff[rows, rows]
-            own += np.tril(own, -1).T
+            diagonal_block = ff[rows, rows]
+            diagonal_block += np.tril(diagonal_block, -1).T
+            before = ff[rows, : rows.stop]
             before /= self.count
             before -= np.outer(feature_mean[rows], feature_mean[: rows.stop])
             ff[: rows.start, rows] = before[:, : rows.start].T
@@ -78,6 +103,15 @@ class Moments:
         yy = self.yy / self.count - np.outer(response_mean, response_mean)
         n = n or max(self.count, self.count**2 / self.squared_weights)
         return Covariances(n, feature_mean, response_mean, ff, fy, yy)
+
+    def _map_responses(self, mapping: Array) -> "Moments":
+        return replace(
+            self,
+            response_sum=self.response_sum @ mapping,
+            fy=self.fy @ mapping,
+            yy=mapping.T @ self.yy @ mapping,
+            nuisance=self.nuisance and self.nuisance.map_responses(len(self.fy), mapping),
+        )
 
 
 def _unpacked(packed: Array, size: int) -> Array:

@@ -1,6 +1,6 @@
 """What the rest of the package may ask of a solver. ``solvers/table.py`` lists those that there are.
 
-A ``Solver`` reads the user's parameters. Given the pilot it makes a ``Accumulator``, which turns batches into ``Sums``
+A ``Solver`` reads the user's parameters. Given the pilot it makes an ``Accumulator``, which turns batches into ``Sums``
 that merge, and those into a ``Solution``.
 """
 
@@ -12,6 +12,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Cost, Decomposition, FeatureMap, Settings, Shape, Terms
 from ntsdr_scale.features.response import ResponseMap
 from ntsdr_scale.parameters import Parameters
+from ntsdr_scale.solvers.nuisance import Nuisance
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.solution import Form, Regression, Solution, SolveSettings
 from ntsdr_scale.stored import Stored
@@ -84,8 +85,8 @@ class Sums(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Gathered:
-    """All that a solve has to go on."""
+class SolverInputs:
+    """All that a solve is given."""
 
     feature_map: FeatureMap[Any]
     response_map: ResponseMap | None
@@ -105,9 +106,17 @@ class Accumulator(Protocol):
 
     def cost(self, sizes: Dimensions) -> SumCost: ...
 
-    def sum(self, feature_map: FeatureMap[Any], terms: Terms, response: Array, weights: Array | None) -> Sums: ...
+    def sum(
+        self,
+        feature_map: FeatureMap[Any],
+        terms: Terms,
+        response: Array,
+        weights: Array | None,
+        nuisance: Nuisance | None = None,
+    ) -> Sums:
+        """``nuisance`` comes only if the solver ``forms_core``."""
 
-    def solve(self, gathered: Gathered, settings: SolveSettings) -> tuple[Solution, Regression | None]:
+    def solve(self, inputs: SolverInputs, settings: SolveSettings) -> tuple[Solution, Regression | None]:
         """Without the regression, a head is fitted on the kept samples."""
 
 
@@ -141,3 +150,6 @@ class Solver(Protocol):
 
     def design(self, pilot: MappedPilot) -> tuple[Accumulator, SolveSettings, list[dict[str, Any]]]:
         """Return what the pilot fixes, and the candidates that it tried for its own settings."""
+
+
+Gathered = SolverInputs  # TEMPORARY

@@ -1,4 +1,4 @@
-"""A bounded number of samples, kept for what sums cannot give."""
+"""A bounded, mergeable sample of the rows, for what sums cannot give."""
 
 from dataclasses import dataclass, replace
 
@@ -7,55 +7,64 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Terms
 from ntsdr_scale.robust.duplicates import distinct_rows, splitmix64
-from ntsdr_scale.robust.weights import effective_count, moderated
+from ntsdr_scale.robust.weights import clip_weights, effective_count
 
 
 @dataclass(frozen=True, eq=False)
 class Reservoir:
-    """Decomposed samples with their responses: the ``capacity`` that come first in a fixed shuffle of the rows."""
+    """Decomposed samples with their responses: the ``capacity`` rows whose hashed row numbers are smallest."""
 
     terms: Terms
     y: Array  # labels (n,), or numbers (n, n_targets)
     weights: Array  # (n,)
-    tickets: Array  # (n,) the place in the shuffle
+    priorities: Array  # (n,) the hashed row numbers
     capacity: int
-    signatures: Array | None = None  # by which twins are known
+    sketches: Array | None = None  # by which duplicates are found
+    groups: Array | None = None
 
     @staticmethod
     def of(
-        terms: Terms, y: Array, weights: Array | None, rows: Array, capacity: int, signatures: Array | None = None
+        terms: Terms,
+        y: Array,
+        weights: Array | None,
+        rows: Array,
+        capacity: int,
+        sketches: Array | None = None,
+        groups: Array | None = None,
     ) -> "Reservoir":
         weights = np.ones(len(y)) if weights is None else weights
-        return Reservoir(terms, y, weights, splitmix64(rows), capacity, signatures)._thinned()
+        return Reservoir(terms, y, weights, splitmix64(rows), capacity, sketches, groups)._truncated()
 
     def merge(self, other: "Reservoir") -> "Reservoir":
-        mine, theirs = self.signatures, other.signatures
-        return Reservoir(
-            type(self.terms).join([self.terms, other.terms]),
-            np.concatenate([self.y, other.y]),
-            np.concatenate([self.weights, other.weights]),
-            np.concatenate([self.tickets, other.tickets]),
-            self.capacity,
-            None if mine is None or theirs is None else np.concatenate([mine, theirs]),
-        )._thinned()
+        def joined(name: str) -> Array | None:
+            parts = getattr(self, name), getattr(other, name)
+            return None if parts[0] is None or parts[1] is None else np.concatenate(parts)
+
+        terms = type(self.terms).join([self.terms, other.terms])
+        columns = {name: joined(name) for name in _COLUMNS}
+        return replace(self, terms=terms, **columns)._truncated()  # type: ignore[arg-type]
+
+    def take(self, rows: Array) -> "Reservoir":
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS if getattr(self, name) is not None}
+        return replace(self, terms=self.terms.take(rows), **columns)
 
     @property
     def count(self) -> float | None:
-        """The effective number of samples, once they are ``distinct``; None where twins cannot be known."""
-        return None if self.signatures is None else effective_count(self.weights)
+        """The effective number of samples, once they are ``distinct``; None where duplicates cannot be found."""
+        return None if self.sketches is None else effective_count(self.weights)
 
     def distinct(self) -> "Reservoir":
-        """Return one of each set of twins, with the weight of the set, unless that is negligible."""
-        if self.signatures is None:
+        """Return one of each set of duplicates, with the weight of the set, unless that is negligible."""
+        if self.sketches is None:
             return self
-        rows, sets = distinct_rows(self.signatures, self.y)
-        weights = moderated(np.bincount(sets, self.weights))
-        return replace(self._take(rows), weights=weights)._take(np.flatnonzero(weights))
+        rows, sets = distinct_rows(self.sketches, self.y)
+        weights = clip_weights(np.bincount(sets, self.weights))
+        return replace(self.take(rows), weights=weights).take(np.flatnonzero(weights))
 
-    def _thinned(self) -> "Reservoir":
+    def _truncated(self) -> "Reservoir":
         """Classes take turns, so that a rare one is kept whole."""
         rows = np.flatnonzero(self.weights > 0)
-        rows = rows[np.argsort(self.tickets[rows], kind="stable")]
+        rows = rows[np.argsort(self.priorities[rows], kind="stable")]
         if self.y.ndim == 1 and len(rows) > self.capacity:
             codes = np.unique(self.y[rows], return_inverse=True)[1]
             by_class = np.argsort(codes, kind="stable")
@@ -63,9 +72,7 @@ class Reservoir:
             rows = rows[np.sort(by_class[np.argsort(turns, kind="stable")[: max(self.capacity, codes.max() + 1)]])]
         elif len(rows) > self.capacity:
             rows = rows[: self.capacity]
-        return self._take(rows)
+        return self.take(rows)
 
-    def _take(self, rows: Array) -> "Reservoir":
-        signatures = None if self.signatures is None else self.signatures[rows]
-        columns = self.y[rows], self.weights[rows], self.tickets[rows]
-        return Reservoir(self.terms.take(rows), *columns, self.capacity, signatures)
+
+_COLUMNS = "y", "weights", "priorities", "sketches", "groups"

@@ -10,7 +10,7 @@ from ntsdr_scale.arrays import Array
 ETA_GRID = np.logspace(1, -10, 45)
 MAX_DEGREES_OF_FREEDOM = 0.9  # as a share of n; nearer to interpolation the criterion is noise
 SAFE_DEGREES_OF_FREEDOM = 0.05  # with so few, unequal leverages hardly matter
-FEW_SAMPLES = 0.45  # as a share of the features: up to here it pays to solve within the samples' span
+MAX_SPAN_SHARE = 0.45  # samples as a share of the features: up to here it pays to solve within their span
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +31,14 @@ def fit_ridge(
     *,
     dual: bool = False,
     least_eta: float = 0.0,
+    min_eta: float = 0.0,
     rough_path: bool = False,
     summed_in: str | None = None,
 ) -> Ridge:
     """Solve ``(gram + eta lambda_max I) x = right``. Without ``eta``, take the best by GCV.
 
-    The criterion is ``error / (1 - (df + 1) / n)^2``. Below ``least_eta`` it counts only while df is small.
+    The criterion is ``error / (1 - (df + 1) / n)^2``. Below ``least_eta`` it counts only while df is small,
+    and below ``min_eta`` not at all.
     In the primal form ``gram`` is Sigma_FF and ``right`` is Sigma_FY. In the dual form they are ``F F^T / n`` and
     ``Y / sqrt(n)``, both centred. ``variance`` is the trace of Sigma_YY.
 
@@ -44,22 +46,23 @@ def fit_ridge(
     On a large matrix that waits for memory. ``rough_path`` then reduces it in float32, and solves for x in float64.
     Given the dtype that Sigma_FF was ``summed_in``, few samples are solved for within their own span.
     """
-    if summed_in and n <= FEW_SAMPLES * len(gram) and (span := _span(gram, n, summed_in)):
+    if summed_in and n <= MAX_SPAN_SHARE * len(gram) and (span := _span(gram, n, summed_in)):
         basis, reduced = span
-        ridge = fit_ridge(reduced, basis.T @ right, variance, n, eta, least_eta=least_eta)
+        ridge = fit_ridge(reduced, basis.T @ right, variance, n, eta, least_eta=least_eta, min_eta=min_eta)
         return replace(ridge, coefficients=basis @ ridge.coefficients)
     reduction = _Tridiagonal(gram.astype(np.float32) if rough_path else gram)
     values = reduction.eigenvalues()
     largest = float(values[-1]) if values[-1] > 0 else 1.0
     rotated = reduction.rotate(right, "T")
     tried: list[tuple[float, float, float, float]] = []
-    candidates, positive = ETA_GRID if eta is None else np.array([eta]), np.maximum(values, 0)
+    candidates = ETA_GRID[0.99 * min(min_eta, ETA_GRID[0]) <= ETA_GRID] if eta is None else np.array([eta])
+    positive = np.maximum(values, 0)
     # Rounding can leave eigenvalues below zero, and a smaller penalty than that means nothing.
     penalties = np.maximum(candidates * largest, -4 * float(values[0]))
     freedoms = np.sum(positive / (positive + penalties[:, None]), axis=1)
     for candidate, penalty, freedom in zip(candidates.tolist(), penalties.tolist(), freedoms.tolist(), strict=True):
-        most = MAX_DEGREES_OF_FREEDOM if candidate >= 0.99 * least_eta else SAFE_DEGREES_OF_FREEDOM
-        if tried and freedom + 1 > most * n:
+        allowed = MAX_DEGREES_OF_FREEDOM if candidate >= 0.99 * least_eta else SAFE_DEGREES_OF_FREEDOM
+        if tried and freedom + 1 > allowed * n:
             break
         x = reduction.solve(penalty, rotated)
         error = penalty**2 * np.vdot(x, x) if dual else variance - np.vdot(rotated, x) - penalty * np.vdot(x, x)
@@ -98,7 +101,7 @@ def _span(gram: Array, n: float, dtype: str) -> tuple[Array, Array] | None:
     """
     round_off = 100 * float(np.finfo(dtype).eps) * gram.diagonal().max()
     factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=round_off, lower=1)
-    if not max(1, n - 1.5) <= rank <= FEW_SAMPLES * len(gram):
+    if not max(1, n - 1.5) <= rank <= MAX_SPAN_SHARE * len(gram):
         return None
     basis, triangle = qr(np.tril(factor[:, :rank])[np.argsort(pivots)], mode="economic", check_finite=False)
     return basis, triangle @ triangle.T

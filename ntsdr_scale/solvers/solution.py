@@ -9,11 +9,13 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.readout import ModeFunctions, Readout
 from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead
 from ntsdr_scale.solvers.moments import Covariances
+from ntsdr_scale.solvers.nuisance import GroupSums
 
 Form = Literal["tucker", "cp", "stretched"]
 
 
 KEPT_SHARE = 0.95
+MAX_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ def fewest_keeping(shares: Array) -> int:
 
 @dataclass(frozen=True)
 class SolveSettings:
-    """They can change with no data read."""
+    """The settings of a solve. They can change with no data read."""
 
     form: Form
     n_components: int | tuple[int, ...] | None
@@ -47,6 +49,7 @@ class SolveSettings:
     max_iter: int
     tol: float
     least_penalty: float = 0.0  # the search's floor under GCV's eta, times the number of samples
+    group_penalty: float = 0.0  # the floor that held-out groups ask for, times the root of the number of samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,12 @@ class Solution:
 class Regression:
     """The response features regressed on the predictors."""
 
-    covariances: Covariances
+    covariances: Covariances  # of the predictors as a head gets them: less their group's mean, if that is removed
     coefficients: Array
     leverage: float
+    adjusted: Covariances | None = None  # also less the covariates' effects: what the coefficients were fitted on
+    group_sums: GroupSums | None = None  # of the training predictors
+
+    def center(self, predictors: Array, groups: Array | None) -> Array:
+        """Return the ``predictors`` of training samples as a head gets them."""
+        return predictors if self.group_sums is None or groups is None else predictors - self.group_sums.means(groups)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ntsdr_scale.features.svd.components import Components
-from ntsdr_scale.model.statistics import join_classes
+from ntsdr_scale.solvers.nuisance import join_labels
 from ntsdr_scale.solvers.reservoir import Reservoir
 
 ROWS = np.arange(1000)
@@ -37,4 +37,4 @@ def test_a_rare_class_is_kept_whole_and_a_weightless_row_never():
 
 def test_numbers_are_not_quietly_turned_into_text():
     with pytest.raises(ValueError, match="mix text and numbers"):
-        join_classes(np.array([1, 2]), np.array(["1"]))
+        join_labels(np.array([1, 2]), np.array(["1"]))

@@ -1,11 +1,11 @@
-"""Twins, and the effective number of samples. All the data is synthetic."""
+"""Duplicates, and the effective number of samples. All the data is synthetic."""
 
 from functools import reduce
 
 import numpy as np
 import pytest
 
-from ntsdr_scale.robust.duplicates import CENSUS_SIZE, DistinctCountSketch, distinct_rows, sketch_samples
+from ntsdr_scale.robust.duplicates import MAX_COUNTED, DistinctCountSketch, distinct_rows, sketch_samples
 from ntsdr_scale.robust.weights import effective_count, own_leverages
 
 
@@ -14,17 +14,17 @@ def cloud(n, seed=0, size=40):
 
 
 def sets_of(X, y):
-    signatures = sketch_samples(X)
-    return distinct_rows(signatures - np.median(signatures, axis=0), y)[1]
+    sketches = sketch_samples(X)
+    return distinct_rows(sketches - np.median(sketches, axis=0), y)[1]
 
 
 @pytest.mark.parametrize("size", [1, 15, 16, 50, 3000])
-def test_a_signature_is_linear_and_the_same_to_the_last_bit_in_any_batch(size):
+def test_a_sketch_is_linear_and_the_same_to_the_last_bit_in_any_batch(size):
     X = cloud(70, size=size)
-    signatures = sketch_samples(X)
-    np.testing.assert_allclose(signatures, X @ sketch_samples(np.eye(size)), atol=1e-10)
-    np.testing.assert_array_equal(np.vstack([sketch_samples(part) for part in np.split(X, [1, 4, 37])]), signatures)
-    np.testing.assert_array_equal(sketch_samples(np.asfortranarray(X)), signatures)
+    sketches = sketch_samples(X)
+    np.testing.assert_allclose(sketches, X @ sketch_samples(np.eye(size)), atol=1e-10)
+    np.testing.assert_array_equal(np.vstack([sketch_samples(part) for part in np.split(X, [1, 4, 37])]), sketches)
+    np.testing.assert_array_equal(sketch_samples(np.asfortranarray(X)), sketches)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-9, 1e-2])
@@ -52,16 +52,15 @@ def test_samples_that_are_close_for_other_reasons_stay_distinct(name):
 @pytest.mark.parametrize(
     ("n", "copies", "noise"), [(500, 1, 0), (9000, 1, 0), (300, 60, 0), (6000, 3, 0), (600, 30, 1e-3)]
 )
-def test_the_census_counts_distinct_samples_however_the_rows_are_split(n, copies, noise):
+def test_the_sketch_counts_distinct_samples_however_the_rows_are_split(n, copies, noise):
     rows = np.random.default_rng(0).permutation(n * copies) % n
-    signatures, y = sketch_samples(cloud(n)[rows] + noise * cloud(len(rows), 1)), rows % 2
+    sketches, y = sketch_samples(cloud(n)[rows] + noise * cloud(len(rows), 1)), rows % 2
     parts = (
-        DistinctCountSketch.of(signatures[part], y[part], None)
-        for part in np.array_split(np.arange(len(rows)), 7)[::-1]
+        DistinctCountSketch.of(sketches[part], y[part], None) for part in np.array_split(np.arange(len(rows)), 7)[::-1]
     )
-    merged, whole = reduce(DistinctCountSketch.merge, parts), DistinctCountSketch.of(signatures, y, None)
-    assert len(merged.y) <= CENSUS_SIZE
-    np.testing.assert_array_equal(merged.signatures, whole.signatures)
+    merged, whole = reduce(DistinctCountSketch.merge, parts), DistinctCountSketch.of(sketches, y, None)
+    assert len(merged.y) <= MAX_COUNTED
+    np.testing.assert_array_equal(merged.sketches, whole.sketches)
     np.testing.assert_array_equal(merged.weights, whole.weights)
     assert merged.count() == pytest.approx(n, rel=0.05 if noise else 1e-12)
 

@@ -4,7 +4,7 @@ from scipy.special import softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import log_loss, r2_score
 
-from ntsdr_scale.solvers.heads import find_scores, fit_discriminant, fit_link
+from ntsdr_scale.solvers.heads import Calibration, find_scores, fit_kernel_ridge, fit_lda
 from ntsdr_scale.solvers.moments import Moments
 
 
@@ -16,7 +16,8 @@ def least_squares_scores(Z, response, leverage):
 def discriminant(Z, y, leverage, calibrated=True):
     columns = np.eye(y.max() + 1)[y]
     found, scores = least_squares_scores(Z, columns, leverage)
-    return fit_discriminant(found, scores, (Z, columns, np.full(len(y), float(calibrated))), (1.0, 1.0))
+    held_out = scores.left_out(Z - found.feature_mean, columns - found.response_mean)
+    return fit_lda(found, scores, Calibration(held_out, columns, np.full(len(y), float(calibrated))), (1.0, 1.0))
 
 
 def classes(n, size, gap, seed, priors=(0.7, 0.2, 0.1)):
@@ -51,12 +52,12 @@ def test_the_link_undoes_a_nonlinear_response(link):
     Z = np.random.default_rng(4).uniform(-2, 2, size=(800, 2))
     index = Z @ [[1.0], [0.5]]
     found, scores = least_squares_scores(Z[:400], index[:400], 0)
-    head = fit_link(found, scores, Z[:400], index[:400], link(index[:400]), np.ones(400))
+    head = fit_kernel_ridge(found, scores, Z[:400], index[:400], link(index[:400]), np.ones(400))
     assert r2_score(link(index[400:]), head(Z[400:])) > 0.995
 
 
 def test_an_outlying_sample_gets_a_bounded_prediction():
     Z = np.random.default_rng(5).standard_t(2, size=(200, 1))
     found, scores = least_squares_scores(Z, Z, 0)
-    head = fit_link(found, scores, Z, Z, Z**2, np.ones(200))
+    head = fit_kernel_ridge(found, scores, Z, Z, Z**2, np.ones(200))
     assert np.abs(head(np.linspace(-1e3, 1e3, 9999)[:, None])).max() <= 2 * np.max(Z**2)

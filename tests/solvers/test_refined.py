@@ -92,10 +92,11 @@ def test_held_out_losses_equal_refitting_without_each_row(n, size):
 @pytest.mark.parametrize(("n", "size"), [(40, 8), (25, 60)], ids=["primal", "dual"])
 def test_held_out_losses_equal_refitting_without_each_fold(n, size):
     features, response = regression(n, size)
-    features, response, folds = features - features.mean(axis=0), response - response.mean(axis=0), np.arange(n) % 3
-    ridge = Ridge(alpha=n * fitted(features, response, 0.01)[1].penalty, fit_intercept=False)
-    splits = [(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)) for fold in range(3)]
-    errors = response - cross_val_predict(ridge, features, response, cv=splits)
+    folds = np.arange(n) % 3
+    ridge = Ridge(alpha=n * fitted(features, response, 0.01)[1].penalty)
+    errors = response - response.mean(axis=0)
+    for out in (folds == fold for fold in range(3)):
+        errors[out] -= ridge.fit(features[~out], response[~out]).predict(features[out]) - response[~out].mean(axis=0)
     losses = held_out_losses(features, response, np.ones(n), folds, 0.01).losses
     np.testing.assert_allclose(losses, np.sum(errors**2, axis=1) / response.var(axis=0).sum(), rtol=1e-7)
 

@@ -15,13 +15,14 @@ from ntsdr_scale.features.readout import ModeFunctions, Readout
 from ntsdr_scale.features.response import ResponseMap, fit_response_map
 from ntsdr_scale.parameters import COUNT, NON_NEGATIVE, POSITIVE
 from ntsdr_scale.solvers.moments import Covariances, Moments, moments_work
+from ntsdr_scale.solvers.nuisance import GroupSums, Nuisance, NuisanceSums, check_response_remains
 from ntsdr_scale.solvers.protocol import (
     Accumulator,
     Dimensions,
-    Gathered,
     MappedPilot,
     SolveCost,
     Solver,
+    SolverInputs,
     SolverRequest,
     SumCost,
 )
@@ -29,6 +30,7 @@ from ntsdr_scale.solvers.refined.factors import FactorProblem
 from ntsdr_scale.solvers.ridge import Ridge, fit_ridge, ridge_work
 from ntsdr_scale.solvers.solution import (
     KEPT_SHARE,
+    MAX_LEVERAGE,
     Directions,
     Form,
     Regression,
@@ -38,9 +40,11 @@ from ntsdr_scale.solvers.solution import (
 )
 from ntsdr_scale.stored import Stored
 
-MAX_ITER, TOL = 25, 1e-4  # on its objective
+MAX_ITER = 25
+TOL = 1e-4  # on the objective
 SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
-LARGE_CORE, ROUGH_PATH_CORE = 2500, 4000
+LARGE_CORE = 2500  # features, from which BLAS threads pay
+ROUGH_PATH_CORE = 4000  # and from which the ridge path is found in float32
 UNRETURNED_BYTES = 60 * 10**6  # freed by the pass, but not given back to the system
 SOLVE_FACTORS = {"stretched": 1.2, "tucker": 8, "cp": 8}  # over the ridge path's work
 
@@ -54,45 +58,96 @@ class CoreAccumulator(Accumulator):
     def cost(self, sizes: Dimensions) -> SumCost:
         return _sum_cost(sizes)
 
-    def sum(self, feature_map: FeatureMap[Any], terms: Terms, response: Array, weights: Array | None) -> Moments:
-        return Moments.of(feature_map.core(terms) - self.shift, response, weights)
+    def sum(
+        self,
+        feature_map: FeatureMap[Any],
+        terms: Terms,
+        response: Array,
+        weights: Array | None,
+        nuisance: Nuisance | None = None,
+    ) -> Moments:
+        return Moments.of(feature_map.core(terms) - self.shift, response, weights, nuisance)
 
-    def solve(self, gathered: Gathered, settings: SolveSettings) -> tuple[Solution, Regression]:
-        assert isinstance(gathered.sums, Moments)
-        if not gathered.feature_map.core_size:
-            raise ValueError("The feature map is empty: the landmarks are all zero. Give other landmarks.")
+    def solve(self, inputs: SolverInputs, settings: SolveSettings) -> tuple[Solution, Regression]:
         # numpy and SciPy each bring a pool of threads, and on small matrices those only get in each other's way.
-        with one_blas_thread(gathered.feature_map.core_size <= LARGE_CORE):
-            return self._solve(gathered.feature_map, gathered.sums.covariances(gathered.count), settings)
+        with one_blas_thread(inputs.feature_map.core_size <= LARGE_CORE):
+            return _RidgeProblem(inputs, settings, self.shift).solve(settings.n_components)
 
-    def _solve(
-        self, feature_map: FeatureMap[Any], found: Covariances, settings: SolveSettings
-    ) -> tuple[Solution, Regression]:
-        form = settings.form
-        rough = feature_map.dtype == "float32" and feature_map.core_size > ROUGH_PATH_CORE
-        eta, least_eta = settings.eta[0] if settings.eta else None, settings.least_penalty / found.n
-        problem = found.ff, found.fy, float(np.trace(found.yy)), found.n, eta
-        ridge = fit_ridge(*problem, least_eta=least_eta, rough_path=rough, summed_in=feature_map.dtype)
-        shapes, sizes = feature_map.block_shapes, settings.n_components
-        fit = solve_form(found, ridge, shapes, form, sizes, max_iter=settings.max_iter, tol=settings.tol)
-        directions, design = fit.directions, fit.design
+
+class _RidgeProblem:
+    """The covariances, less any nuisance, and the regression operator on them."""
+
+    def __init__(self, inputs: SolverInputs, settings: SolveSettings, shift: Array):
+        assert isinstance(inputs.sums, Moments)
+        if not inputs.feature_map.core_size:
+            raise ValueError("The feature map is empty: the landmarks are all zero. Give other landmarks.")
+        self.feature_map = inputs.feature_map
+        self.settings = settings
+        self.sums = inputs.sums
+        found = self.sums.covariances(inputs.count)
+        self.mean = found.feature_mean + shift
+        self.response_covariance = found.yy
+        n = found.n
+        self.covariate_factor = np.empty((0, sum(found.fy.shape)))
+        if self.sums.nuisance is not None:
+            between, self.covariate_factor = (
+                each / np.sqrt(self.sums.count) for each in self.sums.nuisance.explained()
+            )
+            removed = np.vstack([between, self.covariate_factor])
+            found = replace(found.plus(removed, -1), n=max(n - len(removed) + 1, 2))
+            check_response_remains(np.trace(found.yy) / (np.trace(self.response_covariance) or 1), len(between) > 1)
+        self.found = found
+        self.ridge = fit_ridge(
+            found.ff,
+            found.fy,
+            float(np.trace(found.yy)),
+            found.n,
+            settings.eta[0] if settings.eta else None,
+            least_eta=settings.least_penalty / n,
+            min_eta=settings.group_penalty / np.sqrt(n),
+            rough_path=self.feature_map.dtype == "float32" and self.feature_map.core_size > ROUGH_PATH_CORE,
+            summed_in=self.feature_map.dtype,
+        )
+
+    def solve(self, sizes: int | tuple[int, ...] | None) -> tuple[Solution, Regression]:
+        feature_map, found, ridge, settings = self.feature_map, self.found, self.ridge, self.settings
+        fit = solve_form(
+            found, ridge, feature_map.block_shapes, settings.form, sizes, max_iter=settings.max_iter, tol=settings.tol
+        )
+        directions = fit.directions
+        design = fit.design
+        covariate_features, covariate_response = np.split(self.covariate_factor, [len(design)], axis=1)
         covariance = design.T @ found.ff @ design
-        variances, mean = np.diag(covariance), found.feature_mean + self.shift
+        variances = np.diag(covariance) + np.sum((covariate_features @ design) ** 2, axis=0)
         # A predictor that varies by round-off alone is set to zero, not blown up to unit variance.
-        noise = (10 * np.finfo(feature_map.dtype).eps) ** 2 * (mean**2 @ design**2)
+        noise = (10 * np.finfo(feature_map.dtype).eps) ** 2 * (self.mean**2 @ design**2)
         gain = (variances > noise) / np.sqrt(np.where(variances > noise, variances, 1))
-        readout, free = Readout(feature_map, design, mean @ design, gain), float(found.fy.size)
-        if form != "stretched":
-            free = sum(factor.size for factor in directions.factors) + len(gain) * (len(found.yy) - 1)
+        readout = Readout(feature_map, design, self.mean @ design, gain)
+        n_parameters = float(found.fy.size)
+        if settings.form != "stretched":
+            n_parameters = sum(factor.size for factor in directions.factors) + len(gain) * (len(found.yy) - 1)
             if folded := feature_map.folded(directions.factors, directions.paired):
                 readout = replace(readout, feature_map=folded, mixing=None)
-        design, covariance = design * gain, covariance * np.outer(gain, gain)
+        functions = ModeFunctions(feature_map, directions.factors)
+        solution = Solution.of(readout, functions, settings.form, directions, ridge.path)
+
+        design = design * gain
+        covariance = covariance * np.outer(gain, gain)
         predictors = replace(found, feature_mean=np.zeros(len(gain)), ff=covariance, fy=design.T @ found.fy)
         coefficients = scipy.linalg.pinvh(covariance + ridge.penalty * design.T @ design, rtol=1e-10) @ predictors.fy
         # Tucker and CP use up fewer degrees of freedom than the whole operator: at most one a parameter.
-        freedom = min(ridge.degrees_of_freedom, free / max(1, len(found.yy) - 1))
-        solution = Solution.of(readout, ModeFunctions(feature_map, directions.factors), form, directions, ridge.path)
-        return solution, Regression(predictors, coefficients, min(freedom / found.n, 0.9))
+        freedom = min(ridge.degrees_of_freedom, n_parameters / max(1, len(found.yy) - 1))
+        leverage = min(freedom / found.n, MAX_LEVERAGE)
+        if self.sums.nuisance is None:
+            return solution, Regression(predictors, coefficients, leverage)
+
+        # A new sample comes without covariates, so the head learns from predictors that still have their effect.
+        unadjusted = predictors.plus(np.hstack([covariate_features @ design, covariate_response]))
+        unadjusted = replace(unadjusted, yy=self.response_covariance)
+        by_group = self.sums.nuisance.by_group
+        sums = by_group.sums[:, : len(design)] @ design - np.outer(by_group.weights, found.feature_mean @ design)
+        group_sums = replace(by_group, sums=sums) if len(sums) > 1 else None
+        return solution, Regression(unadjusted, coefficients, leverage, predictors, group_sums)
 
 
 class RefinedSolver(Solver):
@@ -100,12 +155,15 @@ class RefinedSolver(Solver):
     parameters = ()
     stored = (
         Stored("core_summation", CoreAccumulator, "shift"),
-        Stored("moments", Moments, "count squared_weights feature_sum response_sum ff fy yy"),
+        Stored("moments", Moments, "count squared_weights feature_sum response_sum ff fy yy nuisance"),
+        Stored("nuisance_sums", NuisanceSums, "by_group columns cross"),
+        Stored("group_sums", GroupSums, "groups weights sums"),
     )
 
     def __init__(self, request: SolverRequest) -> None:
         read = request.parameters
-        eta, tol = read.each("eta", POSITIVE), read.one("tol", NON_NEGATIVE)
+        eta = read.each("eta", POSITIVE)
+        tol = read.one("tol", NON_NEGATIVE)
         if request.tuning == "gcv":
             raise ValueError("tuning='gcv' means the paper solver's criteria. Use solver='paper', or tuning='auto'.")
         if eta is not None and len(set(eta)) > 1:

@@ -1,9 +1,10 @@
-"""Version 2 of the model and checkpoint formats: their record types, and objects to and from a tree of plain values.
+"""Version 3 of the model and checkpoint formats: their record types, and objects to and from a tree of plain values.
 
 Each decomposition and each solver adds the types of its own.
 In a tree, a record is a dict with its type under ``TYPE``.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,65 +13,68 @@ from ntsdr_scale.features.kernels import Kernel
 from ntsdr_scale.features.protocol import Cores
 from ntsdr_scale.features.readout import ModeFunctions, Readout
 from ntsdr_scale.features.response import ResponseMap
-from ntsdr_scale.features.table import DECOMPOSITIONS
+from ntsdr_scale.features.table import decomposition_records, unknown_record
 from ntsdr_scale.model.fitted import FitState, Model, SavedEstimator
 from ntsdr_scale.model.metadata import DataFingerprint, TrainingMetadata, ValueRange
-from ntsdr_scale.model.solving import HeadInputs
+from ntsdr_scale.model.solving import HeadInputs, HeldOutFit
 from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.robust.duplicates import DistinctCountSketch
-from ntsdr_scale.robust.outliers import OutlierFilter
-from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead
+from ntsdr_scale.robust.stage import RobustFilter
+from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead, Trend
 from ntsdr_scale.solvers.held_out import HeldOut
+from ntsdr_scale.solvers.nuisance import Adjustment
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
 from ntsdr_scale.solvers.table import SOLVERS
-from ntsdr_scale.solvers.trend import Trend
 from ntsdr_scale.storage.format.records import TYPE
 from ntsdr_scale.stored import Stored
 
-VERSION = 2
+VERSION = 3
 COMMON = (
     Stored("estimator", SavedEstimator, "name params model input_shape feature_names output"),
     Stored("fit_state", FitState, "seed settings data scores model decompositions"),
-    Stored("held_out", HeldOut, "losses least_eta ratios row_loss"),
+    Stored("held_out", HeldOut, "losses least_eta ratios row_loss group_eta"),
     Stored(
         "model",
         Model,
         "decomposition map_settings response_settings solve_settings candidates recipe head_inputs origin statistics "
-        "solution=solved",
+        "solution=solved reference reference_summed",
     ),
     Stored("origin", TrainingMetadata, "response_shape axes reading value_range marks held_out"),
     Stored("value_range", ValueRange, "typical levels spreads typical_spread"),
     Stored("marks", DataFingerprint, "rows digests"),
-    Stored("solve_settings", SolveSettings, "form n_components eta epsilon max_iter tol least_penalty"),
-    Stored("recipe", Recipe, "feature_map response_map summation capacity screen"),
+    Stored("solve_settings", SolveSettings, "form n_components eta epsilon max_iter tol least_penalty group_penalty"),
+    Stored("recipe", Recipe, "feature_map response_map summation capacity screen adjustment first_format"),
+    Stored("adjustment", Adjustment, "center_groups offsets"),
     Stored("response_map", ResponseMap, "mean scale basis"),
     Stored("basis", Basis, "kernel landmarks maps"),
     Stored("kernel", Kernel, "name gamma symmetric"),
-    Stored("head_inputs", HeadInputs, "calibration held_out_ratios"),
-    Stored("statistics", Statistics, "n_rows classes sums kept census"),
-    Stored("kept_samples", Reservoir, "terms y weights tickets capacity signatures"),
-    Stored("screen", OutlierFilter, "centre usual limit classes"),
-    Stored("census", DistinctCountSketch, "signatures y weights total"),
+    Stored("head_inputs", HeadInputs, "calibration held_out_ratios by_groups"),
+    Stored("held_out_fit", HeldOutFit, "classes fitted y weights"),
+    Stored("statistics", Statistics, "n_rows classes sums kept census n_outliers"),
+    Stored("kept_samples", Reservoir, "terms y weights tickets=priorities capacity signatures=sketches groups"),
+    Stored("screen", RobustFilter, "centre=center usual=scale limit classes"),
+    Stored("census", DistinctCountSketch, "signatures=sketches y weights total"),
     Stored("cores", Cores, "values"),
     Stored("solution", Solution, "readout functions n_components spectrum rounds ridge_path head"),
     Stored("readout", Readout, "feature_map mixing offset gain"),
     Stored("mode_functions", ModeFunctions, "feature_map factors"),
-    Stored("discriminant", LDAHead, "weights intercepts"),
+    Stored("discriminant", LDAHead, "weights intercepts inverse_temperature"),
     Stored("link", KernelRidgeHead, "projection offset basis coefficients intercepts bounds trends"),
-    Stored("trend", Trend, "target coefficients ends levels slopes"),
+    Stored("trend", Trend, "target center coefficients ends levels slopes"),
 )
 
 
 def record_types() -> list[Stored]:
-    tables = [*(each.stored for each in DECOMPOSITIONS), *(each.stored for each in SOLVERS)]
-    return [*COMMON, *(each for table in tables for each in table)]
+    return [*COMMON, *decomposition_records(), *(record for solver in SOLVERS for record in solver.stored)]
 
 
 def to_tree(value: object) -> Any:
     by_class = {each.holder: each for each in record_types()}
 
     def convert(each: object) -> Any:
+        if isinstance(each, os.PathLike):
+            return os.fspath(each)
         if (stored := by_class.get(type(each))) is None:
             return mapped(convert, each)
         return {TYPE: stored.name} | {name: convert(getattr(each, own)) for name, own in stored.attributes.items()}
@@ -85,6 +89,8 @@ def from_tree(tree: object) -> Any:
     def convert(node: object) -> Any:
         if not isinstance(node, dict) or TYPE not in node:
             return mapped(convert, node)
+        if node[TYPE] not in by_name:
+            raise unknown_record(node[TYPE])
         stored = by_name[node[TYPE]]
         return stored.holder(**{stored.attributes[name]: convert(each) for name, each in node.items() if name != TYPE})
 

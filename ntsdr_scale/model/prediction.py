@@ -1,0 +1,70 @@
+"""From predictors to what a classifier or a regressor says: of a sample, and of a group."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.features.protocol import Terms
+from ntsdr_scale.features.readout import Readout
+from ntsdr_scale.features.response import ResponseMap
+from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead
+
+ClassWeight = str | Mapping[Any, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """All that a task needs to predict. With centred groups, their means are subtracted between the two steps."""
+
+    readout: Readout
+    head: LDAHead | KernelRidgeHead
+    response_map: ResponseMap | None  # None for classes
+
+    @property
+    def width(self) -> int:
+        """The number of classes or targets."""
+        return len(self.head.intercepts)
+
+    def predictors(self, terms: Terms) -> Array:
+        """Return (n, n_predictors)."""
+        return self.readout(terms)
+
+    def from_predictors(self, predictors: Array, terms: Terms | None = None) -> Array:
+        """Return (n, width) log probabilities or estimates. Without ``terms``, a regressor does not extrapolate."""
+        if isinstance(self.head, LDAHead):
+            return log_softmax(self.head(predictors), axis=1)
+        assert self.response_map is not None
+        sketches = self.readout.feature_map.linear_sketch(terms) if terms is not None and self.head.trends else None
+        return self.head(predictors, sketches) * self.response_map.scale + self.response_map.mean
+
+
+def class_weights(class_weight: ClassWeight, classes: Array, priors: Array) -> Array:
+    """Return the factor (n_classes,) on each class's prior. A class that a dict leaves out has weight 1."""
+    if class_weight is None:
+        return np.ones(len(classes))
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        return np.where(priors > 0, 1 / (len(classes) * np.where(priors > 0, priors, 1)), 1)
+    if not isinstance(class_weight, Mapping):
+        raise ValueError(f"class_weight cannot be {class_weight!r}. Give 'balanced', None, or a dict by class.")
+    labels = classes.tolist()
+    unknown = [label for label in class_weight if label not in labels]
+    # As in scikit-learn, further keys are allowed once every class has one: a fold may lack a class.
+    if unknown and not all(label in class_weight for label in labels):
+        raise ValueError(f"class_weight names {unknown[0]!r}, which is no class. The classes are {labels[:20]}.")
+    for label, weight in class_weight.items():
+        if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
+            raise ValueError(f"class_weight gives {weight!r} for {label!r}. Give a finite number of at least 0.")
+    return np.array([class_weight.get(label, 1) for label in labels], np.float64)
+
+
+def pool_groups(means: Array, classes: bool) -> Array:
+    """Return a prediction for each group from the ``means`` (n_groups, width) of its samples' predictions.
+
+    Log probabilities are renormalised. They are averaged and not summed, since a group's samples are not independent.
+    """
+    return log_softmax(means, axis=1) if classes else means
