@@ -166,8 +166,6 @@ class Pass:
                 done = ends.popleft()
                 if save and pace and (pace.is_due(done) or done == len(self.job.X)):
                     save(total)
-        if self.memory_limit or not self.job.X.in_memory:  # many small fits in memory are faster without it
-            release_freed_memory()
         assert total is not None
         return total
 
@@ -267,6 +265,9 @@ class Pass:
             for results in outputs:
                 while results:
                     yield results.pop(0)
+                # Holes in the heap would add up from wave to wave. Many small jobs in memory are faster without this.
+                if self.memory_limit or not self.job.X.in_memory:
+                    release_freed_memory()
 
 
 def _positional(function: Callable[..., T], batch: Batch) -> T:  # TEMPORARY
