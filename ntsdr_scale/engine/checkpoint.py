@@ -1,4 +1,4 @@
-"""A fit's state on disk, from which a killed fit goes on."""
+"""A fit's state on a disk or at a URL, from which a killed fit goes on."""
 
 import glob
 import hashlib
@@ -8,13 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.arrays import row_slices
 from ntsdr_scale.model.fitted import FitState
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ColumnReducer, ResponseScan, column_digest
 from ntsdr_scale.sources.values import responses, sample_weights
 from ntsdr_scale.storage.format import read_checkpoint, write_checkpoint
-from ntsdr_scale.storage.output import StrPath, check_target, store_kind
+from ntsdr_scale.storage.locations import StorageOptions, StrPath
+from ntsdr_scale.storage.output import check_target, store_kind
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import Pilot
 
@@ -26,7 +28,15 @@ class Checkpoint:
     """The state of one fit, checked against its settings and its data. With no path it is kept in memory alone."""
 
     def __init__(
-        self, path: StrPath | None, data: Collection, options: Options, seed: int, *, seeded: bool, head: bool
+        self,
+        path: StrPath | None,
+        data: Collection,
+        options: Options,
+        seed: int,
+        *,
+        seeded: bool,
+        head: bool,
+        storage_options: StorageOptions | None = None,
     ):
         names = [each.name for each in options.decompositions]
         settings = {name: _summary(value) for name, value in options.given().items()}
@@ -36,13 +46,18 @@ class Checkpoint:
         settings["head"] = str(head)
         self.state = FitState(seed, settings, "", {}, None, names)
         self._options = options
-        inputs = [data.location] if data.location else []
-        self.path = None if path is None else check_target(path, kind="checkpoint", overwrite=True, inputs=inputs)
-        if self.path is None:
+        self._storage_options = storage_options
+        self.path: Path | str | None = None
+        if path is None:
             return
-        _tidy(self.path)
-        if store_kind(self.path):
-            self.state = read_checkpoint(self.path)
+        inputs = [data.location] if data.location else []
+        self.path = check_target(
+            path, kind="checkpoint", overwrite=True, inputs=inputs, storage_options=storage_options
+        )
+        if isinstance(self.path, Path):
+            _recover(self.path)
+        if store_kind(self.path, storage_options):
+            self.state = read_checkpoint(self.path, storage_options)
             saved = IMPLIED_SETTINGS | self.state.settings
             if changed := [name for name, value in saved.items() if settings.get(name) != value]:
                 self._refuse(f"other settings ({', '.join(changed)})")
@@ -57,14 +72,12 @@ class Checkpoint:
 
     def check_data(self, data: Collection, scan: ResponseScan, pilot: Pilot, reduce_column: ColumnReducer) -> None:
         """Compare the shape, all the columns, the pilot's samples, and what is cheap to learn of the rest."""
-        if self.path is None:
-            return
-        mark = data.X.content_mark()
+        fingerprint = data.X.fingerprint()
         for source in data.columns("covariates", *(["groups"] if self._options.center_groups else [])).values():
-            mark += f" {column_digest(source, reduce_column)}"
+            fingerprint += f" {column_digest(source, reduce_column)}"
 
         def digest_with(columns: object) -> str:
-            digest = hashlib.sha256(f"{data.shape} {columns} {mark}".encode())
+            digest = hashlib.sha256(f"{data.shape} {columns} {fingerprint}".encode())
             for rows in row_slices(len(pilot.samples), pilot.samples[0].size):
                 digest.update(np.ascontiguousarray(pilot.samples[rows], np.float64).data)
             if pilot.groups is not None:
@@ -85,11 +98,11 @@ class Checkpoint:
 
     def save(self) -> None:
         if self.path is not None:
-            write_checkpoint(self.path, self.state)
+            write_checkpoint(self.path, self.state, self._storage_options)
 
     def _refuse(self, cause: str) -> None:
         raise ValueError(
-            f"The checkpoint {self.path} comes from a fit with {cause}. Run that fit to go on with it, "
+            f"The checkpoint {hide_secrets(self.path)} comes from a fit with {cause}. Run that fit to go on with it, "
             "or delete it or choose another checkpoint path to start anew."
         )
 
@@ -107,7 +120,7 @@ def _serial_digest(data: Collection, scan: ResponseScan) -> str:
     return digest.hexdigest()
 
 
-def _tidy(path: Path) -> None:
+def _recover(path: Path) -> None:
     """Clear what a kill during a save left. Without an atomic swap, that may be the last whole checkpoint."""
     pattern = f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}"
     for earlier in path.parent.glob(f"{pattern}.earlier"):

@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from ntsdr_scale._runtime.allocator import release_freed_memory
 from ntsdr_scale._runtime.progress import progress_bar
 from ntsdr_scale._runtime.threads import one_blas_thread
@@ -19,23 +17,18 @@ from ntsdr_scale.model.metadata import DataFingerprint, TrainingMetadata, ValueR
 from ntsdr_scale.model.statistics import Recipe, Statistics, join_classes
 from ntsdr_scale.solvers.protocol import Dimensions
 from ntsdr_scale.sources.collection import Collection
-from ntsdr_scale.sources.scan import ResponseScan, has_classes, scan_response
-from ntsdr_scale.sources.values import class_labels
-from ntsdr_scale.storage.output import StrPath
+from ntsdr_scale.sources.scan import ResponseScan, count_classes, has_classes, scan_response
+from ntsdr_scale.storage.locations import StorageOptions, StrPath
 from ntsdr_scale.tuning.design import design_model
-from ntsdr_scale.tuning.memory import Workload
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import among_weighted, pilot_size, read_pilot
-from ntsdr_scale.tuning.plan import FIT_COLUMNS, Plan, affordable, estimate
+from ntsdr_scale.tuning.pilot import pilot_size, read_pilot, read_search_pilot
+from ntsdr_scale.tuning.plan import Plan, affordable, estimate, fit_workload
 
 
 def plan_collection(data: Collection, options: Options) -> Plan:
-    """Estimate a fit, reading at most the first labels."""
-    n_classes = None
-    if data.y is not None and has_classes(data, options.response):
-        rows = range(min(len(data), 2**16))
-        n_classes = len(np.unique(class_labels(data.y.read(0, len(rows)), rows, data.y.name)))
-    return estimate(data, options, n_classes, Scheduler())
+    """Estimate a fit. Only labels are read."""
+    classes = data.y is not None and has_classes(data, options.response)
+    return estimate(data, options, count_classes(data) if classes else None, Scheduler())
 
 
 def fit_collection(
@@ -47,11 +40,14 @@ def fit_collection(
     head: bool,
     checkpoint_path: StrPath | None = None,
     more_to_come: bool = False,
+    storage_options: StorageOptions | None = None,
 ) -> Model:
     """Return the model of ``data``, not yet solved. An unseeded fit that resumes takes the checkpoint's seed."""
     _check_enough(data, options, more_to_come)
     scheduler = Scheduler()  # one for the whole fit, which must not go on with local threads if its cluster is lost
-    checkpoint = Checkpoint(checkpoint_path, data, options, seed, seeded=seeded, head=head)
+    checkpoint = Checkpoint(
+        checkpoint_path, data, options, seed, seeded=seeded, head=head, storage_options=storage_options
+    )
     scan = scan_response(data, has_classes(data, options.response), scheduler.reduce_column)
     if scan.classes is not None and not more_to_come:
         _check_classes(scan.classes, options)
@@ -108,7 +104,7 @@ def fitting_pass(
     recipe = model.recipe
     dtype = recipe.feature_map.dtype
     sizes = Dimensions(model.map_settings, model.cost, recipe.n_responses(classes), classes is not None, dtype)
-    job = Workload(data.X, model.cost, dtype, recipe.summation.cost(sizes), columns=data.columns(*FIT_COLUMNS))
+    job = fit_workload(data, sizes, recipe.summation.cost(sizes))
     return Pass("Fitting", job, [recipe.feature_map], memory_limit, verbose, classes is not None, scheduler=scheduler)
 
 
@@ -124,13 +120,14 @@ def _design(
     """Read the pilot, and return the checkpoint's model or else a new one that has seen no samples."""
     assert data.y is not None
     state = checkpoint.state
-    size = pilot_size(len(data), options.sample_shape, options.exact)
-    pilot = read_pilot(data, scan, size, state.seed)
-    checkpoint.check_data(data, scan, pilot, scheduler.reduce_column)
+    pilot = None
+    if checkpoint.path is not None:  # a checkpoint knows its data by the rows of the smaller pilot
+        pilot = read_pilot(data, scan, pilot_size(len(data), options.sample_shape, options.exact), state.seed)
+        checkpoint.check_data(data, scan, pilot, scheduler.reduce_column)
     if state.model is not None:
         return state.model
+    pilot = read_search_pilot(data, scan, options, state.seed, pilot)
     _between_phases(data, options)
-    pilot = among_weighted(pilot, data, scan, size, state.seed)
     shown = options.verbose and options.scores_settings
     with one_blas_thread(not options.exact), progress_bar("Searching", None, shown=shown, unit="candidates") as advance:
 

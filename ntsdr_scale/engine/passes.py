@@ -13,12 +13,10 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import pairwise
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from uuid import uuid4
 
 import numpy as np
-import zarr
 
 from ntsdr_scale._runtime.allocator import release_freed_memory, reuse_freed_memory
 from ntsdr_scale._runtime.cluster import active_client, release, require_same_release, running_task
@@ -41,7 +39,8 @@ from ntsdr_scale.sources.values import (
     responses,
     sample_weights,
 )
-from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, staged
+from ntsdr_scale.storage.locations import StorageOptions, StrPath
+from ntsdr_scale.storage.output import ArrayWriter, staged_array
 from ntsdr_scale.tuning.memory import SMALL_CHUNK_BYTES, TaskLayout, Workload, choose_layout
 
 if TYPE_CHECKING:
@@ -49,6 +48,7 @@ if TYPE_CHECKING:
 
 CHECKPOINT_SECONDS = 3.0  # of work under way, which a kill would lose
 CLUSTER_MERGE_WIDTH = 4  # results in one merge: more would spare the scheduler little, and fill a worker's memory
+MAX_CHAINED_THREADS = 8  # up to here, merging one result at a time keeps up with the threads
 DIRECT_VALUES = 2**19  # fewer values than this, in memory, are not worth a graph
 PREDICTORS_VERSION = 1
 
@@ -156,7 +156,10 @@ class Pass:
             for edges, present in self._cut(scheduler, layout, start, pace):
                 ends.append(edges[-1])
                 wave = self._wave(task, edges, present, scheduler.is_cluster)
-                yield wave.merged(merge, CLUSTER_MERGE_WIDTH if scheduler.is_cluster else 2)
+                if scheduler.is_cluster:
+                    yield wave.merged(merge, CLUSTER_MERGE_WIDTH)
+                else:
+                    yield wave.chained(merge) if scheduler.threads <= MAX_CHAINED_THREADS else wave.merged(merge)
 
         total = initial
         with closing(self._run(scheduler, waves(), start)) as results:
@@ -240,7 +243,7 @@ class Pass:
         model = f"model-{task.token}"
         graph: Graph = {model: DataNode(model, task)}
         blocks = {}
-        row_bytes = self.job.output_bytes
+        row_bytes = 0 if task.writer else self.job.output_bytes
         for name, source in self._sources.items():
             if name not in task.sources:
                 reading, blocks[name] = source.blocks(edges, layout.wave_rows, sent)
@@ -343,8 +346,10 @@ class MappedRows(Generic[T]):
         chunks = tuple(wave.rows.values()), *((side,) for side in self.template.shape[1:])
         return da.Array(graph, name, chunks, meta=self.template)
 
-    def write(self, path: StrPath, *, overwrite: bool, inputs: list[str]) -> None:
-        """Write a zarr array with one chunk a task. It appears at ``path`` only when it is whole."""
+    def write(
+        self, path: StrPath, *, overwrite: bool, inputs: list[str], storage_options: StorageOptions | None = None
+    ) -> None:
+        """Write a zarr array at a path or a URL, one chunk a task. It counts as written only when it is whole."""
         assert self.template is not None
         source = replace(self.source, title="Writing")
         scheduler, layout = source._begin()
@@ -357,28 +362,23 @@ class MappedRows(Generic[T]):
                 stop = min(n, start + chunk_rows * scheduler.threads_now() * layout.tasks_per_thread)
                 yield source._wave(task, [*range(start, stop, chunk_rows), stop], layout, scheduler.is_cluster)
 
-        with staged(path, kind="predictors", overwrite=overwrite, inputs=inputs) as draft:
-            target = zarr.create_array(
-                draft,
-                shape=(n, *self.template.shape[1:]),
-                chunks=(min(chunk_rows, n), *self.template.shape[1:]),
-                dtype=self.template.dtype,
-                fill_value=np.nan,
-                dimension_names=("sample", "predictor"),
-                compressors=None,
-                attributes={MARK: {"kind": "predictors", "version": PREDICTORS_VERSION}, ALL_CHUNKS_WRITTEN: True},
-            )
-            task = replace(self._task(layout), write=partial(_write_rows, str(draft)))
-            with closing(source._run(scheduler, waves(task))) as results:
-                deque(results, maxlen=0)
-            for index in range(target.nchunks):
-                chunk = draft / target.metadata.encode_chunk_key((index, 0))
-                if not chunk.is_file():
-                    raise OSError(
-                        f"Some chunks of {path} did not arrive. Write to a file system that all workers share."
-                    )
-                for leftover in chunk.parent.glob("*.partial"):  # of a worker that was killed while it wrote
-                    leftover.unlink(missing_ok=True)
+        with staged_array(
+            path,
+            kind="predictors",
+            version=PREDICTORS_VERSION,
+            shape=(n, *self.template.shape[1:]),
+            chunk_rows=chunk_rows,
+            dtype=self.template.dtype,
+            dimension_names=("sample", "predictor"),
+            overwrite=overwrite,
+            inputs=inputs,
+            storage_options=storage_options,
+        ) as writer:
+            task = replace(self._task(layout), writer=writer if writer.shared else None)
+            with closing(source._run(scheduler, waves(task))) as blocks:
+                for index, block in enumerate(blocks):
+                    if not writer.shared:
+                        writer.write(index * chunk_rows, block)
 
     def _task(self, layout: TaskLayout | None) -> "_BatchRunner[T]":
         return self.source._task(self.function, partial(_join_all, self.join), layout)
@@ -393,17 +393,6 @@ def _even_rows(layout: TaskLayout, n: int) -> int:
     return int(np.diff(layout.edges(0, n)).max())
 
 
-def _write_rows(store: str, start: int, block: Array) -> None:
-    stop_if_abandoned()  # the draft is being removed, and a write would bring it back
-    try:
-        target = zarr.open_array(Path(store), mode="r+")  # as text, a "#" or "?" would be read as in a URL
-    except FileNotFoundError:
-        raise FileNotFoundError(
-            f"A worker cannot see {store}. Write to a file system that all workers share."
-        ) from None
-    target.with_config({"write_empty_chunks": True})[start : start + len(block)] = block
-
-
 @dataclass(frozen=True, eq=False)
 class _BatchRunner(Generic[T]):
     """All that a task needs. The graph holds it once."""
@@ -415,7 +404,7 @@ class _BatchRunner(Generic[T]):
     classes: bool
     watch: RangeWatch
     sources: dict[str, Source]  # that a task reads itself; the graph gives it the rows of the others
-    write: Callable[[int, Any], None] | None = None  # takes the first row and the result, which is then not returned
+    writer: ArrayWriter | None = None  # with one, a task stores its result and returns nothing
     token: str = field(default_factory=lambda: uuid4().hex)
     client_release: str = field(default_factory=release)
 
@@ -424,7 +413,11 @@ class _BatchRunner(Generic[T]):
             require_same_release(running[0].address, release(), self.client_release)
         with one_blas_thread():
             result = self.run(start, stop, read_rows, blocks)
-        return result if self.write is None else self.write(start, result)
+        if self.writer is None:
+            return result
+        stop_if_abandoned()  # the draft is being removed, and a write would bring it back
+        self.writer.write(start, np.asarray(result))
+        return None
 
     def run(self, start: int, stop: int, read_rows: int, blocks: dict[str, Array]) -> T:
         """Return the joined results of the rows, of which ``read_rows`` are read at a time."""

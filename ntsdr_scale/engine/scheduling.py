@@ -67,6 +67,18 @@ class Wave:
                 keys.append(key)
         return replace(self, graph=graph, outputs=keys)
 
+    def chained(self, merge: Callable[[Any, Any], Any]) -> "Wave":
+        """As ``merged``, but into one running total, where a tree would hold a total for each of its levels."""
+        from dask.task_spec import Task, TaskRef
+
+        name = f"merge-{uuid4().hex}"
+        graph = dict(self.graph)
+        total, *later = self.outputs
+        for index, output in enumerate(later):
+            graph[name, index] = Task((name, index), merge, TaskRef(total), TaskRef(output))
+            total = name, index
+        return replace(self, graph=graph, outputs=[total])
+
 
 def _reduced(merge: Callable[[Any, Any], Any], *parts: object) -> object:
     return reduce(merge, parts)

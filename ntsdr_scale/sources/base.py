@@ -28,7 +28,7 @@ Blocks: TypeAlias = tuple[Graph, "list[GraphNode | TaskRef]"]
 READ_BYTES = 2**23  # the most that the pilot reads at once, unless one chunk is larger
 LARGE_CHUNK_BYTES = 2**22  # larger chunks are decoded one at a time
 CHUNKS_AT_ONCE = 10  # zarr's default concurrency
-MAX_MARKED_BYTES = 2**30  # up to here a checkpoint knows every value
+MAX_HASHED_BYTES = 2**30  # up to here a checkpoint knows every value
 
 
 class Source:
@@ -40,7 +40,8 @@ class Source:
     read_in_pieces = False  # whether a task can call ``read`` itself, whenever it wants rows
 
     def __init__(self, array: Any, name: str):
-        self.array, self.name = array, name
+        self.array = array
+        self.name = name
         self.shape: tuple[int, ...] = tuple(int(side) for side in array.shape)
         self.in_memory = isinstance(array, np.ndarray)
         chunks = getattr(array, "chunks", None)
@@ -65,7 +66,12 @@ class Source:
             return 2 * self.chunk_bytes
         return 2 * min(CHUNKS_AT_ONCE * self.chunk_bytes, (rows + self.chunk_rows) * self.row_bytes)
 
+    def block_rows(self, values: int) -> int:
+        """Return how many rows hold about so many values. Whole chunks are taken, so none is decoded twice."""
+        return max(1, values // math.prod(self.shape[1:]) // self.chunk_rows) * self.chunk_rows
+
     def read(self, start: int, stop: int) -> Array:
+        """Return the rows from ``start`` up to ``stop``."""
         return np.asanyarray(self.array[start:stop])
 
     def take(self, rows: Array) -> Array:
@@ -113,10 +119,10 @@ class Source:
             arguments.append(pieces[0] if len(pieces) == 1 else Task(None, _join, *pieces))
         return graph, arguments
 
-    def content_mark(self) -> str:
-        """Return what can be learned cheaply about all the values, to tell this collection from an edited one."""
+    def fingerprint(self) -> str:
+        """Hash what can be learned cheaply about all the values, to tell this collection from an edited one."""
         digest = hashlib.sha256()
-        if type(self.array) is np.ndarray or len(self) * self.row_bytes <= MAX_MARKED_BYTES:
+        if type(self.array) is np.ndarray or len(self) * self.row_bytes <= MAX_HASHED_BYTES:
             step = max(1, READ_BYTES // self.row_bytes)
             for start in range(0, len(self), step):
                 block = self.read(start, start + step)
@@ -152,7 +158,8 @@ def stacked(parts: Iterable[Array], length: int, dtype: np.dtype) -> Array:
     """Concatenate without holding every row twice."""
     if dtype.kind not in "biuf":  # text may differ in width from part to part
         return _join(*parts)
-    whole, filled = None, 0
+    whole = None
+    filled = 0
     for part in parts:
         if whole is None:
             whole = np.empty((length, *part.shape[1:]), part.dtype)
@@ -195,24 +202,26 @@ class ZarrSource(Source):
         stop = min(stop, len(self))
         if self.chunk_bytes <= LARGE_CHUNK_BYTES or stop <= start:
             return self._decoded(slice(start, stop))
-        block, length = np.empty((stop - start, *self.shape[1:]), self.array.dtype), self.chunk_rows
+        block = np.empty((stop - start, *self.shape[1:]), self.array.dtype)
+        length = self.chunk_rows
         for first, last in pairwise([start, *range((start // length + 1) * length, stop, length), stop]):
             for cell in self._cells():
                 self._decoded(slice(first, last), cell, block[first - start : last - start, *cell])
         return block
 
-    def content_mark(self) -> str:
+    def fingerprint(self) -> str:
         """Sum over the chunk files of a local store: their contents, or in a large store their sizes and heads."""
-        folder, total = local_folder(self.array), 0
+        folder = local_folder(self.array)
         if folder is None:
-            return "" if self.on_workers else super().content_mark()
-        most = -1 if len(self) * self.row_bytes <= MAX_MARKED_BYTES else 512
+            return "" if self.on_workers else super().fingerprint()
+        total = 0
+        max_bytes = -1 if len(self) * self.row_bytes <= MAX_HASHED_BYTES else 512
         for parent, _, names in os.walk(folder):
             for name in (name for name in names if name[0] != "." and name != "zarr.json"):
                 path = os.path.join(parent, name)
                 digest = hashlib.sha256(f"{os.path.relpath(path, folder)} {os.path.getsize(path)}".encode())
                 with open(path, "rb") as file:
-                    digest.update(file.read(most))
+                    digest.update(file.read(max_bytes))
                 total += int.from_bytes(digest.digest())
         return hex(total)
 

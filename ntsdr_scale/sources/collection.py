@@ -171,7 +171,7 @@ class Collection:
         source : Source
             A column of this collection, such as ``y``.
         rows : int, default=131072
-            The length of a block. It is rounded to whole chunks.
+            The length of a block of one value a row. It is shorter for wider rows, and rounded to whole chunks.
 
         Yields
         ------
@@ -179,7 +179,7 @@ class Collection:
             The positions of the block's rows.
         block : ndarray
         """
-        step = max(1, rows // source.chunk_rows) * source.chunk_rows
+        step = source.block_rows(rows)
         for start in range(0, len(self), step):
             stop = min(start + step, len(self))
             yield range(start, stop), source.read(start, stop)

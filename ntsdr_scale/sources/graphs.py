@@ -41,17 +41,18 @@ class DaskSource(Source):
     def take(self, rows: Array) -> Array:
         """Compute only the chunks that hold these rows, and of large chunks one at a time."""
         edges = np.cumsum([0, *self.array.chunks[0]])
-        homes, firsts = np.unique(np.searchsorted(edges, rows, side="right") - 1, return_index=True)
-        picks = [each - edges[home] for home, each in zip(homes, np.split(rows, firsts[1:]), strict=True)]
+        chunk_indices, firsts = np.unique(np.searchsorted(edges, rows, side="right") - 1, return_index=True)
+        picks = [each - edges[index] for index, each in zip(chunk_indices, np.split(rows, firsts[1:]), strict=True)]
         step = max(1, 4 * READ_BYTES // (self.chunk_rows * self.row_bytes))
 
         def group(at: int) -> Array:
-            chosen, blocks = picks[at : at + step], self.array.blocks[homes[at : at + step].tolist()]
+            chosen = picks[at : at + step]
+            blocks = self.array.blocks[chunk_indices[at : at + step].tolist()]
             chunks = tuple(map(len, chosen)), *blocks.chunks[1:]
             picked = blocks.map_blocks(partial(_pick, picks=chosen), chunks=chunks, meta=meta_from_array(blocks))
             return _computed(picked)
 
-        return stacked(map(group, range(0, len(homes), step)), len(rows), self.dtype)
+        return stacked(map(group, range(0, len(chunk_indices), step)), len(rows), self.dtype)
 
     def blocks(self, edges: Sequence[int], read_rows: int, sent: bool = False) -> Blocks:
         chunks = tuple(np.diff(edges).tolist()), *((side,) for side in self.shape[1:])
@@ -59,7 +60,7 @@ class DaskSource(Source):
         keys = list(flatten(window.__dask_keys__()))
         return dict(window.dask.cull(set(keys))), [TaskRef(key) for key in keys]
 
-    def content_mark(self) -> str:
+    def fingerprint(self) -> str:
         """Computing the array could cost as much as the fit, and its name may change from run to run."""
         return ""
 

@@ -13,11 +13,12 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.model.statistics import join_classes
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection
-from ntsdr_scale.sources.values import MAX_WEIGHT, holds_floats, real_numbers, responses, sample_weights
+from ntsdr_scale.sources.values import MAX_WEIGHT, class_labels, holds_floats, real_numbers, responses, sample_weights
 
 ROWS_OF_EACH_CLASS = 4
 MAX_CLASSES = 4096
 BLOCK_ROWS = 2**17
+COUNTED_BLOCKS = 64  # of labels, for a plan
 
 Finding = TypeVar("Finding")
 
@@ -50,7 +51,7 @@ def reduce_locally(
     first_row: int = 0,
 ) -> Finding:
     """The ``ColumnReducer`` that reads in this thread."""
-    step = max(1, BLOCK_ROWS // column.chunk_rows) * column.chunk_rows
+    step = column.block_rows(BLOCK_ROWS)
     rows = range(first_row, first_row + len(column))
     return reduce(
         merge, (examine(rows[at : at + step], column.read(at, at + step)) for at in range(0, len(rows), step))
@@ -79,6 +80,18 @@ def has_fractions(data: Collection, reduce_column: ColumnReducer = reduce_locall
     examine = partial(_holds_fractions, data.y.name)
     rows = range(min(len(data), 1024))
     return examine(rows, data.y.read(0, len(rows))) or reduce_column(data.y, examine, operator.or_)
+
+
+def count_classes(data: Collection) -> int:
+    """Count the labels in y: in all of it up to some millions of rows, and beyond that in runs spread over it."""
+    assert data.y is not None
+    n = len(data)
+    found: set[Hashable] = set()
+    for start in range(0, n, max(BLOCK_ROWS, math.ceil(n / COUNTED_BLOCKS))):
+        rows = range(start, min(n, start + BLOCK_ROWS))
+        found.update(np.unique(class_labels(data.y.read(start, rows.stop), rows, data.y.name)).tolist())
+        _check_count(len(found), data.y.name)
+    return len(found)
 
 
 def scan_response(data: Collection, classes: bool, reduce_column: ColumnReducer = reduce_locally) -> ResponseScan:

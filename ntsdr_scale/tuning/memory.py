@@ -16,9 +16,15 @@ from ntsdr_scale.features.protocol import Cost
 from ntsdr_scale.solvers.protocol import Needs, SumCost
 from ntsdr_scale.sources.base import Source
 
-BATCH_ROWS, BATCH_VALUES = 2048, 2**22
-TASK_WORK, TASK_BYTES = 3e10, 2**25  # a task takes some tenths of a second, and holds so many bytes of samples
-TASKS_PER_THREAD, MAX_TASKS_PER_THREAD = 8, 64  # in one wave
+BATCH_ROWS = 2048
+BATCH_VALUES = 2**23
+SLOW_SAMPLE_WORK = 1e9  # beyond this, as with a network, time limits a batch too
+SLOW_BATCH_WORK = 2e11
+MIN_SLOW_BATCH_ROWS = 16
+TASK_WORK = 3e10  # some tenths of a second
+TASK_BYTES = 2**25  # of the samples that a task holds
+TASKS_PER_THREAD = 8  # in one wave
+MAX_TASKS_PER_THREAD = 64
 THREADS_AT_SHORTEST_TASKS = 16  # with more, tasks grow so that the scheduler keeps up
 SENT_BYTES = 2**27  # of one wave, where the client sends the samples
 SMALL_CHUNK_BYTES = 2**21  # of a column such as y: each task decodes such a chunk for itself
@@ -26,6 +32,12 @@ QUEUED_BYTES = 2**26  # of samples and outputs, beyond which no more than two wa
 WORK_PER_STATISTICS_BYTE = 150  # of merging and moving a task's result
 WORK_PER_WAVE = 3e9
 WORK_PER_BYTE_READ = 200
+MIN_TASK_WORK_PER_STATISTICS_BYTE = 20 * WORK_PER_STATISTICS_BYTE
+
+PROCESS_BYTES = 310 * 10**6  # Python with the libraries and the compiled code loaded
+WORKER_BYTES = 30 * 10**6  # more for dask's own worker
+SMALLER_CHUNKS = "Write the data with smaller chunks"
+SMALLER_NETWORK = "Use a smaller network"
 
 
 class Workers(Protocol):
@@ -59,7 +71,8 @@ class TaskLayout:
 
     def edges(self, start: int, stop: int) -> list[int]:
         """Cut the next wave from ``start`` into tasks of nearly equal length, as many for each thread."""
-        batches, per_task = math.ceil((stop - start) / self.batch_rows), self.task_rows // self.batch_rows
+        batches = math.ceil((stop - start) / self.batch_rows)
+        per_task = self.task_rows // self.batch_rows
         rounds = min(math.ceil(batches / per_task / self.threads), self.tasks_per_thread)
         batches = min(batches, rounds * self.threads * per_task)
         tasks = min(batches, rounds * self.threads)
@@ -102,57 +115,64 @@ class Workload:
         return 2 * self.cost.term_values + (self.sums.working_values if self.sums else 0)
 
     @property
+    def column_bytes(self) -> int:
+        """Of one row of all the columns."""
+        return sum(column.row_bytes for column in self.columns.values())
+
+    @property
     def batch_rows(self) -> int:
-        rows = min(BATCH_ROWS, 2 * BATCH_VALUES // self.feature_values)
+        """A power of two. It depends on neither the workers nor the memory limit, so the result does not either."""
+        rows = min(BATCH_ROWS, BATCH_VALUES // self.feature_values)
         if self.sums:
             rows = max(rows, min(2 * BATCH_ROWS, self.sums.least_batch_rows))
-        return 2 ** int(
-            math.log2(max(1, min(rows, 2 * BATCH_VALUES // max(math.prod(self.X.shape[1:]), self.output_bytes // 4))))
-        )
+        rows = min(rows, BATCH_VALUES // max(math.prod(self.X.shape[1:]), self.output_bytes // 4))
+        if self.cost.decomposing_work > SLOW_SAMPLE_WORK:
+            rows = min(rows, max(MIN_SLOW_BATCH_ROWS, int(SLOW_BATCH_WORK / self.cost.decomposing_work)))
+        return 2 ** int(math.log2(max(1, rows)))
 
     def elapsed_work(self, layout: TaskLayout) -> float:
         """Return the work of the pass on the thread that has most of it."""
-        n, X = len(self.X), self.X
+        n = len(self.X)
         threads = min(layout.threads, math.ceil(n / layout.batch_rows))
-        work = (
-            n * self.computing_work + math.ceil(n / layout.task_rows) * self.statistics_bytes * WORK_PER_STATISTICS_BYTE
-        )
-        reading = n * self.reading_work / threads
-        if X.chunk_rows > layout.task_rows:  # every wave decodes the chunks that it touches, one to a thread
-            chunks = min(n, layout.wave_rows) / X.chunk_rows
-            reading = n * self.reading_work / min(chunks, threads)
-        return work / threads + reading + math.ceil(n / layout.wave_rows) * WORK_PER_WAVE
+        merging = math.ceil(n / layout.task_rows) * self.statistics_bytes * WORK_PER_STATISTICS_BYTE
+        readers: float = threads
+        if self.X.chunk_rows > layout.task_rows:  # every wave decodes the chunks that it touches, one to a thread
+            readers = min(threads, min(n, layout.wave_rows) / self.X.chunk_rows)
+        waves = math.ceil(n / layout.wave_rows)
+        return (n * self.computing_work + merging) / threads + n * self.reading_work / readers + waves * WORK_PER_WAVE
 
 
 def layouts(job: Workload, workers: Workers) -> Iterator[TaskLayout]:
     """Yield the layout for ample memory, then those with shorter tasks, shorter waves and fewer local threads."""
-    X, batch, local = job.X, job.batch_rows, not workers.is_cluster
-    # A task has to outweigh the merging and the moving of its statistics.
-    work = max(TASK_WORK * max(1, workers.threads / THREADS_AT_SHORTEST_TASKS), 3e3 * job.statistics_bytes)
-    wanted = work / (job.computing_work + job.reading_work) / batch
-    batches = max(1, round(min(wanted, TASK_BYTES / max(X.row_bytes, job.output_bytes) / batch)))
-    round_rows = batches * batch * workers.threads
+    X = job.X
+    batch_rows = job.batch_rows
+    task_work = TASK_WORK * max(1, workers.threads / THREADS_AT_SHORTEST_TASKS)
+    task_work = max(task_work, MIN_TASK_WORK_PER_STATISTICS_BYTE * job.statistics_bytes)
+    wanted_batches = task_work / (job.computing_work + job.reading_work) / batch_rows
+    held_batches = TASK_BYTES / max(X.row_bytes, job.column_bytes, job.output_bytes) / batch_rows
+    batches = max(1, round(min(wanted_batches, held_batches)))
+    round_rows = batches * batch_rows * workers.threads
     # A wave that spans a long chunk saves decoding it again.
     tasks = min(max(TASKS_PER_THREAD, math.ceil(X.chunk_rows / round_rows)), MAX_TASKS_PER_THREAD)
-    if not local and not X.on_workers:
-        tasks = max(1, min(tasks, SENT_BYTES // (round_rows * X.row_bytes)))
-    for threads in _halves(workers.threads) if local else [workers.threads]:
+    sent_bytes = sum(each.row_bytes for each in (X, *job.columns.values()) if not each.on_workers)
+    if workers.is_cluster and sent_bytes:
+        tasks = max(1, min(tasks, SENT_BYTES // (round_rows * sent_bytes)))
+    # Columns that a task cannot read itself come whole, and so limit a long task.
+    whole_bytes = sum(each.row_bytes for each in job.columns.values() if not each.read_in_pieces)
+    for threads in [workers.threads] if workers.is_cluster else _halves(workers.threads):
         for task_batches in _halves(batches):
+            rows = task_batches * batch_rows
+            pieces = 1
+            if job.sums and X.read_in_pieces and X.chunk_rows <= rows and threads > THREADS_AT_SHORTEST_TASKS:
+                pieces = max(1, round(wanted_batches / task_batches))
+                if whole_bytes:
+                    pieces = max(1, min(pieces, TASK_BYTES // (rows * whole_bytes)))
             for tasks_per_thread in _halves(tasks):
-                rows = task_batches * batch
-                long = job.sums and X.read_in_pieces and X.chunk_rows <= rows and threads > THREADS_AT_SHORTEST_TASKS
-                pieces = max(1, round(wanted / task_batches)) if long else 1
-                yield TaskLayout(batch, pieces * rows, threads, tasks_per_thread, pieces)
+                yield TaskLayout(batch_rows, pieces * rows, threads, tasks_per_thread, pieces)
 
 
 def _halves(count: int) -> list[int]:
     return [count >> shift for shift in range(count.bit_length())]
-
-
-PROCESS_BYTES = 310 * 10**6  # Python with the libraries and the compiled code loaded
-WORKER_BYTES = 30 * 10**6  # more for dask's own worker
-
-SMALLER_CHUNKS = "Write the data with smaller chunks"
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -161,6 +181,8 @@ class TooLargeError(MemoryError, ValueError):
 
 @dataclass(frozen=True)
 class MemoryLimit:
+    """The bytes that a process may use, with the words in which a refusal names the limit and how to raise it."""
+
     size: int
     owner: str
     remedy: str
@@ -170,8 +192,8 @@ class MemoryLimit:
         if (needed := total_bytes(needs)) <= self.size:
             return needed
         binary = self.size % 2**20 == 0 and self.size % 10**6 != 0
-        lower = max(needs, key=needs.__getitem__)
-        remedy = f"{lower}, or {self.remedy}" if self.size > PROCESS_BYTES else self.remedy.capitalize()
+        largest = max(needs, key=needs.__getitem__)
+        remedy = f"{largest}, or {self.remedy}" if self.size > PROCESS_BYTES else self.remedy.capitalize()
         raise TooLargeError(
             f"This job needs about {format_size(needed, binary)} of memory, {format_size(PROCESS_BYTES, binary)} of it "
             f"for Python and its libraries, but {self.owner} {format_size(self.size, binary)}. {remedy}."
@@ -197,36 +219,49 @@ def choose_layout(job: Workload, workers: Workers, memory_limit: int | None) -> 
 
 
 def total_bytes(needs: Needs) -> int:
+    """Return the peak of a process with these needs."""
     return PROCESS_BYTES + sum(needs.values())
+
+
+def joined_needs(*parts: Needs) -> Needs:
+    """Add up needs that arise at the same time."""
+    return {remedy: sum(part.get(remedy, 0) for part in parts) for each in parts for remedy in each}
 
 
 def pass_needs(job: Workload, layout: TaskLayout, workers: Workers) -> Needs:
     """Return the needs of the streamed pass in one process."""
-    n, X = len(job.X), job.X
-    batches, batch = math.ceil(n / layout.batch_rows), min(n, layout.batch_rows)
-    threads = min(batches, layout.threads if not workers.is_cluster else workers.threads_per_process)
+    X = job.X
+    n = len(X)
+    batch_rows = min(n, layout.batch_rows)
+    threads = workers.threads_per_process if workers.is_cluster else layout.threads
+    threads = min(threads, math.ceil(n / layout.batch_rows))
     tasks = min(threads * layout.tasks_per_thread, max(threads, math.ceil(n / layout.task_rows)))
-    reading = _reading_bytes(X, replace(layout, task_rows=layout.read_rows), threads, job.sums is not None)
-    reading += sum(_reading_bytes(each, layout, threads, job.sums is not None) for each in job.columns.values())
-    if workers.is_cluster and not X.on_workers:  # two waves are under way, and one is being packed
-        reading += min(2 * n, 3 * layout.wave_rows) * X.row_bytes
-    values = batch * math.prod(X.shape[1:])
-    working = (
-        batch * job.feature_values * np.dtype(job.dtype).itemsize + 12 * min(2**21, values) + job.cost.scratch_bytes
-    )
+    reading = 0
+    for source in (X, *job.columns.values()):
+        own = replace(layout, task_rows=layout.read_rows) if source.read_in_pieces else layout
+        reading += _reading_bytes(source, own, threads, in_waves=job.sums is not None)
+        if workers.is_cluster and not source.on_workers:  # two waves are under way, and one is being packed
+            reading += min(2 * n, 3 * layout.wave_rows) * source.row_bytes
+    features = batch_rows * job.feature_values * np.dtype(job.dtype).itemsize
+    converted_samples = 12 * min(2**21, batch_rows * math.prod(X.shape[1:]))
+    working = threads * (features + converted_samples + job.cost.scratch_bytes)
     # Each thread holds a total, a batch's sums and their merger; the tree holds one total a level.
-    totals = (3.5 * threads + math.ceil(math.log2(tasks)) + 1) * job.statistics_bytes
-    outputs = 2 * min(n, layout.wave_rows) * job.output_bytes
-    needs = {SMALLER_CHUNKS: reading, job.cost.remedy: int(totals) + threads * working}
+    totals = int((3.5 * threads + math.ceil(math.log2(tasks)) + 1) * job.statistics_bytes)
     if workers.is_cluster:  # a worker also holds what others send it, and the totals of a second wave
-        needs[job.cost.remedy] += WORKER_BYTES + 4 * job.statistics_bytes
-    return needs | {"Lower n_components": outputs}
+        totals += WORKER_BYTES + 4 * job.statistics_bytes
+    return {
+        SMALLER_CHUNKS: reading,
+        SMALLER_NETWORK: job.cost.process_bytes,
+        "Lower n_components": 2 * min(n, layout.wave_rows) * job.output_bytes,
+        job.cost.remedy: totals + working,
+    }
 
 
 def _reading_bytes(source: Source, layout: TaskLayout, threads: int, in_waves: bool) -> int:
-    n, rows = len(source), min(len(source), layout.task_rows)
     if source.in_memory:
         return 0
+    n = len(source)
+    rows = min(n, layout.task_rows)
     if source.chunk_rows <= layout.task_rows:
         # A batch's arrays may settle in the block that the last task freed, and the next task then takes a new one.
         stranded = max(0, rows - layout.batch_rows)
@@ -241,6 +276,7 @@ def _reading_bytes(source: Source, layout: TaskLayout, threads: int, in_waves: b
 
 
 def memory_limit_of(memory_limit: int | None, worker_memory: int | None = None) -> MemoryLimit:
+    """Return the limit that binds: a worker's, the user's, or the machine's."""
     if worker_memory and worker_memory < (memory_limit or math.inf):
         return MemoryLimit(worker_memory, "a worker has", "give the workers more memory or fewer threads")
     if memory_limit:

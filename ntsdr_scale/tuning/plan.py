@@ -10,42 +10,64 @@ import numpy as np
 
 from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.features.protocol import Decomposition, PilotCost
+from ntsdr_scale.features.streaming import max_held_rows
 from ntsdr_scale.model.fitted import check_components
-from ntsdr_scale.solvers.protocol import Dimensions, Needs, SolveCost
+from ntsdr_scale.solvers.protocol import Dimensions, Needs, SolveCost, SumCost
 from ntsdr_scale.sources.base import READ_BYTES
 from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.sources.scan import ROWS_OF_EACH_CLASS
+from ntsdr_scale.tuning.design import N_LANDMARKS_Y
 from ntsdr_scale.tuning.memory import (
     SMALLER_CHUNKS,
+    SMALLER_NETWORK,
     TaskLayout,
     Workers,
     Workload,
     choose_layout,
     format_size,
+    joined_needs,
     layouts,
     memory_limit_of,
     pass_needs,
     total_bytes,
 )
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import pilot_size
-from ntsdr_scale.tuning.scoring import scoring_work
+from ntsdr_scale.tuning.pilot import search_pilot_size
+from ntsdr_scale.tuning.scoring import scoring_bytes, scoring_work
 from ntsdr_scale.tuning.search import search_budget
 
 FIT_COLUMNS = "y", "weights", "covariates"  # that the pass of a fit reads beside X
 STARTING_WORK = 4e10  # loading the compiled code, and opening the store
 SPENT_SHARE = 0.7  # of the search's budget
 WORK_PER_CHUNK = 3e7  # zarr's own, which one thread of each process does
-TYPICAL_RESPONSE_FEATURES = 16
+RESPONSE_FEATURES_PER_TARGET = 16  # typically, up to the number of landmarks
+KEPT_RESPONSE_ROWS = 6144  # by the sketch of duplicates and the reservoir together
+RESPONSE_COPIES = 6  # of the pilot's y, while its map is fitted and its duplicates are found
 UNRETURNED_BYTES = 30 * 10**6  # freed by an earlier step, but not given back to the system
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What a fit will need, estimated before any sample is read."""
+    """What a fit will need, estimated before any sample is read. An estimator's ``plan`` returns it.
+
+    Attributes
+    ----------
+    n_samples : int
+    sample_shape : tuple of int
+        The shape in which samples are decomposed.
+    memory : int
+        The peak of each process, in bytes. Data that is already in memory comes on top.
+    seconds : float
+        The time of the fit, from counts of work and this machine's speed.
+    threads : int
+        The threads that the pass will use.
+    task_rows : int
+        The largest number of samples in one task.
+    """
 
     n_samples: int
     sample_shape: tuple[int, ...]
-    memory: int  # bytes at the peak, in each process; data that you already hold in memory comes on top
+    memory: int
     seconds: float
     threads: int
     task_rows: int
@@ -58,14 +80,26 @@ class Plan:
         )
 
 
+def fit_workload(data: Collection, sizes: Dimensions, sums: SumCost) -> Workload:
+    """Return the sizes of a fit's pass, whose statistics hold some rows of y beside the solver's ``sums``."""
+    columns = data.columns(*FIT_COLUMNS)
+    kept_bytes = min(len(data), KEPT_RESPONSE_ROWS) * 8 * _n_targets(data)
+    return Workload(data.X, sizes.cost, sizes.dtype, replace(sums, bytes=sums.bytes + kept_bytes), columns=columns)
+
+
+def _n_targets(data: Collection) -> int:
+    return 1 if data.y is None else math.prod(data.y.shape[1:])
+
+
 def affordable(data: Collection, options: Options, n_classes: int | None, workers: Workers) -> Options:
     """Return the options with only the decompositions that are possible here, or refuse the fit."""
     return replace(options, decompositions=tuple(fit.decomposition for fit in _fits(data, options, n_classes, workers)))
 
 
 def estimate(data: Collection, options: Options, n_classes: int | None, workers: Workers) -> Plan:
-    """Where "auto" has yet to choose, reckon with the slowest decomposition and with the largest."""
-    fits, n = _fits(data, options, n_classes, workers), len(data)
+    """Where "auto" has yet to choose, assume the slowest decomposition for the time and the largest for the memory."""
+    fits = _fits(data, options, n_classes, workers)
+    n = len(data)
     layout, work = max((fit.layout_and_work(workers) for fit in fits), key=lambda found: found[1])
     memory = max(fit.peak_bytes(workers) for fit in fits)
     work += STARTING_WORK + (len(fits) > 1) * sum(fit.opening_work() for fit in fits)
@@ -73,11 +107,12 @@ def estimate(data: Collection, options: Options, n_classes: int | None, workers:
     return Plan(n, options.sample_shape, memory, work / matrix_product_rate(), threads, min(n, layout.task_rows))
 
 
-def _fits(data: Collection, options: Options, n_classes: int | None, workers: Workers) -> list["_Fit"]:
-    fits, refusals = [], []
+def _fits(data: Collection, options: Options, n_classes: int | None, workers: Workers) -> list["_FitCost"]:
+    fits = []
+    refusals = []
     for decomposition in options.decompositions:
         try:
-            fit = _Fit.of(data, options, decomposition, n_classes)
+            fit = _FitCost.of(data, options, decomposition, n_classes)
             fit.peak_bytes(workers)
             fits.append(fit)
         except ValueError as refusal:
@@ -88,33 +123,51 @@ def _fits(data: Collection, options: Options, n_classes: int | None, workers: Wo
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
-    """A fit with one decomposition's defaults."""
+class _FitCost:
+    """The costs of a fit with one decomposition's default settings."""
 
     decomposition: Decomposition[Any]
     options: Options
     job: Workload
+    n_responses: int
     rows: int  # of the pilot
+    held_rows: int  # of those, in memory together
     pilot: PilotCost
     solve: SolveCost
 
     @staticmethod
-    def of(data: Collection, options: Options, decomposition: Decomposition[Any], n_classes: int | None) -> "_Fit":
-        settings, solver = decomposition.defaults(), options.solver
-        cost, rows = settings.cost(options.sample_shape), pilot_size(options.n, options.sample_shape, options.exact)
+    def of(data: Collection, options: Options, decomposition: Decomposition[Any], n_classes: int | None) -> "_FitCost":
+        solver = options.solver
+        settings = decomposition.defaults()
+        cost = settings.cost(options.sample_shape)
         check_components(solver.settings.n_components, solver.settings.form, cost.mode_widths)
-        sizes = Dimensions(settings, cost, n_classes or TYPICAL_RESPONSE_FEATURES, n_classes is not None, options.dtype)
-        job = Workload(data.X, cost, options.dtype, solver.sum_cost(sizes), columns=data.columns(*FIT_COLUMNS))
-        pilot = decomposition.pilot_cost(rows, options.dtype)
-        return _Fit(decomposition, options, job, rows, pilot, solver.solve_cost(sizes, rows))
+        n_responses = n_classes or min(
+            RESPONSE_FEATURES_PER_TARGET * _n_targets(data), options.n_landmarks_y or N_LANDMARKS_Y
+        )
+        sizes = Dimensions(settings, cost, n_responses, n_classes is not None, options.dtype)
+        drawn_rows = search_pilot_size(options, n_classes or 1)
+        rows = min(options.n, drawn_rows + ROWS_OF_EACH_CLASS * (n_classes or 0))  # rows of rare classes are added
+        max_rows = max_held_rows(options.sample_shape)
+        return _FitCost(
+            decomposition=decomposition,
+            options=options,
+            job=fit_workload(data, sizes, solver.sum_cost(sizes)),
+            n_responses=n_responses,
+            rows=rows,
+            held_rows=rows if options.exact or drawn_rows <= max_rows else max_rows,
+            pilot=decomposition.pilot_cost(rows, options.dtype),
+            solve=solver.solve_cost(sizes, rows),
+        )
 
     def peak_bytes(self, workers: Workers) -> int:
         """Refuse with the largest need of any phase, so that one change of the limit is enough."""
-        job, given = self.job, self.options.memory_limit
-        limit, phases = memory_limit_of(given), self._pilot_needs()
+        job = self.job
+        given = self.options.memory_limit
+        limit = memory_limit_of(given)
+        phases = self._pilot_needs()
         if self.options.solver.keeps_all:
             return limit.check(max(phases, key=total_bytes))
-        phases.append(self.solve.solving_needs)
+        phases.append(self.solve.solving_needs | {SMALLER_NETWORK: job.cost.process_bytes})
         if given or not workers.is_cluster:
             phases.append(min((pass_needs(job, each, workers) for each in layouts(job, workers)), key=total_bytes))
         peak = limit.check(max(phases, key=total_bytes))
@@ -124,7 +177,9 @@ class _Fit:
         return self.pilot.work + scoring_work(self.pilot.proxy_settings or self.job.cost, self.rows)
 
     def layout_and_work(self, workers: Workers) -> tuple[TaskLayout, float]:
-        job, options, X = self.job, self.options, self.job.X
+        job = self.job
+        options = self.options
+        X = job.X
         work = self.rows * job.reading_work + self.pilot.work + self.solve.work
         if options.tuning and options.scores_settings:
             work += SPENT_SHARE * search_budget(self.decomposition, options, self.rows)
@@ -137,27 +192,31 @@ class _Fit:
 
     def _pilot_needs(self) -> list[Needs]:
         """Return the needs of reading the pilot, and of designing the model on it. The client does both."""
-        job, pilot, rows = self.job, self.pilot, self.rows
-        samples = {"Use smaller samples, or store them in a smaller dtype": rows * job.X.row_bytes}
+        job = self.job
+        pilot = self.pilot
+        held = {
+            "Use smaller samples, or store them in a smaller dtype": self.held_rows * job.X.row_bytes,
+            "Use fewer targets": RESPONSE_COPIES * self.rows * job.column_bytes,
+            SMALLER_NETWORK: job.cost.process_bytes,
+        }
         reading = 0
         for source in (each for each in (job.X, *job.columns.values()) if not each.in_memory):
             at_once = min(len(source), max(1, READ_BYTES // source.row_bytes))
             reading = max(reading, 3 * at_once * source.row_bytes + source.decoding_bytes(at_once))
-        design = {pilot.remedy: pilot.bytes}
-        for remedy, size in self.solve.pilot_needs.items():
-            design[remedy] = design.get(remedy, 0) + size
+        design = joined_needs({pilot.remedy: pilot.bytes}, self.solve.pilot_needs)
         if self.options.scores_settings:
-            size = (pilot.proxy_settings or job.cost).core_size
-            searching = pilot.searching_bytes + size * (3 * np.dtype(job.dtype).itemsize * rows + 112 * min(rows, size))
+            scoring = scoring_bytes(pilot.proxy_settings or job.cost, self.rows, self.n_responses, job.dtype)
+            searching = pilot.searching_bytes + scoring
             remedy = f"Use tuning=None, or {job.cost.remedy[0].lower()}{job.cost.remedy[1:]}"
             design[remedy] = max(0, searching - pilot.bytes - UNRETURNED_BYTES)
-        return [samples | {SMALLER_CHUNKS: reading}, samples | design | {SMALLER_CHUNKS: UNRETURNED_BYTES}]
+        return [held | {SMALLER_CHUNKS: reading}, joined_needs(held, design, {SMALLER_CHUNKS: UNRETURNED_BYTES})]
 
 
 @cache
 def matrix_product_rate() -> float:
     """Measure this machine's float32 operations a second on one thread."""
-    matrix, times = np.ones((512, 512), np.float32), []
+    matrix = np.ones((512, 512), np.float32)
+    times = []
     with one_blas_thread():
         for _ in range(8):
             started = time.perf_counter()
