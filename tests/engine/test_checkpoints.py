@@ -156,4 +156,4 @@ def test_a_killed_write_cannot_pass_for_a_whole_one(fitted, store, expected, tmp
         assert_same(zarr.open_array(tmp_path / "out.zarr", mode="r")[:], expected[:100])
     assert (tmp_path / "out.zarr").exists() == earlier
     (draft,) = tmp_path.glob(".*.partial")
-    assert np.isnan(zarr.open_array(draft, mode="r")[40 * rigs.BATCH]).all()
+    assert any(draft.rglob("0")) and not (draft / "zarr.json").exists()
