@@ -14,7 +14,8 @@ from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model, check_stretched_size, check_two_classes
 from ntsdr_scale.model.metadata import DataFingerprint, TrainingMetadata, ValueRange
-from ntsdr_scale.model.statistics import Recipe, Statistics, join_classes
+from ntsdr_scale.model.statistics import Recipe, Statistics
+from ntsdr_scale.solvers.nuisance import join_labels
 from ntsdr_scale.solvers.protocol import Dimensions
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import ResponseScan, count_classes, has_classes, scan_response
@@ -86,7 +87,7 @@ def extend_model(model: Model, data: Collection, memory_limit: int | None, verbo
     found = scan_response(data, classes, scheduler.reduce_column).classes
     seen = model.statistics
     if seen is not None and seen.classes is not None and found is not None:
-        found = join_classes(seen.classes, found)
+        found = join_labels(seen.classes, found)
     fitting = fitting_pass(model, data, found, memory_limit, verbose, scheduler)
     fitting = replace(fitting, value_range=model.origin.value_range)
     return model.adding(fitting.reduce(partial(_summarise, model.recipe, found, 0 if seen is None else seen.n_rows)))
@@ -105,13 +106,14 @@ def fitting_pass(
     dtype = recipe.feature_map.dtype
     sizes = Dimensions(model.map_settings, model.cost, recipe.n_responses(classes), classes is not None, dtype)
     job = fit_workload(data, sizes, recipe.summation.cost(sizes))
+    if recipe.centers_groups:
+        job = replace(job, columns={**job.columns, **data.columns("groups")})
     return Pass("Fitting", job, [recipe.feature_map], memory_limit, verbose, classes is not None, scheduler=scheduler)
 
 
 def _summarise(recipe: Recipe, classes: Array | None, rows_before: int, batch: Batch) -> Statistics:
     """``rows_before`` were seen by earlier calls of ``partial_fit``."""
-    assert batch.y is not None
-    return recipe.summarise(batch.X, batch.y, batch.weights, rows_before + batch.rows, classes)
+    return recipe.summarise(replace(batch, rows=rows_before + batch.rows), classes)
 
 
 def _design(

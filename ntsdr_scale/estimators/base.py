@@ -1,11 +1,11 @@
-"""What the reducers, the classifier and the regressor share: streaming, merging, applying and saving."""
+"""What the reducers, the classifier and the regressor share: fitting, merging and applying."""
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
@@ -14,15 +14,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ntsdr_scale._runtime.internals import output_container
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.applying import Application, Mapper, RangeWatch
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
+from ntsdr_scale.engine.passes import MappedRows, Pass, concatenate
 from ntsdr_scale.engine.scheduling import reduce_on_cluster
-from ntsdr_scale.estimators.display import DisplayMixin
+from ntsdr_scale.estimators.diagnostics import warn_about_fit, warn_about_outliers, warn_about_small_groups
 from ntsdr_scale.estimators.files import holds_files, open_files
 from ntsdr_scale.estimators.inspection import InspectionMixin
 from ntsdr_scale.estimators.storing import SavingMixin
-from ntsdr_scale.features.readout import Readout
+from ntsdr_scale.features.protocol import FeatureMap, Terms
+from ntsdr_scale.model.batch import Batch
+from ntsdr_scale.model.embedding import Embedding, fit_embedding
 from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.model.novelty import NoveltyScorer
+from ntsdr_scale.parameters import COUNT
+from ntsdr_scale.solvers.nuisance import GroupSums
 from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.sources.axes import samples_first
 from ntsdr_scale.sources.collection import Collection, as_collection
@@ -37,12 +42,16 @@ if TYPE_CHECKING:
 
 Samples = Any  # whatever has samples on its first axis, or names a store of them
 Column = Any  # likewise, with one label or number a sample
+T = TypeVar("T")
+Finish = Callable[[Array, Terms], Array]
 
 
-class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, TransformerMixin, BaseEstimator):
-    """X has samples on its first axis: numpy, a memory map, zarr, dask, h5py, xarray, or a store's path or URL.
+class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEstimator):
+    """Base class of the reducers, the classifier and the regressor.
 
-    A fitted estimator also takes a file, a folder or an archive, and reads it as its training files were read.
+    Wherever a method takes *samples*, they lie on the first axis of a numpy array, a memory map, a zarr, dask, h5py or
+    xarray array, or ``mne.Epochs``; or they are the path or URL of a store. A fitted estimator also takes a file, a
+    folder or an archive, and reads it as its training files were read. A store supplies its own ``y`` and ``groups``.
     """
 
     _has_head = False
@@ -51,22 +60,18 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
 
     @property
     def form(self) -> Form:
-        """One of "tucker", "cp" and "stretched"."""
+        """The form of the reduction: "tucker", "cp" or "stretched"."""
         raise NotImplementedError
 
     def reducer_params(self) -> dict[str, Any]:
-        """Return the parameters by which the samples are reduced: for a classifier or a regressor, its reducer's."""
+        """Return the parameters by which the samples are reduced.
+
+        Returns
+        -------
+        params : dict
+            A reducer's own parameters. For a classifier or a regressor, its reducer's, with those that it replaces.
+        """
         raise NotImplementedError
-
-    def training_samples(
-        self, X: Samples, y: Column = None, groups: Column = None, sample_weight: Column = None
-    ) -> Collection:
-        """Open and pair the arguments of ``fit``, with no sample read."""
-        return self._collection(X, y, groups, sample_weight)
-
-    def new_samples(self, X: Samples, y: Column = None) -> Collection:
-        """Open X for this fitted model, with no sample read. Named axes and channels are put in the model's order."""
-        return self._checked(X, self._collection(self._as_trained(X), y))
 
     def fit(
         self,
@@ -75,23 +80,77 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
         *,
         groups: Column = None,
         sample_weight: Column = None,
+        covariates: Any = None,
         checkpoint: StrPath | None = None,
     ) -> Self:
-        """Read a pilot, then make one pass over X, on the active ``distributed.Client`` or else on threads.
+        """Read a pilot sample, then make one pass over X, on the active ``distributed.Client`` or else on threads.
 
-        With a store, ``y`` and ``groups`` may be left out. ``groups`` keeps a subject's samples together when settings
-        are scored. ``checkpoint`` is a folder from which the same call goes on after a kill.
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Training samples. A 2-D X is taken as n_samples matrices of one column.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+            Class labels or numeric targets.
+        groups : array-like of shape (n_samples,), default=None
+            Subject, patient or session of each sample. The search, the ridge and the calibration hold out whole groups.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights, of which only the ratios matter. Zero-weight samples are ignored. Other weights
+            affect the regression, not the landmarks or the whitening.
+        covariates : DataFrame, dict, array-like of shape (n_samples, n_covariates) or list of str, default=None
+            Variables to adjust for, or the names of a store's. The model then finds what X says about y beyond them,
+            and its predictors remain functions of X alone. Text is taken as categories.
+        checkpoint : str or path, default=None
+            Folder or URL from which the same call resumes after an interruption.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. A failed fit leaves the earlier model in place.
         """
-        data, names = self.training_samples(X, y, groups, sample_weight), _column_names(X)
+        data = self.training_samples(X, y, groups, sample_weight, covariates)
+        names = _column_names(X)
         model = self._new_model(data, checkpoint_path=checkpoint)
-        _ = model.solution
+        self._check_solution(model)
+        warn_about_fit(model, self.reducer_params(), weighted=data.weights is not None)
         return self._adopt(model, data.shape[1:], names)
 
-    def partial_fit(self, X: Samples, y: Column = None, classes: Column = None, sample_weight: Column = None) -> Self:
-        """Add a batch. The first fixes the feature map, so make it large and varied. The solve waits until use."""
-        X = self._as_trained(X) if self.__sklearn_is_fitted__() else X
-        data, names = self.training_samples(X, y, None, sample_weight), _column_names(X)
-        if self.__sklearn_is_fitted__():
+    def partial_fit(
+        self,
+        X: Samples,
+        y: Column = None,
+        classes: Column = None,
+        sample_weight: Column = None,
+        *,
+        groups: Column = None,
+        covariates: Any = None,
+    ) -> Self:
+        """Add a batch of samples. The solve waits until the model is used.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            The batch. The first one fixes the feature map, so make it large and varied.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+            Class labels or numeric targets.
+        classes : array-like, default=None
+            Labels to expect beside those seen so far.
+        sample_weight : array-like of shape (n_samples,), default=None
+            As for ``fit``.
+        groups : array-like of shape (n_samples,), default=None
+            As for ``fit``. A group may span several batches.
+        covariates : DataFrame, dict, array-like or list of str, default=None
+            As for ``fit``. Every batch needs the same ones.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+        """
+        is_fitted = self.__sklearn_is_fitted__()
+        X = self._as_trained(X) if is_fitted else X
+        data = self.training_samples(X, y, groups, sample_weight, covariates)
+        names = _column_names(X)
+        if is_fitted:
             self._check_mergeable()
             guessed = self.reducer_params()["response"] != self._model.response_settings["response"] == "classes"
             if guessed and has_fractions(data, reduce_on_cluster):
@@ -99,13 +158,15 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
                     "This y is continuous, but the first batch was taken as classes. "
                     "Start again with response='continuous'."
                 )
-            model = extend_model(self._model, self._checked(X, data), *self._running())
+            model = extend_model(self._model, self._checked(X, data), *self._run_options())
         else:
             model = self._new_model(data, more_to_come=True)
         if classes is not None and len(classes):
             labels = np.asarray(as_objects_if_mixed(list(classes)))
             model = model.expecting(np.unique(class_labels(labels, range(len(labels)), "classes")))
-        if self.__sklearn_is_fitted__():
+        assert model.statistics is not None
+        warn_about_outliers(model.statistics.n_outliers - (self.n_outliers_ if is_fitted else 0), len(data))
+        if is_fitted:
             self._model = model
             return self
         return self._adopt(model, data.shape[1:], names)
@@ -113,58 +174,255 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
     def fit_transform(
         self, X: Samples, y: Column = None, *, lazy: bool = False, **fit_params: Any
     ) -> "Array | da.Array":
-        """Fit, then return the predictors of X, as numpy unless ``lazy``."""
-        return self.fit(X, y, **fit_params).transform(X, lazy=lazy)
+        """Fit, then return the predictors of X.
 
-    def transform(self, X: Samples, *, lazy: bool | None = None) -> "Array | da.Array":
-        """Return the predictors, (n, n_predictors): numpy for an X in memory, else a lazy dask array."""
-        application = self._application(X)
-        if lazy is None:
-            lazy = not application.X.in_memory and output_container(self) == "default"
-        return application.lazy() if lazy else application.compute()
+        In-sample predictors separate even random labels. For a plot or a test, use ``cross_transform``.
 
-    def transform_to(self, X: Samples, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write the predictors to a zarr array. The workers write the chunks, and ``path`` appears only when whole."""
-        data = self.new_samples(X)
-        self._application(data).write(path, overwrite=overwrite, inputs=[data.location] if data.location else [])
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Training samples.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+            Class labels or numeric targets.
+        lazy : bool, default=False
+            Return a dask array.
+        **fit_params : dict
+            Further arguments of ``fit``.
 
-    def transform_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
-        """Yield the rows of X in order, a block at a time, each with its predictors."""
-        return self._application(X).stream()
-
-    def explain(self, X: Samples, *, lazy: bool | None = None) -> "Array | da.Array":
-        """Return what each part of each sample adds to each predictor, (n, n_predictors, ...); lazy as ``transform``.
-
-        The last axes are ``feature_map_.evidence_axes``: a picture's rows and columns for patches, the times for
-        windows, the voxels for cubes, channels and bands for bands, and the components for the SVD. Summed over them,
-        the result is ``transform`` up to one constant a predictor.
+        Returns
+        -------
+        predictors : ndarray or dask array of shape (n_samples, n_predictors)
         """
-        return self._explained(X, None, lazy)
+        return self.fit(X, y, **fit_params).transform(X, groups=fit_params.get("groups"), lazy=lazy)
 
-    def was_fitted_on(self, X: Samples) -> bool:
-        """Say whether X is the collection of ``fit``, or begins with it. A few samples are read and compared."""
-        marks, source = self._fitted.origin.marks, self.new_samples(X).X
-        if marks is None or marks.rows[-1] >= len(source):
-            return False
-        rows = np.array(marks.rows)
-        return marks.match(real_numbers(source.take(rows), rows, source.name))
+    def transform(self, X: Samples, *, groups: Column = None, lazy: bool | None = None) -> "Array | da.Array":
+        """Return the predictors of new samples.
 
-    def with_held_out(self, score: dict[str, Any] | None) -> Self:
-        """Return the same model with this ``held_out_``, a dict of JSON values that is saved with it."""
-        return self._with_model(replace(self._fitted, origin=replace(self._fitted.origin, held_out=score)))
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            Needed with ``center_groups=True``. Each group's mean is then found in a first pass, and subtracted.
+        lazy : bool, default=None
+            Return a dask array. By default the result is lazy unless X is in memory.
+
+        Returns
+        -------
+        predictors : ndarray or dask array of shape (n_samples, n_predictors)
+        """
+        data = self.new_samples(X, groups=groups)
+        if lazy is None:
+            lazy = not data.X.in_memory and output_container(self) == "default"
+        return _result(self._predictors(data), lazy)
+
+    def transform_to(self, X: Samples, path: StrPath, *, groups: Column = None, overwrite: bool = False) -> None:
+        """Write the predictors to a zarr array. The workers write the chunks, and it counts only once it is whole.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        path : str or path
+            Path or URL of the array, of shape (n_samples, n_predictors).
+        groups : array-like of shape (n_samples,), default=None
+            As for ``transform``.
+        overwrite : bool, default=False
+            Replace earlier predictors at ``path``.
+        """
+        data = self.new_samples(X, groups=groups)
+        inputs = [data.location] if data.location else []
+        self._predictors(data).write(path, overwrite=overwrite, inputs=inputs, storage_options=self._storage_options())
+
+    def transform_blocks(self, X: Samples, *, groups: Column = None) -> Iterator[tuple[slice, Array]]:
+        """Yield the predictors a block at a time, in order and in bounded memory.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            As for ``transform``.
+
+        Yields
+        ------
+        rows : slice
+            The block's rows of X.
+        predictors : ndarray of shape (n_rows, n_predictors)
+        """
+        return self._predictors(self.new_samples(X, groups=groups)).stream()
+
+    def explain(self, X: Samples, *, groups: Column = None, lazy: bool | None = None) -> "Array | da.Array":
+        """Return what each part of each sample adds to each predictor.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            With ``center_groups=True``, each group's mean evidence is subtracted if they are given.
+        lazy : bool, default=None
+            As for ``transform``.
+
+        Returns
+        -------
+        evidence : ndarray or dask array of shape (n_samples, n_predictors, ...)
+            The last axes are ``feature_map_.evidence_axes``, such as an image's rows and columns. Summed over them, the
+            result is ``transform`` up to one constant per predictor.
+        """
+        return self._explain(X, groups, None, lazy)
+
+    def embed(
+        self, X: Samples, n_components: int = 2, *, groups: Column = None, lazy: bool = False
+    ) -> "Array | da.Array":
+        """Return a few coordinates for looking at the samples.
+
+        For classes they are a neighbourhood components analysis of the predictors, and for numbers the predictors that
+        explain most. Where there are too few predictors, principal components of the remaining features are added.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        n_components : int, default=2
+            Number of coordinates.
+        groups : array-like of shape (n_samples,), default=None
+            As for ``transform``.
+        lazy : bool, default=False
+            Return a dask array.
+
+        Returns
+        -------
+        coordinates : ndarray or dask array of shape (n_samples, n_components)
+
+        References
+        ----------
+        Goldberger, Roweis, Hinton and Salakhutdinov, "Neighbourhood Components Analysis", NeurIPS 2004.
+        """
+        data = self.new_samples(X, groups=groups)
+        embedding = self.embedding(n_components)
+        return _result(self._map(data, self._centered(data, embedding), np.zeros((1, n_components))), lazy)
+
+    def novelty(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
+        """Return how unusual each sample is, by the Mahalanobis distance of its features from the training ones.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            Ignored: a sample is judged as it is, before any centring.
+        lazy : bool, default=False
+            Return a dask array.
+
+        Returns
+        -------
+        novelty : ndarray or dask array of shape (n_samples,)
+            From 0 to 1: the share of ordinary held-out samples that are less unusual. About 1% of new samples of the
+            training kind lie above 0.99.
+        """
+        data = self.new_samples(X)
+        return _result(self._map(data, TermFunction(self.feature_map_, self._fitted.novelty), np.zeros(1)), lazy)
+
+    def embedding(self, n_components: int = 2) -> Embedding:
+        """Return the map behind ``embed``, to apply it to other predictors, such as those of ``cross_transform``.
+
+        Parameters
+        ----------
+        n_components : int, default=2
+            Number of coordinates.
+
+        Returns
+        -------
+        embedding : Embedding
+            Its ``from_predictors(predictors, terms)`` gives the coordinates.
+        """
+        return fit_embedding(self._fitted, COUNT.checked("n_components", n_components))
+
+    def map_blocks(
+        self,
+        X: Samples,
+        function: Callable[[Batch, Array], T],
+        *,
+        row_bytes: int,
+        predict: bool = False,
+        novelty: bool = False,
+        columns: Sequence[str] = (),
+        join: Callable[[list[T]], T] = concatenate,
+    ) -> Iterator[tuple[slice, T]]:
+        """Apply a function to each block of results on the workers, and yield what it returns in order.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape. To give groups, pass ``new_samples(X, groups=groups)``.
+        function : callable
+            Takes a ``Batch`` and its block of ``transform_blocks``, or with ``predict`` of ``predict_blocks``.
+        row_bytes : int
+            About the size of its result for one row.
+        predict : bool, default=False
+            Give the function predictions in place of predictors.
+        novelty : bool, default=False
+            Add each sample's ``novelty`` to the block, as a last column.
+        columns : sequence of str, default=()
+            Columns that the batch is to have, among "y", "groups", "ids", "recordings" and "onsets".
+        join : callable, default=concatenate
+            Joins the results of consecutive batches. The default takes arrays, text and bytes.
+
+        Yields
+        ------
+        rows : slice
+            The block's rows of X.
+        result : object
+        """
+        data = self.new_samples(X)
+        inner = self._block_function(data, predict, novelty)
+        one_pass = self._pass(data, list(dict.fromkeys([*inner.columns, *columns])))
+        one_pass = replace(one_pass, job=replace(one_pass.job, output_bytes=row_bytes))
+        return one_pass.map(partial(_after, inner, function), join=join).stream()
 
     def plan(self, X: Samples, y: Column = None) -> Plan:
-        """Estimate the memory and the time of ``fit``, with no sample read. A job that cannot fit is refused."""
+        """Estimate the memory and the time of ``fit``, with no sample read. A job that cannot fit is refused.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Training samples.
+        y : array-like, default=None
+            Class labels or numeric targets.
+
+        Returns
+        -------
+        plan : Plan
+            With ``memory`` in bytes, ``seconds``, ``threads`` and ``task_rows``.
+        """
         data = self._collection(X, y)
         return plan_collection(data, self._options(data))
 
     def blank(self) -> Self:
-        """Return an estimator with the same feature map and no samples, for ``partial_fit`` and ``merge``."""
+        """Return an estimator with the same feature map and no samples, for ``partial_fit`` and ``merge``.
+
+        Returns
+        -------
+        estimator : object
+            A new estimator.
+        """
         self._check_mergeable()
-        return self._with_model(self._model.with_statistics(None))
+        return self._with_model(self._model.blank())
 
     def merge(self, other: Self) -> Self:
-        """Return the model of both estimators' samples. They must share a feature map: see ``blank``."""
+        """Return the model of both estimators' samples.
+
+        Parameters
+        ----------
+        other : estimator
+            Fitted with the same feature map: see ``blank``.
+
+        Returns
+        -------
+        estimator : object
+            A new estimator.
+        """
         self._check_mergeable()
         if not isinstance(other, StreamingEstimator):
             raise TypeError(f"merge takes another fitted estimator, not {type(other).__name__}. For a path, use load.")
@@ -173,19 +431,114 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
                 "These models have different feature maps, so their statistics cannot be merged. "
                 "Fit one model, then give each part of the data to a model.blank() with partial_fit."
             )
-        return self._with_model(self._model.adding(other._model.statistics))
+        return self._with_model(self._model.merge(other._model))
 
     def refit(self, n_components: int | tuple[int, ...] | str = "auto") -> Self:
-        """Return a new model with another number of predictors, from the kept statistics. No data is read."""
-        form, order = self._fitted.solve_settings.form, len(self.feature_map_.sample_shape)
-        model = self._model.with_components(parse_components(n_components, form, order))
-        _ = model.solution
+        """Return a model with another number of predictors, from the kept statistics. No data is read.
+
+        Parameters
+        ----------
+        n_components : int, tuple of int or "auto", default="auto"
+            As the reducer's parameter.
+
+        Returns
+        -------
+        estimator : object
+            A new estimator.
+        """
+        sizes = parse_components(n_components, self._fitted.solve_settings.form, len(self.feature_map_.modes))
+        model = self._model.with_components(sizes)
+        self._check_solution(model)
         return self._with_model(model)._set_components(n_components)
 
+    def training_samples(
+        self, X: Samples, y: Column = None, groups: Column = None, sample_weight: Column = None, covariates: Any = None
+    ) -> Collection:
+        """Open and pair the arguments of ``fit``, with no sample read.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight, covariates
+            As for ``fit``.
+
+        Returns
+        -------
+        data : Collection
+            It can be passed as X.
+        """
+        return self._collection(X, y, groups, sample_weight, covariates)
+
+    def new_samples(self, X: Samples, y: Column = None, *, groups: Column = None) -> Collection:
+        """Open and check new samples, with none read. Named axes and channels are put in the model's order.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        y : array-like, default=None
+            Their true response.
+        groups : array-like of shape (n_samples,), default=None
+            Their groups.
+
+        Returns
+        -------
+        data : Collection
+            It can be passed as X.
+        """
+        data = self._checked(X, self._collection(self._as_trained(X), y, groups))
+        if data.groups is None and self._model.recipe.centers_groups:  # as for the file of one new subject
+            return replace(data, groups=data.recordings)
+        return data
+
+    def was_fitted_on(self, X: Samples) -> bool:
+        """Say whether X is the training collection, or begins with it. A few samples are read and compared.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+
+        Returns
+        -------
+        is_training_data : bool
+            Always False if ``knows_training_data_`` is.
+        """
+        marks = self._fitted.origin.marks
+        source = self.new_samples(X).X
+        if marks is None or marks.rows[-1] >= len(source):
+            return False
+        rows = np.array(marks.rows)
+        return marks.match(real_numbers(source.take(rows), rows, source.name))
+
+    def with_held_out(self, score: dict[str, Any] | None) -> Self:
+        """Return the same model with a held-out score, which is saved with it.
+
+        Parameters
+        ----------
+        score : dict or None
+            JSON values, which become ``held_out_``.
+
+        Returns
+        -------
+        estimator : object
+            A new estimator.
+        """
+        return self._with_model(replace(self._fitted, origin=replace(self._fitted.origin, held_out=score)))
+
     def get_feature_names_out(self, input_features: Column = None) -> Array:
-        """Return a name for each predictor, such as ``tuckerntsdr0``."""
+        """Return a name for each predictor, such as ``tuckerntsdr0``.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the training columns.
+
+        Returns
+        -------
+        names : ndarray of str of shape (n_predictors,)
+        """
         size = len(self.spectrum_)
-        OneToOneFeatureMixin.get_feature_names_out(self, input_features)  # checks them against the training columns
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array([f"{type(self).__name__.lower()}{index}" for index in range(size)], dtype=object)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -209,18 +562,39 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
     def _options(self, data: Collection) -> Options:
         return parse_options(self.reducer_params(), self.form, data.shape, data.modes)
 
-    def _collection(self, X: Samples, y: Column = None, groups: Column = None, weights: Column = None) -> Collection:
-        options = self.reducer_params()["storage_options"] if _is_path(X) or _is_path(y) else None
-        return as_collection(X, y, groups, weights, options)
+    def _run_options(self) -> tuple[int | None, bool]:
+        """Return the memory limit, and whether to show progress."""
+        params = self.reducer_params()
+        return parse_memory(params["memory_limit"]), bool(params["verbose"])
+
+    def _collection(
+        self, X: Samples, y: Column = None, groups: Column = None, weights: Column = None, covariates: Any = None
+    ) -> Collection:
+        options = self._storage_options() if _is_path(X) or _is_path(y) else None
+        return as_collection(X, y, groups, weights, options, covariates=covariates)
 
     def _new_model(self, data: Collection, **how: Any) -> Model:
-        options, random_state = self._options(data), self.reducer_params()["random_state"]
-        seed, seeded = draw_seed(random_state), is_fixed_seed(random_state)
-        return fit_collection(data, options, seed, seeded=seeded, head=self._has_head, **how)
+        options = self._options(data)
+        random_state = self.reducer_params()["random_state"]
+        seed = draw_seed(random_state)
+        return fit_collection(
+            data,
+            options,
+            seed,
+            seeded=is_fixed_seed(random_state),
+            head=self._has_head,
+            storage_options=self._storage_options(),
+            **how,
+        )
+
+    def _check_solution(self, model: Model) -> None:
+        """Solve now, so that whatever is wrong is said before the model is taken on."""
+        _ = model.solution
 
     def _adopt(self, model: Model, input_shape: tuple[int, ...], names: Array | None) -> Self:
-        """Take on a model only once it is whole, so that a failed fit leaves the earlier one."""
-        self._model, self._input_shape, self.n_features_in_ = model, input_shape, input_shape[0]
+        self._model = model
+        self._input_shape = input_shape
+        self.n_features_in_ = input_shape[0]
         if names is not None:
             self.feature_names_in_ = names
         elif hasattr(self, "feature_names_in_"):
@@ -240,67 +614,127 @@ class StreamingEstimator(InspectionMixin, SavingMixin, DisplayMixin, Transformer
     def _as_trained(self, X: Samples) -> Samples:
         """Read a user's files as the training files were read, and put a DataArray's samples on its first axis."""
         axes = self._fitted.origin.axes
-        return open_files(X, self, self._running()[1]) if _is_path(X) and holds_files(X) else samples_first(X, axes)
+        if _is_path(X) and holds_files(X, self._storage_options()):
+            return open_files(X, self, self._run_options()[1], self._storage_options())
+        return samples_first(X, axes)
 
     def _checked(self, X: Samples, data: Collection) -> Collection:
         """Refuse samples of another shape, or with other column or channel names, than the training samples."""
         model = self._fitted
         data = data.in_order_of(model.origin.axes)
         shape = data.shape[1:]
-        if len(shape) == len(self._input_shape) == 1 and (hasattr(X, "columns") or isinstance(X, np.ndarray)):
+        are_vectors = len(shape) == len(self._input_shape) == 1
+        if are_vectors and (hasattr(X, "columns") or isinstance(X, np.ndarray)):
             validate_data(self, X, skip_check_array=True, reset=False)
         accepted = [self._input_shape, model.recipe.feature_map.sample_shape]
         if self.reducer_params()["sample_shape"] is not None:
             accepted.append((math.prod(self._input_shape),))
-        if shape not in accepted:
-            name = type(self).__name__
-            if len(shape) == len(self._input_shape) == 1:
-                raise ValueError(
-                    f"X has {shape[0]} features, but {name} is expecting {self._input_shape[0]} features as input."
-                )
-            one = " For a single sample, pass X[None]." if data.shape == self._input_shape else ""
-            if data.reading:
-                one = " Pass the files themselves, or ingest them with like=MODEL (--like MODEL)."
+        if shape in accepted:
+            return data.read_like(model.origin.reading)
+
+        name = type(self).__name__
+        if are_vectors:
             raise ValueError(
-                f"The samples of {data.X.name} have shape {shape}, but this {name} was fitted on shape "
-                f"{self._input_shape}. Give samples of that shape.{one}"
+                f"X has {shape[0]} features, but {name} is expecting {self._input_shape[0]} features as input."
             )
-        return data.read_like(model.origin.reading)
+        hint = " For a single sample, pass X[None]." if data.shape == self._input_shape else ""
+        if data.reading:
+            hint = " Pass the files themselves, or ingest them with like=MODEL (--like MODEL)."
+        raise ValueError(
+            f"The samples of {data.X.name} have shape {shape}, but this {name} was fitted on shape "
+            f"{self._input_shape}. Give samples of that shape.{hint}"
+        )
 
-    def _application(self, X: Samples, finish: Callable[[Array], Array] = np.asarray) -> Application:
-        """Apply the model, and then ``finish``, a function of the predictors."""
+    def _pass(self, data: Collection, columns: Sequence[str] = (), title: str = "Applying") -> Pass:
+        return Pass.of_model(self._fitted, data, columns, *self._run_options(), title=title)
+
+    def _map(self, data: Collection, function: "TermFunction", example: Array) -> MappedRows[Array]:
+        return self._pass(data, function.columns).map(function, example)
+
+    def _predictors(self, data: Collection) -> MappedRows[Array]:
         readout = self._fitted.solution.readout
-        return self._applying(X, _Finished(readout, finish), finish(np.zeros((1, len(readout.offset)))))
+        return self._map(data, self._centered(data, readout), np.zeros((1, len(readout.offset))))
 
-    def _explained(self, X: Samples, loadings: Array | None, lazy: bool | None) -> "Array | da.Array":
-        function = partial(self._fitted.solution.readout.evidence, loadings=loadings)
-        application = self._applying(X, function, function(np.zeros((1, *self.feature_map_.sample_shape))))
-        return application.lazy() if (not application.X.in_memory if lazy is None else lazy) else application.compute()
+    def _block_function(self, data: Collection, predict: bool, novelty: bool) -> "TermFunction":
+        finish = self._predict_step() if predict else None
+        if novelty:
+            finish = partial(_with_novelty, finish, self._fitted.novelty)
+        return self._centered(data, self._fitted.solution.readout, finish)
 
-    def _applying(self, X: Samples, function: Callable[[Array], Array], example: Array) -> Application:
-        model, source = self._fitted, self.new_samples(X).X
-        watch = RangeWatch(model.origin.value_range, source.name)
-        mapper = Mapper(function, example[:0], model.solution.readout.feature_map, watch)
-        return Application(mapper, source, model.cost, *self._running())
+    def _predict_step(self) -> Finish:
+        raise TypeError(f"A {type(self).__name__} transforms but does not predict. Use a classifier or a regressor.")
 
-    def _running(self) -> tuple[int | None, bool]:
-        """Return the memory limit, and whether to show progress."""
-        params = self.reducer_params()
-        return parse_memory(params["memory_limit"]), bool(params["verbose"])
+    def _explain(self, X: Samples, groups: Column, loadings: Array | None, lazy: bool | None) -> "Array | da.Array":
+        data = self.new_samples(X, groups=groups)
+        evidence = partial(self._fitted.solution.readout.evidence, loadings=loadings)
+        example = evidence(np.zeros((1, *self.feature_map_.sample_shape)))
+        # Evidence holds up to a constant, so it needs no groups.
+        function = (
+            TermFunction(None, evidence) if data.groups is None else self._centered(data, evidence, of_terms=False)
+        )
+        mapped = self._map(data, function, example)
+        return _result(mapped, not data.X.in_memory if lazy is None else lazy)
+
+    def _centered(
+        self, data: Collection, linear: Callable[[Any], Array], finish: Finish | None = None, *, of_terms: bool = True
+    ) -> "TermFunction":
+        """Return ``finish`` of ``linear`` as a function of a batch. If groups are centred, find their means first."""
+        function = TermFunction(self._fitted.solution.readout.feature_map if of_terms else None, linear)
+        if self._fitted.recipe.centers_groups:
+            if data.groups is None:
+                raise ValueError(
+                    f"This model was fitted with center_groups=True, so it needs the groups of {data.X.name}. Pass "
+                    "groups=, or ingest the files with their subjects. For one subject, give all samples one label."
+                )
+            sums = self._pass(data, ["groups"], "Centering").reduce(partial(sum_by_group, function))
+            warn_about_small_groups(sums.groups, sums.weights)
+            function = replace(function, group_sums=sums)
+        return replace(function, finish=finish)
 
 
 @dataclass(frozen=True, eq=False)
-class _Finished:
-    readout: Readout
-    finish: Callable[[Array], Array]
+class TermFunction:
+    """A function of a batch: ``linear`` of its terms, less each group's mean of that, and then ``finish``."""
 
-    def __call__(self, samples: Array) -> Array:
-        return self.finish(self.readout.predictors(samples))
+    feature_map: FeatureMap[Any] | None  # None if ``linear`` takes the samples themselves
+    linear: Callable[[Any], Array]
+    group_sums: GroupSums | None = None
+    finish: Finish | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """What the pass has to read beside the samples."""
+        return [] if self.group_sums is None else ["groups"]
+
+    def __call__(self, batch: Batch) -> Array:
+        terms: Any = batch.X if self.feature_map is None else self.feature_map.terms(batch.X)
+        values = self.linear(terms)
+        if self.group_sums is not None:
+            assert batch.groups is not None
+            values = values - self.group_sums.means(batch.groups).reshape(values.shape)
+        return values if self.finish is None else self.finish(values, terms)
+
+
+def _after(inner: TermFunction, function: Callable[[Batch, Array], T], batch: Batch) -> T:
+    return function(batch, inner(batch))
+
+
+def _with_novelty(finish: Finish | None, novelty: NoveltyScorer, predictors: Array, terms: Terms) -> Array:
+    return np.column_stack([predictors if finish is None else finish(predictors, terms), novelty(terms)])
+
+
+def sum_by_group(function: Callable[[Batch], Array], batch: Batch) -> GroupSums:
+    assert batch.groups is not None
+    return GroupSums.of(function(batch).reshape(len(batch), -1), batch.groups)
+
+
+def _result(mapped: MappedRows[Array], lazy: bool) -> "Array | da.Array":
+    return mapped.lazy() if lazy else mapped.compute()
 
 
 def _column_names(X: Samples) -> Array | None:
     """Return a data frame's column names, by scikit-learn's rules."""
-    if not hasattr(X, "columns"):
+    if not hasattr(X, "columns") or isinstance(X, Collection):
         return None
     probe = BaseEstimator()
     validate_data(probe, X, skip_check_array=True)

@@ -2,25 +2,36 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 from sklearn.base import ClassifierMixin, RegressorMixin, clone
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.applying import Application
+from ntsdr_scale.decompositions import DecompositionLike
 from ntsdr_scale.engine.scheduling import reduce_on_cluster
-from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
+from ntsdr_scale.estimators.base import Column, Finish, Samples, StreamingEstimator, sum_by_group
 from ntsdr_scale.estimators.reducers import Reducer, Seed, StretchedNTSDR
-from ntsdr_scale.features.readout import Readout
-from ntsdr_scale.robust.outliers import OutlierFilter
-from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead
+from ntsdr_scale.features.protocol import Terms
+from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.model.prediction import (
+    ClassWeight,
+    Prediction,
+    check_class_weight,
+    comparable_labels,
+    label_text,
+    pool_groups,
+)
+from ntsdr_scale.parameters import FLAG
+from ntsdr_scale.solvers.heads import LDAHead
+from ntsdr_scale.solvers.nuisance import GroupSums
 from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes, has_fractions, scan_response
@@ -28,6 +39,19 @@ from ntsdr_scale.sources.values import responses
 
 if TYPE_CHECKING:
     import dask.array as da
+    import pandas as pd
+
+# Unless they are None, these replace the reducer's.
+REDUCER_OPTIONS = (
+    "decomposition",
+    "capacity",
+    "center_groups",
+    "robust",
+    "memory_limit",
+    "verbose",
+    "storage_options",
+    "random_state",
+)
 
 
 def _default_reducer() -> Reducer:
@@ -35,25 +59,54 @@ def _default_reducer() -> Reducer:
 
 
 class Predictor(StreamingEstimator):
+    """Base class of the classifier and the regressor."""
+
     _has_head = True
     _response: str
 
-    def __init__(self, reducer: Reducer | None = None, *, random_state: Seed = None):
+    def __init__(
+        self,
+        reducer: Reducer | None = None,
+        *,
+        decomposition: DecompositionLike | None = None,
+        capacity: float | None = None,
+        center_groups: bool | None = None,
+        robust: bool | None = None,
+        memory_limit: int | str | None = None,
+        verbose: bool | None = None,
+        storage_options: dict[str, Any] | None = None,
+        random_state: Seed = None,
+    ):
         self.reducer = reducer
+        self.decomposition = decomposition
+        self.capacity = capacity
+        self.center_groups = center_groups
+        self.robust = robust
+        self.memory_limit = memory_limit
+        self.verbose = verbose
+        self.storage_options = storage_options
         self.random_state = random_state
 
     @property
     def reducer_(self) -> Reducer:
         """The fitted reducer."""
-        model, reducer = self._fitted, clone(self.given_reducer()).set_params(**self._overrides())
+        model = self._fitted
+        reducer = clone(self.given_reducer()).set_params(**self._overrides())
         return reducer._adopt(model, self._input_shape, getattr(self, "feature_names_in_", None))
 
     @property
     def form(self) -> Form:
+        """The form of the reduction: "tucker", "cp" or "stretched"."""
         return self.given_reducer().form
 
     def given_reducer(self) -> Reducer:
-        """Return the parameter ``reducer``, or the default that None stands for."""
+        """Return the parameter ``reducer``.
+
+        Returns
+        -------
+        reducer : TuckerNTSDR, CPNTSDR or StretchedNTSDR
+            The unfitted reducer, or the default that None stands for.
+        """
         if self.reducer is None:
             return _default_reducer()
         if not isinstance(self.reducer, Reducer):
@@ -61,102 +114,342 @@ class Predictor(StreamingEstimator):
         return self.reducer
 
     def reducer_params(self) -> dict[str, Any]:
+        """Return the parameters by which the samples are reduced.
+
+        Returns
+        -------
+        params : dict
+            The reducer's parameters, with those that this estimator replaces.
+        """
         return self.given_reducer().reducer_params() | self._overrides()
 
     def set_params(self, **params: Any) -> Self:
-        """A parameter such as ``reducer__rank`` reaches the default reducer too."""
+        """Set parameters. One such as ``reducer__rank`` reaches the default reducer too.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values, by name.
+
+        Returns
+        -------
+        self : object
+            This estimator.
+        """
         if params.get("reducer", self.reducer) is None and any(name.startswith("reducer__") for name in params):
             params["reducer"] = _default_reducer()
         return super().set_params(**params)
 
-    def explain_scores(self, X: Samples, *, lazy: bool | None = None) -> "Array | da.Array":
-        """Return ``explain`` for what is predicted, (n, n_classes or n_targets, ...).
+    def predict_blocks(
+        self, X: Samples, *, groups: Column = None, novelty: bool = False
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield the predictions a block at a time, in order and in bounded memory.
 
-        For a classifier it is exact: the parts of each class's score, less the mean score of all classes. For a
-        regressor it is that of the linear function of the predictors that is nearest to each estimate.
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            Needed with ``center_groups=True``.
+        novelty : bool, default=False
+            Add each sample's ``novelty`` as a last column.
+
+        Yields
+        ------
+        rows : slice
+            The block's rows of X.
+        predictions : ndarray of shape (n_rows, n_classes or n_targets)
+            A classifier's log probabilities, or a regressor's estimates.
         """
-        return self._explained(X, self._loadings(), lazy)
+        data = self.new_samples(X, groups=groups)
+        example = np.zeros((1, self._prediction().width + novelty))
+        return self._map(data, self._block_function(data, True, novelty), example).stream()
+
+    def predict_groups(self, X: Samples, groups: Column = None) -> "pd.DataFrame":
+        """Return one prediction for each group, such as a subject, a patient or a slide.
+
+        A group's log probabilities, or estimates, are the mean of its samples'.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            Each sample's group. A store or files bring their own.
+
+        Returns
+        -------
+        predictions : DataFrame
+            A row per group, indexed by it: ``n_samples``, ``prediction``, and for a classifier ``probability_<class>``.
+            Several targets give ``prediction_1``, ``prediction_2`` and so on.
+        """
+        import pandas as pd
+
+        data = self.new_samples(X, groups=groups)
+        if data.groups is None:
+            raise ValueError(f"{data.X.name} has no groups to predict for. Pass groups=, or ingest it with groups.")
+        if self._fitted.recipe.centers_groups:
+            raise ValueError(
+                "With center_groups=True every group has the same mean predictors, so this model says nothing about a "
+                "whole group. Fit one without center_groups."
+            )
+        sums = self._pass(data, ["groups"]).reduce(partial(sum_by_group, self._block_function(data, True, False)))
+        pooled = pool_groups(sums.sums / sums.weights[:, None], self._response == "classes")
+        columns = {"n_samples": sums.weights.astype(np.int64), **self._prediction_columns(pooled)}
+        return pd.DataFrame(columns, index=pd.Index(sums.groups, name="group"))
+
+    def explain_scores(self, X: Samples, *, groups: Column = None, lazy: bool | None = None) -> "Array | da.Array":
+        """Return what each part of each sample adds to what is predicted.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            As for ``explain``.
+        lazy : bool, default=None
+            Return a dask array. By default the result is lazy unless X is in memory.
+
+        Returns
+        -------
+        evidence : ndarray or dask array of shape (n_samples, n_classes or n_targets, ...)
+            As ``explain``. For a classifier it is exact: the parts of each class's score, less the mean score of all
+            classes. For a regressor it is that of the linear function of the predictors nearest to each estimate.
+        """
+        return self._explain(X, groups, self._loadings(), lazy)
+
+    def _prediction_of(self, model: Model) -> Prediction:
+        """Return the function from terms to predictions of a model, such as a fold's, under this head's options."""
+        raise NotImplementedError
+
+    def _prediction(self) -> Prediction:
+        return self._prediction_of(self._fitted)
+
+    def _predict_step(self) -> Finish:
+        return self._prediction().from_predictors
 
     def _loadings(self) -> Array:
         raise NotImplementedError
 
+    def _prediction_columns(self, predictions: Array) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def _check_solution(self, model: Model) -> None:
+        self._prediction_of(model)
+
     def _overrides(self) -> dict[str, Any]:
-        return {"response": self._response} | ({} if self.random_state is None else {"random_state": self.random_state})
+        given = {name: getattr(self, name) for name in REDUCER_OPTIONS}
+        return {"response": self._response} | {name: value for name, value in given.items() if value is not None}
 
     def _set_components(self, n_components: object) -> Self:
         return self.set_params(reducer=clone(self.given_reducer()).set_params(n_components=n_components))
 
-    def _apply(self, X: Samples, finish: Callable[[Array], Array], lazy: bool) -> "Array | da.Array":
-        application = self._application(X, finish)
-        return application.lazy() if lazy else application.compute()
+    def _apply(self, X: Samples, groups: Column, finish: Finish, example: Array, lazy: bool) -> "Array | da.Array":
+        data = self.new_samples(X, groups=groups)
+        mapped = self._map(data, self._centered(data, self._fitted.solution.readout, finish), example)
+        return mapped.lazy() if lazy else mapped.compute()
 
     def _truth(self, data: Collection, y: Column, sample_weight: Column) -> tuple[Array, Array | None]:
         data = self._collection(data, y, None, sample_weight)
         classes = has_classes(data, self._response)
         assert data.y is not None
         scan_response(data, classes, reduce_on_cluster)
-        rows = range(len(data))
         weights = None if data.weights is None else data.weights.read(0, len(data)).astype(np.float64)
         if weights is not None and not weights.any():
             raise ValueError("All sample weights are zero. Give some samples a positive weight.")
-        return responses(data.y.read(0, len(data)), rows, data.y.name, classes), weights
+        return responses(data.y.read(0, len(data)), range(len(data)), data.y.name, classes), weights
 
 
 class NTSDRClassifier(ClassifierMixin, Predictor):
     """NTSDR followed by linear discriminant analysis, fitted in the same single pass.
 
+    With no settings it chooses a decomposition, and that one's settings, on a pilot sample.
+
     Parameters
     ----------
-    reducer : TuckerNTSDR, CPNTSDR, StretchedNTSDR or None
-        It holds every setting. None is ``StretchedNTSDR(decomposition="auto", random_state=0)``.
-    random_state : int, numpy generator or None
-        If given, it takes the place of the reducer's.
+    reducer : TuckerNTSDR, CPNTSDR or StretchedNTSDR, default=None
+        Holds every setting of the reduction. None is ``StretchedNTSDR(decomposition="auto", random_state=0)``.
+    decomposition : str, decomposition or list of them, default=None
+        If given, replaces the reducer's.
+    capacity : float, default=None
+        If given, replaces the reducer's.
+    center_groups : bool, default=None
+        If given, replaces the reducer's.
+    robust : bool, default=None
+        If given, replaces the reducer's.
+    class_weight : "balanced" or dict, default=None
+        Factors on the class priors: "balanced" makes the priors equal. It changes only the head's intercepts, so
+        ``set_params`` on a fitted classifier takes effect with no new fit.
+    memory_limit : int or str, default=None
+        If given, replaces the reducer's.
+    verbose : bool, default=None
+        If given, replaces the reducer's.
+    storage_options : dict, default=None
+        If given, replaces the reducer's.
+    random_state : int or numpy generator, default=None
+        If given, replaces the reducer's.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels.
+    reducer_ : TuckerNTSDR, CPNTSDR or StretchedNTSDR
+        The fitted reducer. Its fitted attributes, such as ``params_`` and ``n_outliers_``, are the classifier's too.
+
+    See Also
+    --------
+    NTSDRRegressor : The same for numeric targets.
+    evaluate : Cross-validated scores with intervals and p-values.
+
+    References
+    ----------
+    Lin, Li and Xue, "Structure-Preserving Nonlinear Sufficient Dimension Reduction for Tensors", arXiv:2512.20057.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from ntsdr_scale import NTSDRClassifier
+    >>> from ntsdr_scale.decompositions import Patches
+    >>> digits = load_digits()
+    >>> model = NTSDRClassifier(decomposition=Patches(n_landmarks=32, grid=2))
+    >>> model = model.fit(digits.images[:300], digits.target[:300])
+    >>> model.predict(digits.images[-3:])
+    array([8, 9, 8])
     """
 
-    _response, _stored_name = "classes", "NTSDRClassifier"
+    _response = "classes"
+    _stored_name = "NTSDRClassifier"
 
-    def predict(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
-        """Return the likeliest label of each sample."""
-        return self._apply(X, self._decision("label"), lazy)
+    def __init__(
+        self,
+        reducer: Reducer | None = None,
+        *,
+        decomposition: DecompositionLike | None = None,
+        capacity: float | None = None,
+        center_groups: bool | None = None,
+        robust: bool | None = None,
+        class_weight: ClassWeight = None,
+        memory_limit: int | str | None = None,
+        verbose: bool | None = None,
+        storage_options: dict[str, Any] | None = None,
+        random_state: Seed = None,
+    ):
+        super().__init__(
+            reducer,
+            decomposition=decomposition,
+            capacity=capacity,
+            center_groups=center_groups,
+            robust=robust,
+            memory_limit=memory_limit,
+            verbose=verbose,
+            storage_options=storage_options,
+            random_state=random_state,
+        )
+        self.class_weight = class_weight
 
-    def predict_proba(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
-        """Return (n, n_classes) probabilities, in the order of ``classes_``."""
-        return self._apply(X, self._decision("probability"), lazy)
+    def predict(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
+        """Return the likeliest label of each sample.
 
-    def predict_log_proba(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
-        """Return the logarithm of ``predict_proba``."""
-        return self._apply(X, self._decision("log probability"), lazy)
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            Needed with ``center_groups=True``.
+        lazy : bool, default=False
+            Return a dask array.
 
-    def decision_function(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
-        """Return (n, n_classes) scores, or for two classes the (n,) log odds of the second."""
-        return self._apply(X, self._decision("score"), lazy)
+        Returns
+        -------
+        labels : ndarray or dask array of shape (n_samples,)
+        """
+        return self._decide(X, groups, "label", lazy)
 
-    def predict_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
-        """Yield the rows of X in order, a block at a time, each with its (n, n_classes) log probabilities."""
-        return self._application(X, self._decision("log probability")).stream()
+    def predict_proba(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
+        """Return the probability of each class. After a fit with groups they are calibrated for new groups.
 
-    def score(self, X: Samples, y: Column = None, sample_weight: Column = None) -> float:
-        """Return the accuracy. With a store, ``y`` may be left out."""
-        data = self.new_samples(X)
+        Parameters
+        ----------
+        X, groups, lazy
+            As for ``predict``.
+
+        Returns
+        -------
+        probabilities : ndarray or dask array of shape (n_samples, n_classes)
+            In the order of ``classes_``.
+        """
+        return self._decide(X, groups, "probability", lazy)
+
+    def predict_log_proba(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
+        """Return the logarithm of ``predict_proba``.
+
+        Parameters
+        ----------
+        X, groups, lazy
+            As for ``predict``.
+
+        Returns
+        -------
+        log_probabilities : ndarray or dask array of shape (n_samples, n_classes)
+        """
+        prediction = self._prediction()
+        return self._apply(X, groups, prediction.from_predictors, np.zeros((1, prediction.width)), lazy)
+
+    def decision_function(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
+        """Return each class's discriminant score.
+
+        Parameters
+        ----------
+        X, groups, lazy
+            As for ``predict``.
+
+        Returns
+        -------
+        scores : ndarray or dask array of shape (n_samples, n_classes) or (n_samples,)
+            For two classes, the log odds of the second.
+        """
+        return self._decide(X, groups, "score", lazy)
+
+    def score(self, X: Samples, y: Column = None, sample_weight: Column = None, *, groups: Column = None) -> float:
+        """Return the accuracy.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Test samples.
+        y : array-like of shape (n_samples,), default=None
+            Their true labels. A store or files bring their own.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights.
+        groups : array-like of shape (n_samples,), default=None
+            Needed with ``center_groups=True``.
+
+        Returns
+        -------
+        accuracy : float
+        """
+        data = self.new_samples(X, groups=groups)
         truth, weights = self._truth(data, y, sample_weight)
-        given, known = truth[:1].tolist()[0], self.classes_.tolist()[0]
-        if any(isinstance(given, kind) != isinstance(known, kind) for kind in (str, bytes)):
-            raise ValueError(f"y has labels such as {given!r}, but the classes are like {known!r}. Give that type.")
-        return float(np.average(truth == self.predict(data), weights=weights))
-
-    def _loadings(self) -> Array:
-        weights = self._decision("score").head.weights
-        return weights - weights.mean(axis=1, keepdims=True)
-
-    def _decision(self, kind: str) -> "_Decision":
-        head = self._fitted.solution.head
-        assert isinstance(head, LDAHead)
-        return _Decision(head, self.classes_, kind)
+        truth, classes = comparable_labels(truth, self.classes_, from_files=y is None and data.location is not None)
+        predicted = classes[np.searchsorted(self.classes_, self.predict(data))]
+        return float(np.average(truth == predicted, weights=weights))
 
     def training_samples(
-        self, X: Samples, y: Column = None, groups: Column = None, sample_weight: Column = None
+        self, X: Samples, y: Column = None, groups: Column = None, sample_weight: Column = None, covariates: Any = None
     ) -> Collection:
-        data = super().training_samples(X, y, groups, sample_weight)
+        """Open and pair the arguments of ``fit``, with no sample read, and check that y holds classes.
+
+        Parameters
+        ----------
+        X, y, groups, sample_weight, covariates
+            As for ``fit``.
+
+        Returns
+        -------
+        data : Collection
+            It can be passed as X.
+        """
+        data = super().training_samples(X, y, groups, sample_weight, covariates)
         if data.y is not None and data.y.shape[1:] == (1,):
             message = (
                 "A column-vector y was passed when a 1d array was expected. Its one column is taken as the labels."
@@ -173,29 +466,164 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
                 "Unknown label type: y is continuous, but a classifier needs classes. "
                 "Use NTSDRRegressor, or give integers or text."
             )
+        check_class_weight(self.class_weight)
         return data
+
+    def _prediction_of(self, model: Model) -> Prediction:
+        return model.predictor(self.class_weight)
+
+    def _head(self) -> LDAHead:
+        head = self._prediction().head
+        assert isinstance(head, LDAHead)
+        return head
+
+    def _loadings(self) -> Array:
+        weights = self._head().weights
+        return weights - weights.mean(axis=1, keepdims=True)
+
+    def _prediction_columns(self, predictions: Array) -> dict[str, Array]:
+        classes = self.classes_
+        names = (f"probability_{label_text(label)}" for label in classes.tolist())
+        return {
+            "prediction": classes[predictions.argmax(axis=1)],
+            **dict(zip(names, np.exp(predictions).T, strict=True)),
+        }
+
+    def _decide(self, X: Samples, groups: Column, kind: str, lazy: bool) -> "Array | da.Array":
+        decision = _Decision(self._head(), self.classes_, kind)
+        return self._apply(X, groups, decision, decision(np.zeros((1, len(decision.head.weights)))), lazy)
 
 
 class NTSDRRegressor(RegressorMixin, Predictor):
-    """NTSDR followed by a kernel regression, since the predictors are sufficient only up to a link.
+    """NTSDR followed by kernel ridge regression, since the predictors are sufficient only up to a link function.
 
-    It takes the parameters of ``NTSDRClassifier``, and a y with one column or several.
+    With no settings it chooses a decomposition, and that one's settings, on a pilot sample. y may have several columns.
+
+    Parameters
+    ----------
+    reducer : TuckerNTSDR, CPNTSDR or StretchedNTSDR, default=None
+        Holds every setting of the reduction. None is ``StretchedNTSDR(decomposition="auto", random_state=0)``.
+    decomposition : str, decomposition or list of them, default=None
+        If given, replaces the reducer's.
+    capacity : float, default=None
+        If given, replaces the reducer's.
+    center_groups : bool, default=None
+        If given, replaces the reducer's.
+    robust : bool, default=None
+        If given, replaces the reducer's.
+    extrapolate : bool, default=True
+        Continue a linear trend beyond the training range, where kernel features fade. It applies to the SVD alone, and
+        only to the targets in ``extrapolated_targets_``.
+    memory_limit : int or str, default=None
+        If given, replaces the reducer's.
+    verbose : bool, default=None
+        If given, replaces the reducer's.
+    storage_options : dict, default=None
+        If given, replaces the reducer's.
+    random_state : int or numpy generator, default=None
+        If given, replaces the reducer's.
+
+    Attributes
+    ----------
+    extrapolated_targets_ : list of int
+        The columns of y that a linear index of the samples predicts well enough to be continued.
+    reducer_ : TuckerNTSDR, CPNTSDR or StretchedNTSDR
+        The fitted reducer. Its fitted attributes, such as ``params_`` and ``n_outliers_``, are the regressor's too.
+
+    See Also
+    --------
+    NTSDRClassifier : The same for classes.
+
+    References
+    ----------
+    Lin, Li and Xue, "Structure-Preserving Nonlinear Sufficient Dimension Reduction for Tensors", arXiv:2512.20057.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ntsdr_scale import NTSDRRegressor, StretchedNTSDR
+    >>> X = np.random.default_rng(0).normal(size=(600, 3, 3))
+    >>> y = np.tanh(X[:, 0, 0])
+    >>> model = NTSDRRegressor(StretchedNTSDR(1, core_shape=6, tuning=None, random_state=0)).fit(X[:500], y[:500])
+    >>> model.score(X[500:], y[500:]) > 0.9
+    True
     """
 
-    _response, _stored_name = "continuous", "NTSDRRegressor"
+    _response = "continuous"
+    _stored_name = "NTSDRRegressor"
 
-    def predict(self, X: Samples, *, lazy: bool = False) -> "Array | da.Array":
-        """Return (n,) or (n, n_targets), as y was."""
-        application = self._estimating(X, self.response_shape_)
-        return application.lazy() if lazy else application.compute()
+    def __init__(
+        self,
+        reducer: Reducer | None = None,
+        *,
+        decomposition: DecompositionLike | None = None,
+        capacity: float | None = None,
+        center_groups: bool | None = None,
+        robust: bool | None = None,
+        extrapolate: bool = True,
+        memory_limit: int | str | None = None,
+        verbose: bool | None = None,
+        storage_options: dict[str, Any] | None = None,
+        random_state: Seed = None,
+    ):
+        super().__init__(
+            reducer,
+            decomposition=decomposition,
+            capacity=capacity,
+            center_groups=center_groups,
+            robust=robust,
+            memory_limit=memory_limit,
+            verbose=verbose,
+            storage_options=storage_options,
+            random_state=random_state,
+        )
+        self.extrapolate = extrapolate
 
-    def predict_blocks(self, X: Samples) -> Iterator[tuple[slice, Array]]:
-        """Yield the rows of X in order, a block at a time, each with its (n, n_targets) estimates."""
-        return self._estimating(X, (math.prod(self.response_shape_),)).stream()
+    @property
+    def extrapolated_targets_(self) -> list[int]:
+        """The columns of y whose trend is continued beyond the training range."""
+        self._solution()
+        return [trend.target for trend in getattr(self._prediction().head, "trends", ())]
 
-    def score(self, X: Samples, y: Column = None, sample_weight: Column = None) -> float:
-        """Return R squared. With a store, ``y`` may be left out."""
-        data = self.new_samples(X)
+    def predict(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
+        """Return the estimate of each sample's targets.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Samples of the training shape.
+        groups : array-like of shape (n_samples,), default=None
+            Needed with ``center_groups=True``.
+        lazy : bool, default=False
+            Return a dask array.
+
+        Returns
+        -------
+        estimates : ndarray or dask array of shape (n_samples,) or (n_samples, n_targets)
+            Shaped as y was.
+        """
+        shape = self.response_shape_
+        return self._apply(X, groups, partial(_estimate, self._prediction(), shape), np.zeros((1, *shape)), lazy)
+
+    def score(self, X: Samples, y: Column = None, sample_weight: Column = None, *, groups: Column = None) -> float:
+        """Return the coefficient of determination, R squared.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            Test samples.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+            Their true targets. A store brings its own.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights.
+        groups : array-like of shape (n_samples,), default=None
+            Needed with ``center_groups=True``.
+
+        Returns
+        -------
+        r2 : float
+        """
+        data = self.new_samples(X, groups=groups)
         truth, weights = self._truth(data, y, sample_weight)
         unit = np.ldexp(1.0, np.frexp(np.abs(truth).max(axis=0))[1] - 1)  # the squares neither overflow nor vanish
         estimates = self.predict(data).reshape(len(truth), -1)
@@ -203,32 +631,32 @@ class NTSDRRegressor(RegressorMixin, Predictor):
             raise ValueError(f"y has {truth.shape[1]} columns, but the model predicts {estimates.shape[1]}. Check y.")
         return float(r2_score(truth / unit, estimates / unit, sample_weight=weights))
 
+    def _prediction_of(self, model: Model) -> Prediction:
+        return model.predictor(extrapolate=FLAG.checked("extrapolate", self.extrapolate))
+
     def _loadings(self) -> Array:
         statistics = self._fitted.statistics
         assert statistics is not None and statistics.kept is not None
-        predictors = self._fitted.solution.readout(statistics.kept.terms)
-        estimates = self._estimate((-1,)).of_predictors(predictors)
+        prediction = self._prediction()
+        predictors = prediction.predictors(statistics.kept.terms)
+        if (groups := statistics.kept.groups) is not None:
+            predictors -= GroupSums.of(predictors, groups).means(groups)
+        estimates = prediction.from_predictors(predictors)
         return np.linalg.lstsq(predictors - predictors.mean(axis=0), estimates - estimates.mean(axis=0), 1e-8)[0]
 
-    def _estimating(self, X: Samples, shape: tuple[int, ...]) -> Application:
-        return self._applying(X, self._estimate(shape), np.zeros((1, *shape)))
-
-    def _estimate(self, shape: tuple[int, ...]) -> "_Estimate":
-        head, response_map = self._fitted.solution.head, self._fitted.recipe.response_map
-        assert isinstance(head, KernelRidgeHead) and response_map is not None
-        return _Estimate(
-            self._fitted.solution.readout,
-            self._fitted.recipe.screen,
-            head,
-            response_map.mean,
-            response_map.scale,
-            shape,
-        )
+    def _prediction_columns(self, predictions: Array) -> dict[str, Array]:
+        if predictions.shape[1] == 1:
+            return {"prediction": predictions[:, 0]}
+        return {f"prediction_{index}": column for index, column in enumerate(predictions.T, start=1)}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _estimate(prediction: Prediction, shape: tuple[int, ...], predictors: Array, terms: Terms) -> Array:
+    return prediction.from_predictors(predictors, terms).reshape(len(predictors), *shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,29 +665,10 @@ class _Decision:
     classes: Array
     kind: str
 
-    def __call__(self, predictors: Array) -> Array:
+    def __call__(self, predictors: Array, terms: Terms | None = None) -> Array:
         scores = self.head(predictors)
         if self.kind == "label":
             return self.classes[scores.argmax(axis=1)]
-        if self.kind == "score":
-            return scores[:, 1] - scores[:, 0] if len(self.classes) == 2 else scores
-        return softmax(scores, axis=1) if self.kind == "probability" else log_softmax(scores, axis=1)
-
-
-@dataclass(frozen=True, eq=False)
-class _Estimate:
-    readout: Readout
-    screen: OutlierFilter | None
-    head: KernelRidgeHead
-    mean: Array
-    scale: Array
-    shape: tuple[int, ...]
-
-    def __call__(self, samples: Array) -> Array:
-        terms = self.readout.feature_map.terms(samples)
-        return self.of_predictors(
-            self.readout(terms), self.readout.feature_map.linear_sketch(terms) if self.head.trends else None
-        )
-
-    def of_predictors(self, predictors: Array, signatures: Array | None = None) -> Array:
-        return (self.head(predictors, signatures) * self.scale + self.mean).reshape(len(predictors), *self.shape)
+        if self.kind == "probability":
+            return softmax(scores, axis=1)
+        return scores[:, 1] - scores[:, 0] if len(self.classes) == 2 else scores

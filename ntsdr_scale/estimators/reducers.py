@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from ntsdr_scale.decompositions import DecompositionLike
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.solvers.solution import Form
 
@@ -13,86 +14,125 @@ Count = int | str | None  # text and None stand for "auto"
 Number = float | str | None
 Seed = int | np.random.Generator | np.random.RandomState | None
 
-_PARAMETERS = """
-    Parameters
-    ----------
-    n_components : int, one int a mode (Tucker), or "auto"
-        "auto" takes the fewest that keep 95% of what the stretched form explains.
-    decomposition : "svd", "patches", "windows", "cubes", "bands" or "auto"
-        How a sample is cut into terms: singular pairs, patches of a picture, windows of a series, cubes of a volume,
-        or the channel patterns of frequency bands. "auto" scores those that suit the samples on the pilot.
-    solver : "refined" or "paper"
-        "paper" runs the printed updates; "refined" uses the true covariance of the features, and predicts better.
-    centering : "factors" or "whole"
-        The paper solver's. "factors" centres each mode's features, as the paper prints it. "whole" centres only their
-        products, as its authors ran it, and reproduces its tables.
-    exact : bool
-        Use every mode vector in place of landmarks. For some hundreds of samples.
-    n_landmarks, n_landmarks_y : int or "auto"
-        Landmarks for each mode (or one count a mode), and for a continuous response.
-    landmarks : "kmeans", "rpcholesky", "uniform", one array a mode, or "auto"
-    rank : int or "auto"
-        Components kept from each sample.
-    kernel : "rbf", "laplacian" or "linear"
-    rho, rho_y : float or "auto"
-        Larger values give narrower kernels. ``rho`` may have one value a mode.
-    eta, epsilon : float or "auto"
-        Ridges, relative to the largest eigenvalue. ``epsilon``, and one value a mode, are the paper solver's.
-    sign : "symmetric", "first" or "auto"
-        Whether a component's two signs are averaged over, or its first entry is made positive.
-    scaling : "root", "unit", "tapered" or "auto"
-        Whether a component's strength scales its vectors, or weights its term. "tapered" is "root" with less weight on
-        weaker components.
-    core_shape : int, one int a mode, or "auto"
-        Kernel features kept for each mode by the refined solver.
-    center, whiten : bool or "auto"
-        Subtract the mean sample; whiten the first mode (or give one bool a mode).
-    project : int, one int a mode, False or "auto"
-        Keep so many principal axes of each mode before the decomposition.
-    patch_size, stride, grid, depth : int or "auto"
-        For patches, windows and cubes: their side, the step between them, and the cells of each side over which they
-        are pooled. For patches: the number of levels.
-    symmetry : "none", "mirror", "flips", "square" or "auto"
-        For patches and cubes: the mirrored or turned copies of a sample over which its features are averaged.
-    shrink : int or "auto"
-        For patches and cubes: average so many pixels a side into one first.
-    channel_axis : "first", "last" or "auto"
-        For patches, where the shape does not tell.
-    bands : list of (low, high) in Hz, "all" or "auto"
-    sampling_rate : float or "auto"
-        For bands. "auto" takes it from the times of a store, of Epochs or of a DataArray; where it is unknown it is 1.
-    response : "classes", "continuous" or "auto"
-        "auto" takes floats as continuous, and integers, text and booleans as classes.
-    dtype : "float32", "float64" or "auto"
-    tuning : "auto", "gcv" or None
-        "auto" searches the parameters left at "auto", and None gives them plain values. "gcv" is the paper solver's.
-    sample_shape : tuple or None
-        Reshapes flat rows. Without it a 2-D X is n samples of p x 1.
-    memory_limit : int, str or None
-        For each process, in bytes or like "2GB".
-    max_iter, tol : number or "auto"
-        Of the alternating updates.
-    storage_options : dict or None
-        For fsspec, when X is a URL. It is not saved with the model, since it may hold secrets.
-    verbose : bool
-        Show progress on standard error.
-    random_state : int, numpy generator or None
-        One seed gives one result, whatever the chunks, the scheduler and the number of workers.
-    """
-
 
 class Reducer(StreamingEstimator):
+    """Base class of the three forms of NTSDR, which share these parameters and attributes.
+
+    Parameters
+    ----------
+    n_components : int, sequence of int or "auto", default="auto"
+        Number of predictors, or for the Tucker form of functions per mode. "auto" takes the fewest that held-out
+        samples cannot tell from the best; the stretched form takes K - 1 for K classes.
+    decomposition : {"svd", "patches", "windows", "cubes", "bands", "auto"}, decomposition or list, default="svd"
+        How a sample is cut into terms. A name, or an object of ``ntsdr_scale.decompositions`` with its own parameters;
+        a list joins several. "auto" scores those that suit the samples on the pilot.
+    capacity : float, default=1
+        Factor on the default number of features, in every decomposition. A size that is given wins.
+    center_groups : bool, default=False
+        Remove each group's mean features, in training and for new samples. It assumes that every group has a similar
+        mix of responses. The methods for new samples then need ``groups``.
+    robust : bool, default=True
+        Down-weight outliers, and count duplicates once when the ridge and the settings are chosen.
+    solver : {"refined", "paper"}, default="refined"
+        "refined" uses the true covariance of the features, and "paper" runs the published updates.
+    centering : {"factors", "whole"}, default="factors"
+        What the paper solver centers. "factors" is each mode's features, as the paper prints it. "whole" is only their
+        products, as its authors ran it, and reproduces its tables.
+    exact : bool, default=False
+        Use every mode vector in place of landmarks. This suits some hundreds of samples.
+    n_landmarks_y : int or "auto", default="auto"
+        Number of landmarks for the kernel features of a continuous response.
+    rho_y : float or "auto", default="auto"
+        Inverse bandwidth of the kernel on a continuous response.
+    eta : float, sequence of float or "auto", default="auto"
+        Ridge penalty, relative to the largest eigenvalue. The paper solver also takes one per mode.
+    epsilon : float, sequence of float or "auto", default="auto"
+        The paper solver's second ridge penalty, relative to the largest eigenvalue.
+    response : {"classes", "continuous", "auto"}, default="auto"
+        Type of the response. "auto" takes floats as continuous, and integers, text and booleans as classes.
+    response_transform : {"ranks", "none", "auto"}, default="auto"
+        Transform of a continuous response before its kernel. "ranks" gives each target a normal distribution, and
+        "auto" does so for a target whose spread comes from a few extreme values. Estimates keep the original scale.
+    dtype : {"float32", "float64", "auto"}, default="auto"
+        Precision of the features. Sums across batches, and the predictors, are always float64.
+    tuning : {"auto", "gcv"} or None, default="auto"
+        How the parameters left at "auto" are chosen. "auto" searches on the pilot, None takes their defaults, and "gcv"
+        uses the paper solver's criteria.
+    sample_shape : tuple of int, default=None
+        Shape to which flat rows are reshaped. Without it a 2-D X is n_samples matrices of one column.
+    memory_limit : int or str, default=None
+        Memory for each process, in bytes or like "2GB".
+    max_iter : int or "auto", default="auto"
+        Maximum number of rounds of the alternating updates.
+    tol : float or "auto", default="auto"
+        Tolerance at which the alternating updates stop.
+    storage_options : dict, default=None
+        Options for fsspec, for inputs and outputs at a URL. They are not saved, since they may hold secrets.
+    verbose : bool, default=False
+        Show progress on standard error.
+    random_state : int or numpy generator, default=None
+        Seed for the pilot and the landmarks. One seed gives one result, whatever the chunks and the scheduler.
+
+    Other Parameters
+    ----------------
+    n_landmarks, landmarks, rank, kernel, rho, sign, scaling, core_shape, center, whiten, project : default="auto"
+        Shorthand for those of ``decompositions.SVD``. ``kernel`` defaults to "rbf".
+    patch_size, stride, grid, depth, symmetry, shrink, channel_axis : default="auto"
+        Shorthand for those of ``decompositions.Patches``, ``Windows`` and ``Cubes``.
+    bands, sampling_rate : default="auto"
+        Shorthand for those of ``decompositions.Bands``.
+
+    Attributes
+    ----------
+    params_ : dict
+        What each "auto" became. Given back as parameters, with the same seed, they give the same model.
+    candidates_ : DataFrame
+        The settings that the search tried.
+    dimensions_ : DataFrame
+        The sizes that ``n_components="auto"`` tried.
+    ridge_path_ : DataFrame
+        The refined solver's criterion along ``eta``.
+    spectrum_ : ndarray of shape (n_predictors,)
+        Each predictor's share of the signal.
+    n_components_ : int or tuple of int
+        The size in use.
+    n_iter_ : int
+        Rounds of the alternating updates.
+    n_samples_seen_ : int
+        Number of training rows.
+    n_outliers_ : int
+        Number of training samples that were down-weighted as outliers.
+    n_effective_ : float
+        Number of distinct, equally weighted samples that the training rows are worth.
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels, for a response of classes.
+    feature_map_ : FeatureMap
+        The map from a sample to its features.
+    n_features_in_ : int
+        ``X.shape[1]`` in training.
+    feature_names_in_ : ndarray of str
+        The column names, if X was a DataFrame.
+    """
+
     _form: ClassVar[Form]
 
     def __init_subclass__(cls, **options: Any) -> None:
+        """Give ``help`` on each form the shared parameters and attributes in full."""
         super().__init_subclass__(**options)
-        cls.__doc__ = (cls.__doc__ or "") + _PARAMETERS
+        own, shared = cls.__doc__ or "", Reducer.__doc__ or ""
+        if cls.__module__ == __name__ and "Parameters\n" in own:  # python -OO leaves no docstrings
+            before, after = own[: own.index("Parameters\n")], own[own.index("References\n") :]
+            indent = before.rpartition("\n")[2]
+            cls.__doc__ = before + shared[shared.index("Parameters\n") :].rstrip() + "\n\n" + indent + after
 
     def __init__(
         self,
         n_components: Count | Sequence[int] = "auto",
         *,
-        decomposition: str = "svd",
+        decomposition: DecompositionLike = "svd",
+        capacity: float = 1,
+        center_groups: bool = False,
+        robust: bool = True,
         solver: str = "refined",
         centering: str | None = "factors",
         exact: bool = False,
@@ -121,6 +161,7 @@ class Reducer(StreamingEstimator):
         bands: str | Sequence[tuple[float, float]] | None = "auto",
         sampling_rate: Number = "auto",
         response: str = "auto",
+        response_transform: str = "auto",
         dtype: DTypeLike = "auto",
         tuning: str | None = "auto",
         sample_shape: tuple[int, ...] | None = None,
@@ -133,6 +174,9 @@ class Reducer(StreamingEstimator):
     ):
         self.n_components = n_components
         self.decomposition = decomposition
+        self.capacity = capacity
+        self.center_groups = center_groups
+        self.robust = robust
         self.solver = solver
         self.centering = centering
         self.exact = exact
@@ -161,6 +205,7 @@ class Reducer(StreamingEstimator):
         self.bands = bands
         self.sampling_rate = sampling_rate
         self.response = response
+        self.response_transform = response_transform
         self.dtype = dtype
         self.tuning = tuning
         self.sample_shape = sample_shape
@@ -173,36 +218,122 @@ class Reducer(StreamingEstimator):
 
     @property
     def form(self) -> Form:
+        """The form of the reduction: "tucker", "cp" or "stretched"."""
         return self._form
 
     def reducer_params(self) -> dict[str, Any]:
+        """Return the parameters by which the samples are reduced.
+
+        Returns
+        -------
+        params : dict
+            This reducer's parameters, by name.
+        """
         return {
             name: value for name, value in vars(self).items() if not name.startswith("_") and not name.endswith("_")
         }
 
 
 class TuckerNTSDR(Reducer):
-    """Predictors ``sum_i f_k(u_i) g_l(v_i)`` for every pair of a row function f_k and a column function g_l.
+    """NTSDR in Tucker form: a predictor ``sum_i f_k(u_i) g_l(v_i)`` for every pair of mode functions f_k and g_l.
 
-    The u_i and v_i are a sample's singular vectors. With ``n_components=(s, t)``, column ``k * t + l`` is that pair.
+    The (u_i, v_i) are a sample's terms, such as its singular vectors. Each sample is reduced to a small matrix.
+
+    Parameters
+    ----------
+    n_components : int, sequence of int or "auto", default="auto"
+        Number of functions per mode. With ``(s, t)``, column ``k * t + l`` of the result is the pair (f_k, g_l).
+    decomposition : str, decomposition or list of them, default="svd"
+        How a sample is cut into terms. This and the other keyword parameters are described at ``Reducer``.
+
+    Attributes
+    ----------
+    n_components_ : tuple of int
+        The size in use. This and the other fitted attributes are described at ``Reducer``.
+
+    References
+    ----------
+    Lin, Li and Xue, "Structure-Preserving Nonlinear Sufficient Dimension Reduction for Tensors", arXiv:2512.20057.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from ntsdr_scale import TuckerNTSDR
+    >>> digits = load_digits()
+    >>> reducer = TuckerNTSDR((3, 2), core_shape=6, tuning=None, random_state=0)
+    >>> reducer.fit(digits.images[:200], digits.target[:200]).transform(digits.images[200:]).shape
+    (1597, 6)
     """
 
-    _form, _stored_name = "tucker", "TuckerNTSDR"
+    _form = "tucker"
+    _stored_name = "TuckerNTSDR"
 
 
 class CPNTSDR(Reducer):
-    """Predictors ``sum_i f_k(u_i) g_k(v_i)``: each has one row function and one column function of its own.
+    """NTSDR in CP form: predictors ``sum_i f_k(u_i) g_k(v_i)``, each with one function per mode of its own.
 
-    The u_i and v_i are a sample's singular vectors.
+    The (u_i, v_i) are a sample's terms, such as its singular vectors. The result is a short list of separable effects.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default="auto"
+        Number of predictors.
+    decomposition : str, decomposition or list of them, default="svd"
+        How a sample is cut into terms. This and the other keyword parameters are described at ``Reducer``.
+
+    Attributes
+    ----------
+    n_components_ : int
+        The size in use. This and the other fitted attributes are described at ``Reducer``.
+
+    References
+    ----------
+    Lin, Li and Xue, "Structure-Preserving Nonlinear Sufficient Dimension Reduction for Tensors", arXiv:2512.20057.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from ntsdr_scale import CPNTSDR
+    >>> digits = load_digits()
+    >>> reducer = CPNTSDR(4, core_shape=6, tuning=None, random_state=0)
+    >>> reducer.fit(digits.images[:200], digits.target[:200]).transform(digits.images[200:]).shape
+    (1597, 4)
     """
 
-    _form, _stored_name = "cp", "CPNTSDR"
+    _form = "cp"
+    _stored_name = "CPNTSDR"
 
 
 class StretchedNTSDR(Reducer):
-    """Predictors ``sum_i h_k(u_i, v_i)`` with no product structure: the fewest and the most accurate.
+    """NTSDR in stretched form: predictors ``sum_i h_k(u_i, v_i)`` with no product structure.
 
-    The u_i and v_i are a sample's singular vectors. K classes give K - 1 predictors.
+    The (u_i, v_i) are a sample's terms, such as its singular vectors. This form predicts best from the fewest numbers.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default="auto"
+        Number of predictors. K classes give at most K - 1.
+    decomposition : str, decomposition or list of them, default="svd"
+        How a sample is cut into terms. This and the other keyword parameters are described at ``Reducer``.
+
+    Attributes
+    ----------
+    n_components_ : int
+        The size in use. This and the other fitted attributes are described at ``Reducer``.
+
+    References
+    ----------
+    Lin, Li and Xue, "Structure-Preserving Nonlinear Sufficient Dimension Reduction for Tensors", arXiv:2512.20057.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from ntsdr_scale import StretchedNTSDR
+    >>> digits = load_digits()
+    >>> reducer = StretchedNTSDR(core_shape=6, tuning=None, random_state=0)
+    >>> reducer.fit(digits.images[:200], digits.target[:200]).transform(digits.images[200:]).shape
+    (1597, 9)
     """
 
-    _form, _stored_name = "stretched", "StretchedNTSDR"
+    _form = "stretched"
+    _stored_name = "StretchedNTSDR"

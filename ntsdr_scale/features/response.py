@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ntsdr_scale.arrays import Array, root_mean_square
 from ntsdr_scale.features.basis import Basis, nystrom_basis
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
+
+N_KNOTS = 256
+MAX_SPREAD_RATIO = 4.0  # of the standard deviation to the one that the quartiles imply
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +21,15 @@ class ResponseMap:
     mean: Array  # (n_targets,)
     scale: Array  # (n_targets,)
     basis: Basis
+    knots: Array | None = None  # see ``rank_knots``; None if the kernel takes the standardised y as it is
 
     def standardise(self, y: Array) -> Array:
         return (y.reshape(len(y), -1).astype(np.float64) - self.mean) / self.scale
 
     def features(self, y: Array) -> Array:
         """Return chi(y), (n, n_response_features), for y (n,) or (n, n_targets)."""
-        return self.basis.features(self.standardise(y))[0]
+        values = self.standardise(y)
+        return self.basis.features(values if self.knots is None else normal_scores(values, self.knots))[0]
 
 
 def fit_response_map(
@@ -40,6 +46,34 @@ def fit_response_map(
     landmarks = choose_landmarks(pool, n_landmarks, "rpcholesky", kernel, seed)
     landmarks = landmarks[np.argsort(-landmarks[:, 0], kind="stable")]
     return ResponseMap(mean, scale, nystrom_basis(kernel, landmarks, round_off))
+
+
+def skewed_targets(y: Array) -> Array:
+    """Say for each column of ``y`` (n, n_targets) whether a few extreme values make most of its spread.
+
+    A kernel with that spread as its bandwidth could not tell the other values apart.
+    """
+    lower, upper = np.quantile(y, [0.25, 0.75], axis=0)
+    spreads = np.array([root_mean_square(column - column.mean()) for column in y.T])
+    return (upper > lower) & (spreads > MAX_SPREAD_RATIO * (upper - lower) / (2 * ndtri(0.75)))
+
+
+def rank_knots(y: Array) -> Array:
+    """Return (2, k, n_targets): quantiles of each column of ``y`` (n, n_targets), and their normal scores."""
+    ascending = np.sort(y, axis=0)
+    shares = np.linspace(*ndtri(np.array([0.5, len(y) - 0.5]) / len(y)), min(N_KNOTS, len(y)))
+    values = ascending[np.minimum((ndtr(shares) * len(y)).astype(int), len(y) - 1)]
+    # Tied values share the middle of their ranks.
+    ranks = [
+        np.searchsorted(column, own, "left") + np.searchsorted(column, own, "right")
+        for column, own in zip(ascending.T, values.T, strict=True)
+    ]
+    return np.stack([values, ndtri(np.transpose(ranks) / (2 * len(y)))])
+
+
+def normal_scores(y: Array, knots: Array) -> Array:
+    """Return ``y`` (n, n_targets) on the scale of the ``rank_knots``, constant beyond their range."""
+    return np.column_stack([np.interp(column, *knots[..., target]) for target, column in enumerate(y.T)])
 
 
 def indicators(labels: Array, classes: Array) -> Array:

@@ -18,7 +18,7 @@ from ntsdr_scale.model.novelty import NoveltyScorer, fit_novelty
 from ntsdr_scale.model.prediction import ClassWeight, Prediction, class_weights
 from ntsdr_scale.model.solving import HeadInputs, match_priors, solve, solver_inputs
 from ntsdr_scale.model.statistics import Recipe, Statistics
-from ntsdr_scale.solvers.heads import LDAHead
+from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead
 from ntsdr_scale.solvers.held_out import HeldOut
 from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.nuisance import join_labels
@@ -52,13 +52,15 @@ class Model:
     def cost(self) -> Cost:
         return self.map_settings.cost(self.recipe.feature_map.sample_shape)
 
-    def predictor(self, class_weight: ClassWeight = None) -> Prediction:
+    def predictor(self, class_weight: ClassWeight = None, extrapolate: bool = True) -> Prediction:
         """Return the function from terms to predictions. A ``class_weight`` changes the priors and nothing else."""
         head = self.solution.head
         assert head is not None and self.statistics is not None
         if class_weight is not None and isinstance(head, LDAHead):
             assert self.statistics.classes is not None
             head = head.reweighted(class_weights(class_weight, self.statistics.classes, self.statistics.priors))
+        if not extrapolate and isinstance(head, KernelRidgeHead):
+            head = replace(head, trends=())
         return Prediction(self.solution.readout, head, self.recipe.response_map)
 
     @property

@@ -43,23 +43,50 @@ class Prediction:
         return self.head(predictors, sketches) * self.response_map.scale + self.response_map.mean
 
 
+def check_class_weight(class_weight: object) -> None:
+    if isinstance(class_weight, Mapping):
+        for label, weight in class_weight.items():
+            if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
+                raise ValueError(f"class_weight gives {weight!r} for {label!r}. Give a finite number of at least 0.")
+    elif class_weight is not None and not (isinstance(class_weight, str) and class_weight == "balanced"):
+        raise ValueError(f"class_weight cannot be {class_weight!r}. Give 'balanced', None, or a dict by class.")
+
+
 def class_weights(class_weight: ClassWeight, classes: Array, priors: Array) -> Array:
     """Return the factor (n_classes,) on each class's prior. A class that a dict leaves out has weight 1."""
+    check_class_weight(class_weight)
     if class_weight is None:
         return np.ones(len(classes))
-    if isinstance(class_weight, str) and class_weight == "balanced":
+    if isinstance(class_weight, str):
         return np.where(priors > 0, 1 / (len(classes) * np.where(priors > 0, priors, 1)), 1)
-    if not isinstance(class_weight, Mapping):
-        raise ValueError(f"class_weight cannot be {class_weight!r}. Give 'balanced', None, or a dict by class.")
-    labels = classes.tolist()
-    unknown = [label for label in class_weight if label not in labels]
+    # By their text, since that is how a flag gives them.
+    weights = {label_text(label): weight for label, weight in class_weight.items()}
+    labels = list(map(label_text, classes.tolist()))
     # As in scikit-learn, further keys are allowed once every class has one: a fold may lack a class.
-    if unknown and not all(label in class_weight for label in labels):
-        raise ValueError(f"class_weight names {unknown[0]!r}, which is no class. The classes are {labels[:20]}.")
-    for label, weight in class_weight.items():
-        if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
-            raise ValueError(f"class_weight gives {weight!r} for {label!r}. Give a finite number of at least 0.")
-    return np.array([class_weight.get(label, 1) for label in labels], np.float64)
+    if (unknown := weights.keys() - set(labels)) and not weights.keys() >= set(labels):
+        raise ValueError(f"class_weight names {min(unknown)!r}, which is no class. The classes are {labels[:20]}.")
+    return np.array([weights.get(label, 1) for label in labels], np.float64)
+
+
+def label_text(label: object) -> str:
+    """Return a label as a table shows it: 3.0 reads 3, and bytes read as text."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, bytes):
+        return label.decode(errors="backslashreplace")
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def comparable_labels(truth: Array, classes: Array, *, from_files: bool) -> tuple[Array, Array]:
+    """Return true labels and a model's classes in one type, or refuse labels of another type.
+
+    ``ingest`` stores labels as integers when all look so. Labels ``from_files`` are therefore compared as text.
+    """
+    given, known = truth[:1].tolist()[0], classes[:1].tolist()[0]
+    if all(isinstance(given, kind) == isinstance(known, kind) for kind in (str, bytes)):
+        return truth, classes
+    if from_files and {type(given), type(known)} == {int, str}:
+        return truth.astype(str), classes.astype(str)
+    raise ValueError(f"y has labels such as {given!r}, but the classes are like {known!r}. Give that type.")
 
 
 def pool_groups(means: Array, classes: bool) -> Array:

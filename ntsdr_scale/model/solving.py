@@ -86,7 +86,7 @@ def _fit_regressor(
     head = fit_kernel_ridge(regression.covariances, scores, rows, response, y, kept.weights, kept.count)
     if recipe.adjustment is not None or recipe.first_format:  # a trend would bring back what was adjusted for
         return head
-    sketches = getattr(recipe.feature_map, "linear_sketch", lambda _: None)(kept.terms)  # TEMPORARY
+    sketches = recipe.feature_map.linear_sketch(kept.terms)
     return head if sketches is None else replace(head, trends=fit_trends(sketches, y, kept.weights))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.protocol import FeatureMap
+from ntsdr_scale.features.protocol import FeatureMap, Terms
 from ntsdr_scale.features.response import ResponseMap, response_features
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.robust.duplicates import DistinctCountSketch, sketch_samples
@@ -33,11 +33,10 @@ class Statistics:
         if self.classes is not None and other.classes is not None and not np.array_equal(self.classes, other.classes):
             classes = join_labels(self.classes, other.classes)
             return self.with_classes(classes).merge(other.with_classes(classes))
-        assert self.sums is not None and other.sums is not None
         return Statistics(
             n_rows=self.n_rows + other.n_rows,
             classes=self.classes,
-            sums=self.sums.merge(other.sums),
+            sums=self.sums.merge(other.sums) if self.sums and other.sums else None,
             kept=self.kept.merge(other.kept) if self.kept and other.kept else None,
             census=self.census.merge(other.census) if self.census and other.census else None,
             n_outliers=self.n_outliers + other.n_outliers,
@@ -99,16 +98,23 @@ class Recipe:
             return None
         return (self.adjustment or Adjustment(False, {})).nuisance(len(batch), batch.groups, batch.covariates)
 
-    def summarise(self, batch: Batch, classes: Array | None, *old: Any) -> Statistics:
+    def summarise(self, batch: Batch, classes: Array | None) -> Statistics:
         """Return the statistics of one batch."""
-        if old:  # TEMPORARY
-            batch, classes = Batch(old[1], batch, classes, old[0]), old[2]  # type: ignore[arg-type]
         assert batch.y is not None
         screened = self.screened(batch)
         terms = self.feature_map.terms(batch.X)
-        response = response_features(self.response_map, batch.y, classes)
-        nuisance = () if (each := self.nuisance(batch)) is None else (each,)  # TEMPORARY
-        sums = self.summation.sum(self.feature_map, terms, response, screened.weights, *nuisance)
+        sums = self.sum(batch, terms, response_features(self.response_map, batch.y, classes), screened.weights)
+        return self.statistics(batch, terms, classes, screened, sums)
+
+    def sum(self, batch: Batch, terms: Terms, response: Array, weights: Array | None) -> Sums:
+        """Return the solver's sums of a batch. Folds share these, and nothing else of the statistics."""
+        return self.summation.sum(self.feature_map, terms, response, weights, self.nuisance(batch))
+
+    def statistics(
+        self, batch: Batch, terms: Terms, classes: Array | None, screened: Screened, sums: Sums | None
+    ) -> Statistics:
+        """Return a batch's statistics around these ``sums``."""
+        assert batch.y is not None
         kept = None
         if self.capacity:
             groups = batch.groups if self.centers_groups else None

@@ -10,7 +10,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.model.statistics import join_classes
+from ntsdr_scale.solvers.nuisance import join_labels
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import MAX_WEIGHT, class_labels, holds_floats, real_numbers, responses, sample_weights
@@ -140,7 +140,7 @@ def _scan_block(name: str, first: Array | None, rows: range, block: Array) -> Re
 def _merge_scans(name: str, earlier: ResponseScan, later: ResponseScan) -> ResponseScan:
     classes = None
     if earlier.classes is not None and later.classes is not None:
-        classes = join_classes(earlier.classes, later.classes)
+        classes = join_labels(earlier.classes, later.classes)
         _check_count(len(classes), name)
     more = {
         key: (earlier.first_rows.get(key, []) + rows)[:ROWS_OF_EACH_CLASS] for key, rows in later.first_rows.items()

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ntsdr_scale.arrays import Array, row_slices
 from ntsdr_scale.features.streaming import Samples, StreamedSamples, max_held_rows
-from ntsdr_scale.robust.duplicates import distinct_rows, sketch_samples
-from ntsdr_scale.robust.outliers import OutlierFilter, fit_outlier_filter
-from ntsdr_scale.robust.weights import LIGHTEST, full_weight, moderated
+from ntsdr_scale.robust.duplicates import sketch_samples
+from ntsdr_scale.robust.stage import RobustFilter, select_distinct_inliers
+from ntsdr_scale.robust.weights import MIN_WEIGHT_RATIO, clip_weights, full_weight
 from ntsdr_scale.solvers.protocol import FOLDS
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection
@@ -110,11 +110,11 @@ def read_search_pilot(
 def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int, seed: int) -> Pilot:
     """If the pilot has rows of zero weight, return one drawn from the rows of the collection that have a weight."""
     source = data.weights
-    if source is None or pilot.weights is None or moderated(pilot.weights).all():
+    if source is None or pilot.weights is None or clip_weights(pilot.weights).all():
         return pilot
     if size == len(data) and pilot.weights.any():
-        return pilot.take(np.flatnonzero(moderated(pilot.weights)))
-    least = LIGHTEST * full_weight(pilot.weights)
+        return pilot.take(np.flatnonzero(clip_weights(pilot.weights)))
+    least = MIN_WEIGHT_RATIO * full_weight(pilot.weights)
 
     def weighted_rows() -> Iterator[Array]:
         for rows, block in data.scan(source):
@@ -130,22 +130,11 @@ def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int
     return _read(data, scan, np.concatenate(chosen), population, isinstance(pilot.samples, StreamedSamples))
 
 
-def drop_outliers_and_duplicates(pilot: Pilot) -> tuple[Pilot, OutlierFilter]:
-    """Leave out rows without weight and artefacts, and let one row stand for each set of twins, with their mean weight.
-
-    Leaving out a row of what remains, or a fold, then leaves out all that is known of those samples.
-    """
-    weights = np.ones(len(pilot.y)) if pilot.weights is None or not pilot.weights.any() else pilot.weights
-    rows = np.flatnonzero(moderated(weights))
-    signatures = sketch_samples(pilot.samples) if pilot.sketches is None else pilot.sketches
-    screen = fit_outlier_filter(signatures[rows], pilot.y[rows])
-    signatures = screen.placed(signatures)
-    rows = rows[screen.trust(signatures[rows], pilot.y[rows]) == 1]
-    firsts, sets = distinct_rows(signatures[rows], pilot.y[rows])
-    sifted = pilot.take(rows[firsts])
-    if pilot.weights is None:
-        return sifted, screen
-    return replace(sifted, weights=moderated(np.bincount(sets, weights[rows]) / np.bincount(sets))), screen
+def drop_outliers_and_duplicates(pilot: Pilot, robust: bool = True) -> tuple[Pilot, RobustFilter | None]:
+    """Return the pilot after ``select_distinct_inliers``, and the filter for the pass."""
+    sketches = sketch_samples(pilot.samples[:]) if pilot.sketches is None else pilot.sketches
+    rows, weights, robust_filter = select_distinct_inliers(sketches, pilot.y, pilot.weights, robust=robust)
+    return replace(pilot.take(rows), weights=weights), robust_filter
 
 
 def group_folds(groups: Array | None) -> Array | None:

@@ -83,7 +83,7 @@ class CandidateScorer:
                 feature_map, terms = builder.build(proxy_settings)
                 core = feature_map.core(terms)
                 self.scores[repr(proxy_settings)] = held_out_losses(
-                    core, self.response, self.weights, self.folds, self.eta, self.count
+                    core, self.response, self.weights, self.folds, self.eta, self.count, self.nuisance
                 )
                 self.on_score()
             params = plain_params(settings.params())

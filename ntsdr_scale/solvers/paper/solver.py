@@ -15,6 +15,7 @@ from ntsdr_scale.features.response import ResponseMap, fit_response_map
 from ntsdr_scale.features.svd import Components, SvdDecomposition, SvdMap
 from ntsdr_scale.features.svd.settings import FEWER_LANDMARKS, SvdSettings
 from ntsdr_scale.parameters import COUNT, NON_NEGATIVE, POSITIVE, POSITIVE_OR_INFINITE, is_auto
+from ntsdr_scale.solvers.nuisance import Nuisance
 from ntsdr_scale.solvers.paper.exact import dense_grams, dense_products, exact_bytes, solve_exact
 from ntsdr_scale.solvers.paper.landmark import solve_paper
 from ntsdr_scale.solvers.paper.sums import SlotSums, sign_flips, slot_features, slot_gains
@@ -69,7 +70,15 @@ class SlotAccumulator(Accumulator):
     def cost(self, sizes: Dimensions) -> SumCost:
         return _sum_cost(sizes)
 
-    def sum(self, feature_map: FeatureMap[Any], terms: Terms, response: Array, weights: Array | None) -> SlotSums:
+    def sum(
+        self,
+        feature_map: FeatureMap[Any],
+        terms: Terms,
+        response: Array,
+        weights: Array | None,
+        nuisance: Nuisance | None = None,
+    ) -> SlotSums:
+        assert nuisance is None
         assert isinstance(feature_map, SvdMap) and isinstance(terms, Components)
         features = self.features(feature_map, terms)
         copies = np.arange(len(features[0])) % len(response)

@@ -46,7 +46,7 @@ COMMON = (
     Stored("solve_settings", SolveSettings, "form n_components eta epsilon max_iter tol least_penalty group_penalty"),
     Stored("recipe", Recipe, "feature_map response_map summation capacity screen adjustment first_format"),
     Stored("adjustment", Adjustment, "center_groups offsets"),
-    Stored("response_map", ResponseMap, "mean scale basis"),
+    Stored("response_map", ResponseMap, "mean scale basis knots"),
     Stored("basis", Basis, "kernel landmarks maps"),
     Stored("kernel", Kernel, "name gamma symmetric"),
     Stored("head_inputs", HeadInputs, "calibration held_out_ratios by_groups"),
