@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from contextlib import closing
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from uuid import uuid4
@@ -148,7 +148,7 @@ class Pass:
             Gets the result of the rows so far, every few seconds and at the end.
         """
         scheduler, layout = self._begin()
-        task = self._task(function, partial(reduce, merge), layout)
+        task = self._task(function, partial(_merge_all, merge), layout)
         pace = None if save is None else _CheckpointPace(start, scheduler.is_cluster)
         ends: deque[int] = deque()
 
@@ -382,6 +382,15 @@ class MappedRows(Generic[T]):
 
     def _task(self, layout: TaskLayout | None) -> "_BatchRunner[T]":
         return self.source._task(self.function, partial(_join_all, self.join), layout)
+
+
+def _merge_all(merge: Callable[[T, T], T], parts: Iterator[T]) -> T:
+    """``functools.reduce`` would hold both operands of the last merge while the next part is made."""
+    total = next(parts)
+    for part in parts:
+        total = merge(total, part)
+        del part
+    return total
 
 
 def _join_all(join: Callable[[list[T]], T], parts: Iterator[T]) -> T:
