@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -25,7 +25,7 @@ class LostSchedulerError(ConnectionError):
     """The client can no longer reach its scheduler."""
 
 
-class ReleaseMismatchError(RuntimeError, OSError):
+class ReleaseMismatchError(OSError):
     """A worker has another release of this package than the client, or none."""
 
 
@@ -101,7 +101,7 @@ def wait_for(client: "Client", futures: "list[Future]") -> None:
     busy_at = time.monotonic()
     with reporting_lost_scheduler(client), _worker_thread_freed():
         while not any(future.status in ("error", "cancelled") for future in futures):
-            with suppress(TimeoutError, CancelledError), client.as_current():
+            with suppress(TimeoutError, CancelledError), _as_current(client):
                 wait(futures, timeout=POLL_SECONDS)
                 return
             if client.status != "running":
@@ -119,6 +119,14 @@ def wait_for(client: "Client", futures: "list[Future]") -> None:
                     f"{len(workers)} workers for lack of memory: {paused[0]} holds {memory / 1e6:.0f}MB of its "
                     f"{limit / 1e6:.0f}MB. Give the workers a higher memory limit, or restart them."
                 )
+
+
+def _as_current(client: "Client") -> AbstractContextManager[object]:
+    """A default client that closes itself resets dask's setting "scheduler", and ``as_current`` would undo that."""
+    with suppress(ValueError):
+        if client.current() is client:
+            return nullcontext()
+    return client.as_current()
 
 
 def running_task() -> "tuple[Worker, object] | None":

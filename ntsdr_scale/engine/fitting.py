@@ -44,7 +44,7 @@ def fit_collection(
     storage_options: StorageOptions | None = None,
 ) -> Model:
     """Return the model of ``data``, not yet solved. An unseeded fit that resumes takes the checkpoint's seed."""
-    _check_enough(data, options, more_to_come)
+    check_enough(data, options, more_to_come)
     scheduler = Scheduler()  # one for the whole fit, which must not go on with local threads if its cluster is lost
     checkpoint = Checkpoint(
         checkpoint_path, data, options, seed, seeded=seeded, head=head, storage_options=storage_options
@@ -162,7 +162,8 @@ def _check_classes(classes: Array, options: Options) -> None:
         check_stretched_size(size, len(classes), True)
 
 
-def _check_enough(data: Collection, options: Options, more_to_come: bool) -> None:
+def check_enough(data: Collection, options: Options, more_to_come: bool = False) -> None:
+    """Refuse samples that are too few, or that come in a way which the solver cannot take."""
     if len(data) < 2:
         raise ValueError(f"{data.X.name} has only 1 sample, too few to set a feature map. Give at least two.")
     if options.solver.keeps_all:

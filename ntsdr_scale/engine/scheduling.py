@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from uuid import uuid4
 
 from ntsdr_scale._runtime.cluster import active_client, check_releases, reporting_lost_scheduler, wait_for, workers_of
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 
+T = TypeVar("T")
 Outputs = Generator[list[Any], None, None]
 
 # An adaptive cluster asks for enough workers to finish the queued tasks in five seconds. This many tasks a thread
@@ -150,6 +151,17 @@ class Scheduler:
             # Samples in the client's memory travel in the graph: scattered data would die with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             return list(self.client.get(layers, list(keys), sync=False, fifo_timeout="0ms"))
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Return ``function(*arguments)``, computed by a worker if there is a cluster."""
+        if self.client is None:
+            return function(*arguments)
+        from dask.task_spec import DataNode, Task
+
+        key = f"call-{uuid4().hex}"
+        wave = Wave({key: Task(key, function, *(DataNode(None, each) for each in arguments))}, [key], {})
+        with closing(self.run([wave], lambda _: None)) as outputs:
+            return next(outputs)[0]
 
     def reduce_column(
         self, column: Source, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]

@@ -82,6 +82,23 @@ def test_a_finished_checkpoint_needs_no_pass_and_is_no_model(store, expected, tm
         load(tmp_path / "c")
 
 
+def test_a_checkpoint_at_a_url_goes_on(store, expected, monkeypatch):
+    url, plain = "memory://checkpoints/fit", passes.real_numbers
+
+    def fail_late(block, rows, name):
+        if rows[0] > 2000:
+            raise InterruptedError
+        return plain(block, rows, name)
+
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError), dask.config.set(num_workers=2):
+        patch.setattr(passes, "real_numbers", fail_late)
+        small().fit(store, checkpoint=url)
+    batches = counted(monkeypatch, passes, "real_numbers")
+    model = small().fit(store, checkpoint=url)
+    assert 0 < len(batches) < 47
+    assert_same(model.transform(X), expected)
+
+
 def test_the_work_between_saves_follows_the_clock(store, tmp_path, monkeypatch):
     """On a clock by which a batch takes half a second, no more than five seconds' worth goes unsaved."""
     batches, saves = counted(monkeypatch, passes, "real_numbers"), []

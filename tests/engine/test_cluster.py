@@ -1,6 +1,7 @@
 """A real `dask scheduler` with two `dask worker` processes, which run in another directory."""
 
 import os
+import pickle
 import platform
 import shutil
 import signal
@@ -21,6 +22,7 @@ import pytest
 import zarr
 from distributed import Client, wait
 
+import ntsdr_scale
 from ntsdr_scale import NTSDRClassifier, write_samples
 from ntsdr_scale._runtime import cluster as waiting
 from ntsdr_scale.engine import passes, scheduling
@@ -192,6 +194,35 @@ def test_progress_and_checkpoints_work_on_a_cluster(client, store, expected, tmp
     model = small(verbose=True).fit(store, checkpoint=tmp_path / "checkpoint")
     assert "3,000/3,000 samples" in capsys.readouterr().err
     assert_same(model.transform(X), expected)
+
+
+def set_release(release):
+    ntsdr_scale.__version__ = release
+
+
+def test_a_worker_of_another_release_is_named_before_any_work_and_by_its_tasks(client, fitted, store):
+    worker, reads = min(client.nthreads()), []
+    lazy = fitted.transform(store)
+    client.run(set_release, "0.0.1", workers=[worker])
+    try:
+        waiting._checked_workers.clear()
+        message = f"worker {worker} has ntsdr_scale 0.0.1, but this client has {ntsdr_scale.__version__}"
+        with pytest.raises(OSError, match=message):
+            small().fit(watched(store, reads.append), y)
+        assert not reads
+        with pytest.raises(OSError, match=message):
+            client.compute(lazy, workers=[worker]).result()
+    finally:
+        client.run(set_release, ntsdr_scale.__version__)
+
+
+def test_the_model_is_sent_once_for_all_the_waves(client, fitted, store, monkeypatch):
+    sent, submit = [], scheduling.Scheduler.submit
+    monkeypatch.setattr(
+        scheduling.Scheduler, "submit", lambda *given: sent.append(pickle.dumps(given[1])) or submit(*given)
+    )
+    fitted.blank().partial_fit(store)
+    assert len(sent) > 3 and sum(b"Recipe" in graph for graph in sent) == 1
 
 
 def test_a_job_beyond_a_workers_memory_is_refused(client, tmp_path):
