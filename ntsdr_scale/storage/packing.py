@@ -16,18 +16,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Packing:
-    """A value is ``stored * scale + offset``, unless what is stored is one of ``missing``."""
+    """A value is ``stored * scale + offset``, unless what is stored is one of ``missing`` or not ``valid``."""
 
     scale: float
     offset: float
     missing: tuple[float, ...]
     unsigned: bool  # netCDF 3 keeps unsigned integers in signed ones
+    valid: tuple[float, float] = (-np.inf, np.inf)  # in stored units
 
     @classmethod
-    def of(cls, attributes: Mapping[str, object], name: str) -> "Packing | None":
-        """Return what the attributes of an array of numbers say, or None if it holds its values as they are."""
+    def of(cls, attributes: Mapping[str, object], name: str, *, valid_range: bool = False) -> "Packing | None":
+        """Return what the attributes of an array of numbers say, or None if it holds its values as they are.
+
+        The ``valid_range`` counts only on request: xarray ignores it, and keeps it on arrays that it has unpacked.
+        """
         try:
-            (scale,), (offset,) = _numbers(attributes.get("scale_factor", 1)), _numbers(attributes.get("add_offset", 0))
+            (scale,) = _numbers(attributes.get("scale_factor", 1))
+            (offset,) = _numbers(attributes.get("add_offset", 0))
             marks = [mark for key in ("_FillValue", "missing_value") for mark in _numbers(attributes.get(key))]
         except (ValueError, TypeError, struct.error):
             raise ValueError(
@@ -35,7 +40,8 @@ class Packing:
                 "Correct that attribute."
             ) from None
         unsigned = attributes.get("_Unsigned") in ("true", b"true")
-        packing = cls(scale, offset, tuple(mark for mark in marks if not np.isnan(mark)), unsigned)
+        valid = _valid_range(attributes if valid_range else {}, is_scaled=(scale, offset) != (1, 0))
+        packing = cls(scale, offset, tuple(mark for mark in marks if not np.isnan(mark)), unsigned, valid)
         return None if packing == cls(1, 0, (), False) else packing
 
     @classmethod
@@ -52,11 +58,25 @@ class Packing:
         """Return the values: in float64 if they were scaled, and as a masked array if any is missing."""
         values = stored.astype(f"u{stored.itemsize}") if self.unsigned and stored.dtype.kind == "i" else stored
         missing = np.isin(stored, np.array(self.missing, stored.dtype if stored.dtype.kind == "f" else None))
+        if self.valid != (-np.inf, np.inf):
+            missing |= (values < self.valid[0]) | (values > self.valid[1])
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64)
             values *= self.scale
             values += self.offset
         return np.ma.masked_array(values, missing) if missing.any() else values
+
+
+def _valid_range(attributes: Mapping[str, object], *, is_scaled: bool) -> tuple[float, float]:
+    """Return the limits of stored values. Text, and floats beside a scale, may be in other units, and are ignored."""
+    kinds = "iu" if is_scaled else "iuf"
+
+    def limits(key: str, default: list[float]) -> list[float]:
+        found = np.ravel(np.asarray(attributes.get(key, ())))
+        return found.tolist() if len(found) == len(default) and found.dtype.kind in kinds else default
+
+    low, high = limits("valid_range", limits("valid_min", [-np.inf]) + limits("valid_max", [np.inf]))
+    return (low, high) if low <= high else (-np.inf, np.inf)
 
 
 def _numbers(attribute: object) -> list[float]:

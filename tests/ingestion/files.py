@@ -18,11 +18,25 @@ def placed(name):
     return str(name)
 
 
-def save_pictures(names, values=None):
+def save_images(names, values=None):
     values = noise(len(names), 6, 5) if values is None else values
-    for name, picture in zip(names, values, strict=True):
-        Image.fromarray(picture).save(placed(name))
+    for name, image in zip(names, values, strict=True):
+        Image.fromarray(image).save(placed(name))
     return values
+
+
+save_pictures = save_images  # TEMPORARY
+
+
+def as_first_version(store, modes=None):
+    """Take from a store's attributes what releases 0.1 and 0.2 did not record."""
+    attributes = zarr.open_group(store, mode="r+").attrs
+    newer = ("reading_version", "jpeg_draft", "aspect_ratios", "spacing", "spacing_range", "axis", "range")
+    reading, *modes = (
+        {key: value for key, value in each.items() if key not in newer}
+        for each in (attributes["reading"], *(modes or attributes["modes"]))
+    )
+    attributes.update({"reading": reading, "modes": modes})
 
 
 class Stored:

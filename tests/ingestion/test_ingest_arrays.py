@@ -66,7 +66,7 @@ def test_numpy_files_are_read_along_any_axis(order, axis):
     saved = np.asarray(np.moveaxis(X, 0, axis), order=order)
     np.save("x.npy", saved)
     np.save("y.npy", Y)
-    np.savez_compressed("both.npz", pictures=saved, labels=Y)
+    np.savez_compressed("both.npz", images=saved, labels=Y)
     for store in (run("x.npy", labels="y.npy", sample_axis=axis), run("both.npz"), run("both.npz", sample_axis=axis)):
         assert_array_equal(store["X"], X, strict=True)
         assert_array_equal(store["y"], Y)
@@ -94,13 +94,13 @@ def test_objects_and_complex_numbers_are_refused(values, cause):
 
 
 def test_gzipped_idx_finds_its_labels(tmp_path):
-    pictures = (X * 100).astype(">i2")
+    images = (X * 100).astype(">i2")
     (tmp_path / "a-images-idx3-ubyte.gz").write_bytes(
-        gzip.compress(struct.pack(">4I", 0x0B03, *X.shape) + pictures.tobytes())
+        gzip.compress(struct.pack(">4I", 0x0B03, *X.shape) + images.tobytes())
     )
     (tmp_path / "a-labels-idx1-ubyte.gz").write_bytes(gzip.compress(struct.pack(">2I", 0x801, 12) + bytes(Y.tolist())))
     for store in (run("a-images-idx3-ubyte.gz"), run("a-images-idx3-ubyte.gz", labels="a-labels-idx1-ubyte.gz")):
-        assert_array_equal(store["X"], pictures)
+        assert_array_equal(store["X"], images)
         assert_array_equal(store["y"], Y)
 
 
@@ -223,8 +223,8 @@ def test_append_refuses_a_damaged_or_newer_store(first_batch):
     os.remove("out.zarr/X/c/1/0/0")
     with pytest.raises(ValueError, match="lost a chunk"):
         ingest("b.npz", "out.zarr", append=True)
-    zarr.open_group("out.zarr", mode="r+").attrs["ntsdr"] = {"kind": "samples", "version": 2}
-    with pytest.raises(ValueError, match="version 2"):
+    zarr.open_group("out.zarr", mode="r+").attrs["ntsdr"] = {"kind": "samples", "version": 99}
+    with pytest.raises(ValueError, match="version 99"):
         ingest("b.npz", "out.zarr", append=True)
 
 

@@ -19,14 +19,14 @@ def noise(*shape, dtype=np.uint8, seed=0):
     return np.random.default_rng(seed).integers(0, np.iinfo(dtype).max, shape, dtype, endpoint=True)
 
 
-def save(path, picture, **options):
+def save(path, image, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
-    (Image.fromarray(picture) if isinstance(picture, np.ndarray) else picture).save(path, **options)
+    (Image.fromarray(image) if isinstance(image, np.ndarray) else image).save(path, **options)
 
 
-def png_bytes(width, height, depth, colour_type, rows, row_filter=b"\0"):
-    """A PNG written from the specification, as Pillow writes no 16-bit colour."""
-    header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0)
+def png_bytes(width, height, depth, color_type, rows, row_filter=b"\0"):
+    """A PNG written from the specification, as Pillow writes no 16-bit color."""
+    header = struct.pack(">IIBBBBB", width, height, depth, color_type, 0, 0, 0)
     chunks = [b"IHDR" + header, b"IDAT" + zlib.compress(b"".join(row_filter + row for row in rows)), b"IEND"]
     return b"\x89PNG\r\n\x1a\n" + b"".join((len(c) - 4).to_bytes(4) + c + zlib.crc32(c).to_bytes(4) for c in chunks)
 
@@ -91,63 +91,63 @@ def test_a_link_that_loops_is_followed_once(folder):
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "webp", "tif", "lzw.tif"])
 def test_every_exif_orientation_is_stored_upright(folder, suffix):
-    picture, expected = Image.fromarray(noise(6, 4, 3)), []
+    image, expected = Image.fromarray(noise(6, 4, 3)), []
     for orientation in range(1, 9):
         exif = Image.Exif()
         exif[0x0112] = orientation
         path = folder / f"{orientation}.{suffix}"
-        save(path, picture, exif=exif, **({"compression": "tiff_lzw"} if "lzw" in suffix else {}))
-        with Image.open(path) as image:
-            expected.append(np.asarray(ImageOps.exif_transpose(image)))
+        save(path, image, exif=exif, **({"compression": "tiff_lzw"} if "lzw" in suffix else {}))
+        with Image.open(path) as saved:
+            expected.append(np.asarray(ImageOps.exif_transpose(saved)))
     for turned, pattern in ((slice(0, 4), "[1-4]*"), (slice(4, 8), "[5-8]*")):
         np.testing.assert_array_equal(run(folder, pattern=pattern)[1]["X"], expected[turned])
 
 
 def test_mixed_depths_keep_every_level(folder):
-    pictures = [noise(4, 5), noise(4, 5, dtype=np.uint16), np.linspace(-1, 1e5, 20, dtype=np.float32).reshape(4, 5)]
-    for picture, name in zip(pictures, ("1.png", "2.png", "3.tif"), strict=True):
-        save(folder / name, picture)
+    images = [noise(4, 5), noise(4, 5, dtype=np.uint16), np.linspace(-1, 1e5, 20, dtype=np.float32).reshape(4, 5)]
+    for image, name in zip(images, ("1.png", "2.png", "3.tif"), strict=True):
+        save(folder / name, image)
     summary, store = run(folder)
-    np.testing.assert_array_equal(store["X"], pictures)
+    np.testing.assert_array_equal(store["X"], images)
     assert summary.dtype == "float32" and "not rescaled" in str(summary)
 
 
-@pytest.mark.parametrize(("colour_type", "channels"), [(2, 3), (6, 4), (4, 2)])
-def test_sixteen_bit_colour_png_keeps_its_low_byte(folder, colour_type, channels):
-    picture = noise(4, 5, channels, dtype=np.uint16)
+@pytest.mark.parametrize(("color_type", "channels"), [(2, 3), (6, 4), (4, 2)])
+def test_sixteen_bit_color_png_keeps_its_low_byte(folder, color_type, channels):
+    image = noise(4, 5, channels, dtype=np.uint16)
     if channels != 3:
-        picture[..., -1] = 65535
-    (folder / "a.png").write_bytes(png_bytes(5, 4, 16, colour_type, [row.astype(">u2").tobytes() for row in picture]))
-    expected = picture[..., 0] if channels == 2 else picture[..., :3]
+        image[..., -1] = 65535
+    (folder / "a.png").write_bytes(png_bytes(5, 4, 16, color_type, [row.astype(">u2").tobytes() for row in image]))
+    expected = image[..., 0] if channels == 2 else image[..., :3]
     np.testing.assert_array_equal(run(folder)[1]["X"][0], expected, strict=True)
 
 
 @pytest.mark.parametrize("byteorder", "<>")
-def test_sixteen_bit_colour_tiff_keeps_its_low_byte(folder, byteorder):
-    picture = noise(4, 5, 3, dtype=np.uint16)
-    tifffile.imwrite(folder / "a.tif", picture, photometric="rgb", compression="zlib", byteorder=byteorder)
-    np.testing.assert_array_equal(run(folder)[1]["X"][0], picture, strict=True)
-    tifffile.imwrite(folder / "a.tif", picture, photometric="rgb", compression="lzw", byteorder=byteorder)
-    np.testing.assert_array_equal(run(folder)[1]["X"][0], picture, strict=True)
+def test_sixteen_bit_color_tiff_keeps_its_low_byte(folder, byteorder):
+    image = noise(4, 5, 3, dtype=np.uint16)
+    tifffile.imwrite(folder / "a.tif", image, photometric="rgb", compression="zlib", byteorder=byteorder)
+    np.testing.assert_array_equal(run(folder)[1]["X"][0], image, strict=True)
+    tifffile.imwrite(folder / "a.tif", image, photometric="rgb", compression="lzw", byteorder=byteorder)
+    np.testing.assert_array_equal(run(folder)[1]["X"][0], image, strict=True)
 
 
-def test_mixed_colour_modes_become_real_colours(folder):
-    colour = Image.fromarray(noise(6, 5, 3))
+def test_mixed_color_modes_become_real_colors(folder):
+    color = Image.fromarray(noise(6, 5, 3))
     kinds = {"1.png": "L", "2.png": "P", "3.bmp": "RGB", "4.png": "RGBA", "5.tif": "CMYK", "6.png": "1", "7.tif": "P"}
     kinds |= {"8.png": "LA", "9.gif": "P", "10.tif": "1", "11.tif": "RGBA", "12.tif": "LA"}
     for name, mode in kinds.items():
-        save(folder / name, colour.convert(mode))
-    expected = [colour.convert(mode).convert("RGB") for mode in kinds.values()]
+        save(folder / name, color.convert(mode))
+    expected = [color.convert(mode).convert("RGB") for mode in kinds.values()]
     np.testing.assert_array_equal(run(folder)[1]["X"], expected)
-    grey = run(folder, gray=True)[1]["X"].astype(int)
-    assert np.abs(grey - [each.convert("L") for each in expected]).max() <= 1
+    gray = run(folder, gray=True)[1]["X"].astype(int)
+    assert np.abs(gray - [each.convert("L") for each in expected]).max() <= 1
 
 
 @pytest.mark.parametrize("background", ["white", "black"])
 def test_transparent_pixels_show_the_background(folder, background):
-    picture = Image.fromarray(noise(6, 5, 4))
-    save(folder / "a.png", picture)
-    expected = Image.alpha_composite(Image.new("RGBA", picture.size, background), picture).convert("RGB")
+    image = Image.fromarray(noise(6, 5, 4))
+    save(folder / "a.png", image)
+    expected = Image.alpha_composite(Image.new("RGBA", image.size, background), image).convert("RGB")
     assert np.abs(run(folder, background=background)[1]["X"][0].astype(int) - expected).max() <= 1
 
 
@@ -162,7 +162,7 @@ def test_a_stack_is_one_sample_in_a_folder_and_many_alone(folder, pages):
     np.testing.assert_array_equal(run(folder / "a.tif")[1]["X"], stack)
 
 
-def test_four_planes_that_tifffile_marks_as_colour_stay_a_stack(folder):
+def test_four_planes_that_tifffile_marks_as_color_stay_a_stack(folder):
     stack = noise(4, 6, 7, dtype=np.uint16)
     tifffile.imwrite(folder / "a.tif", stack, photometric="rgb", planarconfig="separate")
     np.testing.assert_array_equal(run(folder)[1]["X"], [stack])
@@ -203,9 +203,9 @@ def test_a_damaged_file_is_named_and_its_label_leaves_with_it(folder, suffix, sh
     assert (store["y"].tolist(), list(summary.skipped)) == (["a", "c"], [f"b/1.{suffix}"])
 
 
-@pytest.mark.parametrize(("side", "colour_type"), [(10_000, 0), (10_000, 6), (60_000, 6)])
-def test_a_huge_image_is_refused_from_its_header(folder, side, colour_type):
-    (folder / "a.png").write_bytes(png_bytes(side, side, 8, colour_type, []))
+@pytest.mark.parametrize(("side", "color_type"), [(10_000, 0), (10_000, 6), (60_000, 6)])
+def test_a_huge_image_is_refused_from_its_header(folder, side, color_type):
+    (folder / "a.png").write_bytes(png_bytes(side, side, 8, color_type, []))
     with pytest.raises(ValueError, match=r"a\.png.*80,000,000.*--max-pixels"):
         run(folder)
 
@@ -213,21 +213,21 @@ def test_a_huge_image_is_refused_from_its_header(folder, side, colour_type):
 def test_the_png_shortcut_equals_pillow_or_declines(folder):
     paths = []
     for seed, shape in enumerate([(1, 1), (28, 28), (5, 33), (17, 3, 3)] * 5):
-        height, width, *colour = shape
-        rows = noise(height, 1 + width * (3 if colour else 1), seed=seed)
+        height, width, *color = shape
+        rows = noise(height, 1 + width * (3 if color else 1), seed=seed)
         rows[:, 0] = (np.arange(height) + seed // 4) % 5  # every filter, on the first row too
         paths.append(folder / f"{seed}.png")
-        paths[-1].write_bytes(png_bytes(width, height, 8, 2 if colour else 0, [row.tobytes() for row in rows], b""))
+        paths[-1].write_bytes(png_bytes(width, height, 8, 2 if color else 0, [row.tobytes() for row in rows], b""))
     data = paths[1].read_bytes()
     (folder / "short.png").write_bytes(data[:-13])
     (folder / "altered.png").write_bytes(data[:-20] + bytes([data[-20] ^ 1]) + data[-19:])
-    short, altered, *pictures = decode_small_pngs(
+    short, altered, *images = decode_small_pngs(
         [path.read_bytes() for path in (folder / "short.png", folder / "altered.png", *paths)], 999
     )
     assert short is None and altered is None
-    for path, picture in zip(paths, pictures, strict=True):
+    for path, image in zip(paths, images, strict=True):
         with Image.open(path) as image:
-            np.testing.assert_array_equal(picture, np.asarray(image), strict=True)
+            np.testing.assert_array_equal(image, np.asarray(image), strict=True)
 
 
 def test_importing_loads_no_file_library():

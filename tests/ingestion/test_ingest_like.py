@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from ntsdr_scale import StretchedNTSDR
 from ntsdr_scale.ingestion import is_user_files, read_files, write_samples
-from tests.ingestion.files import Stored, noise, placed, save_pictures
+from tests.ingestion.files import Stored, noise, placed, save_images
 
 
 @pytest.fixture(autouse=True)
@@ -32,9 +32,9 @@ def save_recording(name, events=("T1", "T2", "T1"), rate=100):
     raw.set_annotations(mne.Annotations(2 + 3 * np.arange(len(events)), 0, events)).save(placed(name), verbose="error")
 
 
-def test_a_store_an_estimator_and_a_saved_model_read_new_pictures_alike():
-    save_pictures([f"in/{n % 2}/{n}.png" for n in range(12)], noise(12, 9, 8, 4))
-    save_pictures(["new/1.png"], noise(1, 20, 20, 4))
+def test_a_store_an_estimator_and_a_saved_model_read_new_images_alike():
+    save_images([f"in/{n % 2}/{n}.png" for n in range(12)], noise(12, 9, 8, 4))
+    save_images(["new/1.png"], noise(1, 20, 20, 4))
     options = {"resize": (6, 5), "gray": True, "background": "black"}
     Stored("in", "s.zarr", **options)
     model = StretchedNTSDR(core_shape=2, n_landmarks=4, tuning=None, random_state=0).fit("s.zarr")
@@ -46,32 +46,32 @@ def test_a_store_an_estimator_and_a_saved_model_read_new_pictures_alike():
         Stored("new", like=StretchedNTSDR())
 
 
-def test_pictures_take_the_colour_size_and_depth_of_the_earlier_ones():
-    grey = save_pictures(["grey.png"])
-    save_pictures(["colour.png"], colour := grey[..., None].repeat(3, axis=-1))
-    save_pictures(["deep.png"], grey.astype(np.uint16) * 257)
-    save_pictures(["large.png"], noise(1, 12, 10))
-    for like, expected in (("grey", grey), ("colour", colour)):
+def test_images_take_the_color_size_and_depth_of_the_earlier_ones():
+    gray = save_images(["gray.png"])
+    save_images(["color.png"], color := gray[..., None].repeat(3, axis=-1))
+    save_images(["deep.png"], gray.astype(np.uint16) * 257)
+    save_images(["large.png"], noise(1, 12, 10))
+    for like, expected in (("gray", gray), ("color", color)):
         Stored(f"{like}.png", "s.zarr")
-        for new in ("grey.png", "colour.png", "deep.png"):
+        for new in ("gray.png", "color.png", "deep.png"):
             assert_array_equal((found := Stored(new, like="s.zarr")).X, expected, strict=True)
         assert found.summary.doubts and Stored("large.png", like="s.zarr").X.shape == expected.shape
 
 
 @pytest.mark.parametrize("shape", [(6, 5), (6, 5, 1), (6, 5, 3), (3, 6, 5), (1, 6, 5)])
-def test_a_model_without_a_record_takes_pictures_of_its_size_or_says_what_to_give(shape):
-    grey = save_pictures(["a.png"])[0]
-    expected = np.broadcast_to(grey[..., None] if shape[0] == 6 and len(shape) == 3 else grey, shape)
+def test_a_model_without_a_record_takes_images_of_its_size_or_says_what_to_give(shape):
+    gray = save_images(["a.png"])[0]
+    expected = np.broadcast_to(gray[..., None] if shape[0] == 6 and len(shape) == 3 else gray, shape)
     assert_array_equal(Stored("a.png", like=without_record(shape)).X, [expected])
-    save_pictures(["b.png"], noise(1, 9, 9, 3))
+    save_images(["b.png"], noise(1, 9, 9, 3))
     with pytest.raises(ValueError, match="--resize 6x5.*--like"):
         read_files("b.png", without_record(shape))
 
 
 def test_one_array_is_one_sample_or_many_as_the_earlier_shape_says():
     X = noise(5, 5, 4)
-    np.savez("train.npz", pictures=np.moveaxis(X, 0, -1), other=X)
-    Stored("train.npz", "s.zarr", variable="pictures", sample_axis=-1)
+    np.savez("train.npz", images=np.moveaxis(X, 0, -1), other=X)
+    Stored("train.npz", "s.zarr", variable="images", sample_axis=-1)
     np.save("one.npy", X[0])
     np.save(placed("in/many.npy"), X[:3])
     for source, expected in (("one.npy", X[:1]), ("in", X[:3]), ("train.npz", X)):
@@ -108,13 +108,13 @@ def test_recordings_take_the_earlier_window_channels_and_filters():
     assert len(Stored("new", "s.zarr", append=True, like="s.zarr").X) == 4
     with pytest.raises(ValueError, match="--channels, --tmin and --tmax"):
         Stored("new", like=without_record((3, 71)))
-    save_pictures(["a.png"])
-    with pytest.raises(ValueError, match="pictures.*recordings"):
+    save_images(["a.png"])
+    with pytest.raises(ValueError, match="images.*recordings"):
         Stored("a.png", like="s.zarr")
 
 
 def test_new_files_need_no_labels_and_give_those_that_they_have():
-    save_pictures(["in/1_cat.png", "in/2_dog.png", "named/3_dog.png", "mixed/4.png", "mixed/cat/5.png"])
+    save_images(["in/1_cat.png", "in/2_dog.png", "named/3_dog.png", "mixed/4.png", "mixed/cat/5.png"])
     Stored("in", "s.zarr", label_pattern=r"_(\w+)\.", group_pattern=r"(\d)_")
     assert Stored("named", like="s.zarr").y == ["dog"]
     found = Stored("mixed", like="s.zarr")
@@ -126,7 +126,7 @@ def test_new_files_need_no_labels_and_give_those_that_they_have():
 
 
 def test_files_are_told_from_stores_and_their_store_goes_with_its_object():
-    X = save_pictures(["in/a.png"])
+    X = save_images(["in/a.png"])
     store = write_samples("stores/s.zarr", X)
     os.mkdir("empty")
     assert all(map(is_user_files, ["in", Path("in/a.png"), shutil.make_archive("photos", "zip", "in")]))
@@ -155,7 +155,7 @@ def test_a_bids_data_set_is_narrowed_and_labelled_by_subject():
     for subject, task in (("01", "move"), ("01", "rest"), ("02", "move"), ("03", "move")):
         save_recording(f"in/sub-{subject}/ses-a/eeg/sub-{subject}_ses-a_task-{task}_eeg.fif", ["T1", "T1"])
     save_recording("in/derivatives/clean/sub-01_task-move_eeg.fif")
-    save_pictures(["in/stimuli/face.png"])
+    save_images(["in/stimuli/face.png"])
     Path("in/dataset_description.json").write_text("{}")
     Path("in/participants.tsv").write_text("participant_id\tgroup\nsub-02\twell\nsub-01\till\nsub-03\tn/a\n")
     found = Stored("in", labels="in/participants.tsv", task="move", session="ses-a", skip_bad=True)

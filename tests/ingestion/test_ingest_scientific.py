@@ -8,7 +8,6 @@ import netCDF4
 import nibabel
 import numpy as np
 import pandas as pd
-import pydicom
 import pytest
 import scipy.ndimage
 import tifffile
@@ -23,61 +22,6 @@ from tests.ingestion.files import Stored, noise, placed
 @pytest.fixture(autouse=True)
 def in_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-
-
-def save_dicom(name, pixels, photometric="MONOCHROME2", series=None, **tags):
-    image = pydicom.Dataset()
-    image.SOPClassUID, image.SeriesInstanceUID = pydicom.uid.CTImageStorage, series or pydicom.uid.generate_uid()
-    image.set_pixel_data(pixels, photometric, 8 if pixels.itemsize == 1 else 12)
-    image.update(tags)
-    image.save_as(placed(name), enforce_file_format=True)
-
-
-def save_series(folder, volume, order, along=(1, 0, 0, 0, 1, 0), step=2.5):
-    for number, at in enumerate(order):
-        place = {"ImagePositionPatient": [0, 0, at * step], "ImageOrientationPatient": list(along)}
-        save_dicom(f"{folder}/IM{number}", volume[at], series="1.2.3", **place)
-
-
-def test_dicom_images_mean_the_same_in_every_encoding():
-    pixels, scale = noise(6, 5, dtype=np.uint16), pydicom.Dataset()
-    save_dicom("in/1.dcm", pixels, RescaleSlope=0.5, RescaleIntercept=-100)
-    save_dicom("in/2.DCM", 4095 - pixels, "MONOCHROME1", RescaleSlope=0.5, RescaleIntercept=-100)
-    scale.RescaleSlope, scale.RescaleIntercept, (shared := pydicom.Dataset()).PixelValueTransformationSequence = (
-        0.5,
-        -100,
-        [scale],
-    )
-    save_dicom("in/1.2.840.3", pixels, SharedFunctionalGroupsSequence=[shared])
-    packed = pydicom.dcmread("in/1.dcm")
-    packed.compress(pydicom.uid.RLELossless)
-    packed.save_as("in/4.dcm")
-    assert_array_equal(Stored("in").X, [pixels / 2 - 100] * 4)
-    os.truncate("in/1.dcm", os.path.getsize("in/1.dcm") - 9)
-    with pytest.raises(ValueError, match=r"1\.dcm"):
-        Stored("in")
-
-
-def test_dicom_colour_and_frames_keep_their_axes():
-    save_dicom("a.dcm", frames := noise(4, 6, 5, 3), "RGB")
-    assert_array_equal(Stored("a.dcm").X, [frames])
-    assert_array_equal(Stored("a.dcm", sample_axis=0).X, frames)
-
-
-def test_a_dicom_series_is_one_volume_in_the_order_and_orientation_of_the_body():
-    volume = noise(4, 6, 5, dtype=np.uint16)
-    save_series("in/ill/ann", volume, [2, 0, 3, 1])
-    save_series("in/well/bob", volume[:, :, ::-1], [3, 2, 1, 0], along=(-1, 0, 0, 0, 1, 0))
-    for source in ("in", shutil.make_archive("scans", "gztar", "in")):
-        found = Stored(source)
-        assert_array_equal(found.X, [volume, volume])
-        assert (found.ids, found.y) == (["ill/ann", "well/bob"], ["ill", "well"])
-    assert [mode["towards"] for mode in found.modes] == ["S", "P", "L"]
-    Path("t.csv").write_text("scan,age\nbob,61.5\nann,40")
-    assert Stored("in", labels="t.csv").y == [40, 61.5]
-    assert Stored("in", sample_axis=0).X.shape == (8, 6, 5)
-    os.remove("in/ill/ann/IM0")
-    assert "missing" in Stored("in/ill/ann").told
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -188,7 +132,7 @@ def test_resizing_leaves_the_channels_where_they_are(channels, axis):
 
 
 @pytest.mark.parametrize("shape", [(3, 8, 6), (4, 3, 8, 6)])
-def test_planar_colour_is_colour(shape):
+def test_planar_color_is_color(shape):
     planes = noise(*shape, dtype=np.uint16)
     tifffile.imwrite("a.tif", planes, photometric="rgb", planarconfig="separate", compression="zstd")
     assert_array_equal(Stored("a.tif").X, np.moveaxis(planes, -3, -1).reshape(-1, 8, 6, 3))
@@ -197,14 +141,14 @@ def test_planar_colour_is_colour(shape):
 def test_a_fourth_band_is_kept_though_marked_as_alpha():
     bands = noise(2, 8, 6, 4)
     bands[1, ..., 3] = np.where(bands[1, ..., 3] > 99, 255, 0)
-    for name, picture in zip(("infrared.tif", "cutout.tif"), bands, strict=True):
-        tifffile.imwrite(name, picture, photometric="rgb", extrasamples=["unassalpha"])
+    for name, image in zip(("infrared.tif", "cutout.tif"), bands, strict=True):
+        tifffile.imwrite(name, image, photometric="rgb", extrasamples=["unassalpha"])
     assert_array_equal(Stored("infrared.tif").X, bands[:1])
     assert Stored("cutout.tif").X.shape == (1, 8, 6, 3)
     assert_array_equal(Stored("cutout.tif", background="none").X, bands[1:])
 
 
-def test_colour_that_pillow_would_cut_to_eight_bits_is_refused():
+def test_color_that_pillow_would_cut_to_eight_bits_is_refused():
     Path("a.ppm").write_bytes(b"P6\n# deep\n2 1\n65535\n" + bytes(12))
     tifffile.imwrite("b.png", noise(4, 4, 3, dtype=np.uint16), photometric="rgb")
     for name in ("a.ppm", "b.png"):
@@ -236,7 +180,7 @@ WORDS = pd.DataFrame(
         ("a.npz", lambda name: np.savez(name, X=PIXELS.reshape(4, 6), y=KINDS)),
     ],
 )
-def test_flat_rows_become_pictures(name, save):
+def test_flat_rows_become_images(name, save):
     save(name)
     found = Stored(name, sample_shape="3x2")
     assert_array_equal(found.X, PIXELS, strict=True)

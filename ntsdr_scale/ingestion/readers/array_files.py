@@ -22,8 +22,9 @@ from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.formats import extension, idx_labels_name, reader_of
 from ntsdr_scale.ingestion.readers.containers import Variable, container_part, in_memory, slabs, unpacked
-from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
+from ntsdr_scale.ingestion.readers.part import READING_VERSION, Part, ReadOptions
 from ntsdr_scale.ingestion.writer import Mode
+from ntsdr_scale.sources.axes import coordinate_axis
 from ntsdr_scale.storage.packing import Packing
 
 if TYPE_CHECKING:
@@ -33,12 +34,14 @@ if TYPE_CHECKING:
 IDX_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")  # of MATLAB
 
+MISSING_MARKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}  # CF attributes
+
 StreamOpener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
 def read(path: str, options: ReadOptions) -> Part:
     """Read the samples of one variable, with labels from others in the same file."""
-    found = variables(path)
+    found = variables(path, options.reading_version)
     reader = reader_of(path)
     if reader == "arrays.matlab":  # square images are usually stacked along the last axis
         shape = max((each.shape for each in found.values()), key=math.prod, default=())
@@ -48,15 +51,15 @@ def read(path: str, options: ReadOptions) -> Part:
     return _idx_part(Path(path), found, replace(options, alone=True))
 
 
-def variables(path: str) -> dict[str, Variable]:
+def variables(path: str, reading_version: int = READING_VERSION) -> dict[str, Variable]:
     """Describe the arrays in a file, by name, without reading their values where the format allows."""
     match reader_of(path):
         case "arrays.hdf5":
-            return _hdf5_variables(path)
+            return _hdf5_variables(path, reading_version)
         case "arrays.matlab":
             return _matlab_variables(path)
         case "arrays.netcdf":
-            return _netcdf_variables(path)
+            return _netcdf_variables(path, reading_version)
     if extension(path) != ".npz":
         return {"data": _binary_variable(partial(_open_file, path))}
     with zipfile.ZipFile(path) as archive:
@@ -136,21 +139,21 @@ def _binary_variable(opener: StreamOpener) -> Variable:
 # HDF5
 
 
-def _hdf5_variables(path: str) -> dict[str, Variable]:
+def _hdf5_variables(path: str, reading_version: int) -> dict[str, Variable]:
     """Describe every dataset, by its path in the file."""
     h5py = require("h5py", "files")
     found = {}
 
     def visit(name: str, node: "h5py.HLObject") -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None:
-            found[name] = _hdf5_variable(path, node)
+            found[name] = _hdf5_variable(path, node, reading_version)
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)
     return found
 
 
-def _hdf5_variable(path: str, dataset: "h5py.Dataset") -> Variable:
+def _hdf5_variable(path: str, dataset: "h5py.Dataset", reading_version: int = READING_VERSION) -> Variable:
     """Describe a dataset so that it can be read after its file has been closed."""
     name = dataset.name
     shape = dataset.shape
@@ -160,7 +163,7 @@ def _hdf5_variable(path: str, dataset: "h5py.Dataset") -> Variable:
     def along(axis: int) -> Iterator[Array]:
         with require("h5py", "files").File(path, "r") as file:
             stored = file[name]
-            packing = Packing.of(stored.attrs, name) if dtype.kind in "iuf" else None
+            packing = Packing.of(stored.attrs, name, valid_range=reading_version > 1) if dtype.kind in "iuf" else None
             for at in slabs(shape, dtype.itemsize, axis, chunks[axis] if chunks else 1) if shape else [()]:
                 yield unpacked(np.atleast_1d(stored[at]), packing)
 
@@ -254,7 +257,7 @@ def _cell_variable(name: str, cells: list[Array]) -> Iterator[tuple[str, Variabl
 # netCDF
 
 
-def _netcdf_variables(path: str) -> dict[str, Variable]:
+def _netcdf_variables(path: str, reading_version: int) -> dict[str, Variable]:
     """Describe every variable, by its path in the file."""
     with require("netCDF4", "files").Dataset(path) as file:
         found = dict(_netcdf_members(file, ""))
@@ -262,7 +265,7 @@ def _netcdf_variables(path: str) -> dict[str, Variable]:
             _check_netcdf_length(path)
         keys = ("coordinates", "bounds")
         places = {word for each in found.values() for key in keys for word in str(getattr(each, key, "")).split()}
-        return {name: _netcdf_variable(path, name, each, places) for name, each in found.items()}
+        return {name: _netcdf_variable(path, name, each, places, reading_version) for name, each in found.items()}
 
 
 def _netcdf_members(group: "netCDF4.Dataset", prefix: str) -> Iterator[tuple[str, "netCDF4.Variable"]]:
@@ -281,39 +284,42 @@ def _check_netcdf_length(path: str) -> None:
     raise ValueError("it is cut short: its header promises more values than it holds")
 
 
-def _netcdf_variable(path: str, name: str, variable: "netCDF4.Variable", places: set[str]) -> Variable:
+def _netcdf_variable(
+    path: str, name: str, variable: "netCDF4.Variable", places: set[str], reading_version: int
+) -> Variable:
     netCDF4 = require("netCDF4", "files")
     is_text = variable.dtype in (str, "S1")
     dtype = np.dtype(str if is_text else variable.dtype)
     shape = variable.shape[:-1] if variable.dtype == "S1" else variable.shape  # the last axis runs along the letters
-    attributes = {key: variable.getncattr(key) for key in variable.ncattrs()}
-    if dtype.kind == "f":  # what was never written; among whole numbers the library's mark may be a real value
-        attributes.setdefault("_FillValue", netCDF4.default_fillvals[dtype.str[1:]])
     chunks = variable.chunking()
 
     def along(axis: int) -> Iterator[Array]:
         with netCDF4.Dataset(path) as file:
             stored = file[name]
-            stored.set_auto_maskandscale(False)
             stored.set_auto_chartostring(False)
+            packing = None
             if is_text or not shape:
+                stored.set_auto_maskandscale(False)
                 values = netCDF4.chartostring(stored[...]) if stored.dtype == "S1" else stored[...]
                 yield np.atleast_1d(np.asarray(values, dtype))
                 return
-            packing = Packing.of(attributes, name)
+            if reading_version == 1:
+                stored.set_auto_maskandscale(False)
+                unwritten = {"_FillValue": netCDF4.default_fillvals[dtype.str[1:]]} if dtype.kind == "f" else {}
+                packing = Packing.of(unwritten | stored.__dict__, name)
+            elif dtype.itemsize == 1 and not MISSING_MARKS & set(stored.ncattrs()):
+                stored.set_auto_mask(False)  # the format gives bytes no default mark, but the library takes 255 as one
             for at in slabs(shape, dtype.itemsize, axis, chunks[axis] if isinstance(chunks, list) else 1):
-                yield unpacked(np.asarray(stored[at]), packing)
+                yield unpacked(stored[at], packing)
 
-    modes = [_netcdf_mode(variable.group(), dimension) for dimension in variable.dimensions[: len(shape)]]
+    modes = [_netcdf_mode(dimension) for dimension in variable.get_dims()[: len(shape)]]
     is_coordinate = variable.name in {*variable.dimensions, *places}
     return Variable(shape or (1,), dtype, along, modes=modes or None, is_coordinate=is_coordinate)
 
 
-def _netcdf_mode(group: "netCDF4.Dataset", dimension: str) -> Mode:
-    """Name an axis, and say which way it runs: latitudes go north in some files and south in others."""
-    places = np.asarray(group[dimension][:]) if dimension in group.variables else np.empty(0)
-    if places.ndim == 1 and places.dtype.kind in "iuf" and len(places) > 1:
-        for towards, rising in (("higher", places[1:] > places[:-1]), ("lower", places[1:] < places[:-1])):
-            if rising.all():
-                return {"name": dimension, "towards": towards}
-    return {"name": dimension}
+def _netcdf_mode(dimension: "netCDF4.Dimension") -> Mode:
+    """Describe an axis by its coordinate variable, which lies in the group that defines the dimension."""
+    coordinate = dimension.group().variables.get(dimension.name)
+    if coordinate is None:
+        return {"name": dimension.name}
+    return coordinate_axis(dimension.name, np.asarray(coordinate[:]), coordinate.__dict__)

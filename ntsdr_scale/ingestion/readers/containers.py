@@ -12,6 +12,7 @@ from ntsdr_scale.ingestion.names import SPLIT_COLUMNS, is_chosen, split_within
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.readers.pixels import adjust_part
 from ntsdr_scale.ingestion.summary import size_text, some
+from ntsdr_scale.ingestion.tables import SUBJECT_NAME, fold
 from ntsdr_scale.ingestion.writer import Mode, rows_per_read, stored_dtype
 from ntsdr_scale.storage.packing import Packing
 
@@ -64,7 +65,7 @@ def unpacked(stored: Array, packing: Packing | None) -> Array:
     values = stored if packing is None else packing.unpack(stored)
     if np.ma.is_masked(values):
         return np.ma.filled(values.astype(np.promote_types(values.dtype, np.float32)), np.nan)
-    return values
+    return np.asarray(values)
 
 
 def container_part(variables: Mapping[str, Variable], options: ReadOptions, usual_axis: int | None = 0) -> Part:
@@ -73,7 +74,7 @@ def container_part(variables: Mapping[str, Variable], options: ReadOptions, usua
     name = _data_name(variables, options)
     data = variables[name]
     stored_dtype(data.dtype)
-    named = {role: _column_names(role, variables, name, options) for role in USUAL_NAMES}
+    named = {role: _column_names(role, variables, name, options) for role in USUAL_NAMES | options.columns}
     notes = [f"The samples are the variable {name} (--variable)."] if len(variables) > 1 else []
     # Only MATLAB has no habit about the sample axis. Elsewhere a label file of another length is a mistake.
     lengths = options.label_counts if options.alone and data.untyped else ()
@@ -85,10 +86,27 @@ def container_part(variables: Mapping[str, Variable], options: ReadOptions, usua
         if names and not (role == "split" and math.prod(variables[names[0]].shape) != part.total):
             columns = [column_of(variables[each], each, part.total, notes) for each in names]
             part.columns[role] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+    if not named["groups"] and (subjects := _subject_name(variables, {name, *named["y"]}, part.total)):
+        part.columns["subjects"] = column_of(variables[subjects], subjects, part.total, notes)
     if options.split and "split" not in part.columns and split_within(name):
         part.columns["split"] = np.full(part.total, split_within(name))
-    part.label_source, part.label_names = f"the variable {some(named['y'])}", named["y"]
+    part.label_names = named["y"]
+    part.label_source = f"the variable {some(part.label_names)}"
     return adjust_part(_reshaped(part, options.sample_shape), options)
+
+
+def role_flag(role: str) -> str:
+    """Return the flag that names the column of this role."""
+    return FLAGS.get(role, "--covariate-columns")
+
+
+def _subject_name(variables: Mapping[str, Variable], taken: set[str], count: int) -> str | None:
+    """Find a variable such as ``patient_id`` with an entry for each of ``count`` samples."""
+    for name, variable in variables.items():
+        fits = math.prod(variable.shape) == max(variable.shape) == count
+        if fits and name not in taken and SUBJECT_NAME.fullmatch(fold(_last_part(name))):
+            return name
+    return None
 
 
 def _cut(data: Variable, name: str, axis: int | None, notes: list[str]) -> Part:
@@ -99,7 +117,8 @@ def _cut(data: Variable, name: str, axis: int | None, notes: list[str]) -> Part:
         raise ValueError(f"{name} is one vector of {data.shape[0]} numbers, not a set of samples")
     else:
         blocks = (np.moveaxis(slab, axis, 0) for slab in data.along(axis))
-        count, modes = data.shape[axis], data.modes and data.modes[:axis] + data.modes[axis + 1 :]
+        count = data.shape[axis]
+        modes = data.modes and data.modes[:axis] + data.modes[axis + 1 :]
         part = Part(_without(data.shape, axis), blocks, modes, range(count), count, notes=notes)
     part.settled = {"array_shape": list(part.shape), "array_axis": axis}
     return part
@@ -138,9 +157,8 @@ def column_of(variable: Variable, name: str, count: int, notes: list[str]) -> Ar
     if values.dtype.kind in "SO":
         texts = [each.decode() if isinstance(each, bytes) else str(each) for each in values.flat]
         return np.array(texts).reshape(values.shape)
-    if values.dtype.kind == "f" and (
-        variable.untyped or variable.dtype.kind in "iu"
-    ):  # as text, like the cells of a table
+    may_be_classes = variable.untyped or variable.dtype.kind in "iu"
+    if values.dtype.kind == "f" and may_be_classes:  # as text, like the cells of a table
         return np.array([repr(each).removesuffix(".0") for each in values.ravel().tolist()]).reshape(values.shape)
     return values
 
@@ -192,16 +210,16 @@ def _data_name(variables: Mapping[str, Variable], options: ReadOptions) -> str:
 def _column_names(role: str, variables: Mapping[str, Variable], data: str, options: ReadOptions) -> list[str]:
     """Name the variables of one role: those asked for, or a usual one beside the data, as y_train is to x_train."""
     if asked := options.columns.get(role):
-        return [find_variable(name, variables, FLAGS[role]) for name in asked]
+        return [find_variable(name, variables, role_flag(role)) for name in asked]
     if role == "y" and not options.wants_labels:
         return []
     places = {name for name, each in variables.items() if _last_part(name) == "y" and _is_place(each, variables[data])}
     folded = {name.casefold(): name for name in variables.keys() - places - {data}}
     sizes = {1, *variables[data].shape}
     for usual in USUAL_NAMES[role]:
-        twin = re.sub(rf"(?<![a-z])({'|'.join(DATA_NAMES)})(?![a-z])(?!.*[/.])", usual, data.casefold())
+        counterpart = re.sub(rf"(?<![a-z])({'|'.join(DATA_NAMES)})(?![a-z])(?!.*[/.])", usual, data.casefold())
         sibling = re.sub(r"[^/.]*$", usual, data.casefold(), count=1)
-        for name in (folded[each] for each in (twin, sibling, usual) if each in folded):
+        for name in (folded[each] for each in (counterpart, sibling, usual) if each in folded):
             shape = variables[name].shape
             if sum(size > 1 for size in shape) <= 2 and (options.alone or math.prod(shape) in sizes):
                 return [name]

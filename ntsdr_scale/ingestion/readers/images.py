@@ -1,5 +1,6 @@
 """PNG, JPEG, BMP, WebP and their kin, through Pillow."""
 
+import math
 import re
 import struct
 import zlib
@@ -12,7 +13,7 @@ import numpy as np
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
-from ntsdr_scale.ingestion.readers.pixels import check_pixels, flatten, image_part, stack_part, upright
+from ntsdr_scale.ingestion.readers.pixels import check_pixels, flatten, image_part, plane_zooms, stack_part, upright
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -31,16 +32,34 @@ def read(stream: IO[bytes], options: ReadOptions) -> Part:
     notes: list[str] = []
     start = stream.read(1024)
     if (ppm := _PPM_TOP_LEVEL.match(start)) and int(ppm[1]) > 255:
-        raise ValueError("colour deeper than 8 bits cannot be read from PPM in full; save it as PNG or TIFF")
+        raise ValueError("color deeper than 8 bits cannot be read from PPM in full; save it as PNG or TIFF")
     with open_image(stream, options.max_pixels) as image:
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # a camera's later frames are previews
         deep = stream if _DEEP_PNG.match(start) else None
         frames = (decode_frame(image, index, options, notes, deep) for index in range(count))
         if count == 1:
-            return image_part(next(frames), options, notes)
-        part = stack_part([("page", count)], (image.height, image.width), frames, options, notes, many=False)
+            size = _request_draft(image, options)
+            return image_part(next(frames), options, notes, size)
+        part = stack_part([("page", count)], (image.height, image.width), frames, options, notes, {})
         part.blocks = list(part.blocks)
         return part
+
+
+def _request_draft(image: "Image.Image", options: ReadOptions) -> tuple[int, ...]:
+    """Let a JPEG decode at 1/2, 1/4 or 1/8 of its size, if that covers ``resize``. Return its full upright size."""
+    if (
+        image.format not in ("JPEG", "MPO")
+        or not options.resize
+        or options.full_decoding
+        or options.reading_version < 2
+    ):
+        return ()
+    step = -1 if image.getexif().get(ORIENTATION, 1) in (5, 6, 7, 8) else 1
+    size = (image.height, image.width)[::step]
+    needed = [math.ceil(round(length * zoom, 6)) for length, zoom in zip(size, plane_zooms(size, options), strict=True)]
+    height, width = needed[::step]
+    image.draft(None, (width, height))
+    return size
 
 
 def open_image(source: str | IO[bytes], max_pixels: int) -> "Image.Image":
@@ -97,8 +116,8 @@ def _in_real_colors(image: "Image.Image") -> "Image.Image":
 # Their rows are stacked into one tall image, which Pillow decodes in one call. A row of zeros goes above each
 # file's rows, since that is what PNG's filters assume there.
 
-
-SMALL_PNG_BYTES, SMALL_PNG_PIXELS = 1 << 15, 1 << 14
+SMALL_PNG_BYTES = 1 << 15
+SMALL_PNG_PIXELS = 1 << 14
 
 _START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 _CHANNELS = {b"\x08\0\0\0\0": 1, b"\x08\x02\0\0\0": 3}  # 8-bit gray or RGB, not interlaced
@@ -115,7 +134,8 @@ def decode_small_pngs(starts: Sequence[bytes], max_pixels: int) -> list[Array | 
             by_shape[found[0]][index] = found[1]
     images: dict[int, Array] = {}
     for (height, width, channels), rows in by_shape.items():
-        mode, zeros = "L" if channels == 1 else "RGB", bytes(1 + width * channels)
+        mode = "L" if channels == 1 else "RGB"
+        zeros = bytes(1 + width * channels)
         stream = zlib.compress(zeros + zeros.join(rows.values()), 0)
         try:
             tall = require("PIL.Image", "files").frombytes(mode, (width, (height + 1) * len(rows)), stream, "zip", mode)
@@ -132,7 +152,8 @@ def _filtered_rows(data: bytes, max_pixels: int) -> tuple[PngShape, bytes] | Non
     width, height = struct.unpack_from(">II", data, 16)
     if not 0 < width * height <= max_pixels:
         return None
-    at, packed, kind = 8, b"", b""
+    at = 8
+    packed = kind = b""
     while kind != b"IEND":
         end = at + 8 + int.from_bytes(data[at : at + 4])
         kind = data[at + 4 : at + 8]

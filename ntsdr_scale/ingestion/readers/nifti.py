@@ -11,8 +11,8 @@ from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.readers.containers import Variable, container_part, in_memory, slabs
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
-from ntsdr_scale.ingestion.readers.pixels import oriented_modes
-from ntsdr_scale.ingestion.writer import READ_BYTES
+from ntsdr_scale.ingestion.readers.pixels import oriented_modes, spacing_fact
+from ntsdr_scale.ingestion.writer import READ_BYTES, Mode
 
 if TYPE_CHECKING:
     import nibabel
@@ -25,7 +25,8 @@ def read(path: str, options: ReadOptions) -> Part:
     image = nibabel.load(path, mmap=False)
     if not isinstance(image, nibabel.Nifti1Image):
         raise ValueError("it holds no volume; save its values as an array, such as .npy")
-    shape, packed = image.shape, path.lower().endswith(".gz")
+    shape = image.shape
+    packed = path.lower().endswith(".gz")
     while len(shape) > 3 and shape[-1] == 1:
         shape = shape[:-1]
 
@@ -48,8 +49,17 @@ def read(path: str, options: ReadOptions) -> Part:
         with opened() as data:
             yield from (np.array(data[at]) for at in slabs(shape, 8, axis))
 
-    codes, modes = nibabel.aff2axcodes(image.affine), None
-    if len(shape) >= 3 and None not in codes:
-        modes = oriented_modes(codes) + [{"name": "volume"} for _ in shape[3:]]
+    modes = _modes(image, len(shape))
     volume = Variable(shape, image.get_data_dtype(), along, modes=modes, whole=whole)
     return container_part({"data": volume}, options, -1 if options.alone and len(shape) > 3 else None)
+
+
+def _modes(image: nibabel.Nifti1Image, order: int) -> list[Mode] | None:
+    """Describe the axes by the affine. Lengths without a unit are in mm, by convention."""
+    codes = nibabel.aff2axcodes(image.affine)
+    if order < 3 or None in codes:
+        return None
+    unit = {1: "m", 3: "um"}.get(int(image.header["xyzt_units"]) % 8, "mm")
+    steps = nibabel.affines.voxel_sizes(image.affine)
+    spatial = [mode | spacing_fact(step, unit) for mode, step in zip(oriented_modes(codes), steps, strict=True)]
+    return spatial + [{"name": "volume"} for _ in range(3, order)]

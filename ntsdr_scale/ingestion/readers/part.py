@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.writer import Mode
@@ -18,7 +19,8 @@ class ReadOptions:
 
     alone: bool = False  # the source is this one file, so it holds many samples unless it cannot
     label_counts: tuple[int, ...] = ()  # how many samples a separate label file or table may describe
-    columns: dict[str, list[str]] = field(default_factory=dict)  # "y", "groups" or "ids" -> variables in each file
+    # A role ("y", "groups", "ids" or "covariates/NAME") -> the variables that have it in each file
+    columns: dict[str, list[str]] = field(default_factory=dict)
     wants_labels: bool = True
     split: Sequence[str] = ()  # asked for, and not marked by the paths or a label table
     reading_version: int = READING_VERSION
@@ -29,6 +31,8 @@ class ReadOptions:
     resize: tuple[int, int] | None = None
     resize_mode: str | None = None  # "stretch", "crop" or "pad"; None stretches, and says so if that distorts
     spacing: tuple[float, ...] | None = None  # of voxels, in mm
+    match_spacing: bool = False  # with like: resample to the voxel size of the earlier samples
+    aspect_ratios: Sequence[float] = ()  # with like: the least and the greatest of the earlier images
     full_decoding: bool = False
     gray: bool = False
     background: str = "white"
@@ -61,7 +65,7 @@ class ReadOptions:
     annotations: str | None = None  # a pattern for the files of events or intervals beside the recordings
     unmarked: str | None = None  # the class of epochs that no interval covers
     sidecars: tuple[tuple[str, bytes], ...] = ()  # (name, content) of the annotation files of this recording
-    covariate_columns: list[str] = field(default_factory=list)
+    intervals: str | None = None  # with like: where the intervals that labeled the earlier epochs came from
 
 
 @dataclass(slots=True)
@@ -73,8 +77,7 @@ class Part:
     modes: list[Mode] | None = None
     rows: Sequence[int] | None = None  # each sample's number in its file; None if the file is one sample
     total: int = 1  # how many the file has, chosen or not
-    columns: dict[str, Array] = field(default_factory=dict)  # "y", "groups", "ids" or "split", with a row a sample
-    covariates: dict[str, Array] = field(default_factory=dict)  # by name, with a row a sample, like ``columns``
+    columns: dict[str, Array] = field(default_factory=dict)  # by role, as in ReadOptions, or "split" or "subjects"
     onsets: Array | None = None  # seconds from the start of the recording, one for each of ``rows``
     epoch_duration: float | None = None  # seconds
     label_source: str = ""
@@ -82,5 +85,5 @@ class Part:
     notes: list[str] = field(default_factory=list)
     doubts: Sequence[str] = ()  # notes that may mean wrong predictions
     lost: Counter[tuple[str, str]] | None = None  # (class, reason) -> epochs left out
-    settled: dict[str, object] | None = None  # the options that the reader chose, as JSON
+    settled: dict[str, Any] | None = None  # JSON: the options that the reader chose, and the "ranges" that it measured
     absent: Sequence[tuple[str, str]] = ()  # (flag, name) of what fits nothing in this file

@@ -15,16 +15,29 @@ import numpy as np
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.names import natural_key
-from ntsdr_scale.ingestion.readers.containers import FLAGS
+from ntsdr_scale.ingestion.readers.containers import role_flag
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.readers.pixels import adjust_part
 from ntsdr_scale.ingestion.summary import size_text, some
-from ntsdr_scale.ingestion.tables.cells import Row, find_encoding, split_lines, tidy
-from ntsdr_scale.ingestion.tables.numbers import is_number, parse_numbers
-from ntsdr_scale.ingestion.tables.table import ID_NAME, Table, fold, is_usual
-from ntsdr_scale.ingestion.tables.typed import PARQUET_MARK, arrow_rows, value_text
+from ntsdr_scale.ingestion.tables import (
+    ID_NAME,
+    PARQUET_MARK,
+    Row,
+    Table,
+    arrow_rows,
+    find_encoding,
+    fold,
+    is_number,
+    is_usual,
+    parse_numbers,
+    split_lines,
+    tidy,
+    value_text,
+)
 
-HEAD_BYTES, HEAD_ROWS, BLOCK_CELLS = 1 << 20, 100, 1 << 18
+HEAD_BYTES = 1 << 20
+HEAD_ROWS = 100
+BLOCK_CELLS = 1 << 18
 TOTALS = "total", "totals", "grand total", "sum"
 
 
@@ -35,16 +48,14 @@ def read(path: str, options: ReadOptions) -> Part:
     with open(path, "rb") as file:
         is_parquet = file.read(4) == PARQUET_MARK
     notes: list[str] = []
-    source = _Parquet(path) if is_parquet else _Text(path, options, notes)
-    table, size = source.head, math.prod(shape)
-    named = {role: [table.find(name, FLAGS[role]) for name in names] for role, names in options.columns.items()}
+    source = _ParquetTable(path) if is_parquet else _TextTable(path, options, notes)
+    table = source.head
+    named = {role: [table.find(name, role_flag(role)) for name in names] for role, names in options.columns.items()}
     pixels = _pixel_columns(table, shape, {at for each in named.values() for at in each}, notes)
     named = _usual_columns(table, sorted(set(range(len(table.header))).difference(pixels)), named, options)
     count, texts = source.texts(sorted({at for each in named.values() for at in each}))
-    numbers = source.numbers(pixels, size)
-    part = Part(
-        shape, (_narrowed(each).reshape(-1, *shape) for each in numbers), None, range(count), count, notes=notes
-    )
+    blocks = (_narrowed(each).reshape(-1, *shape) for each in source.numbers(pixels, math.prod(shape)))
+    part = Part(shape, blocks, None, range(count), count, notes=notes)
     for role, columns in named.items():
         values = np.array([texts[at] for at in columns], str).T
         part.columns[role] = values[:, 0] if len(columns) == 1 else values
@@ -53,14 +64,18 @@ def read(path: str, options: ReadOptions) -> Part:
     return adjust_part(part, options)
 
 
-class _Text:
+class _TextTable:
+    """A CSV or TSV file, of which only the first rows are held, as ``head``."""
+
     def __init__(self, path: str, options: ReadOptions, notes: list[str]) -> None:
-        self.path, self.decimal = Path(path), options.decimal
+        self.path = Path(path)
+        self.decimal = options.decimal
+        self.notes = notes
         with self._open() as file:
             self.encoding = find_encoding(file.read(HEAD_BYTES), self.path, options.encoding, notes, whole=False)
         with self._rows() as (rows, delimiter):
             first = [(line, tuple(map(tidy, cells))) for line, cells in islice(rows, HEAD_ROWS)]
-        self.head, self.notes = _head_table(self.path, first, delimiter, options), notes
+        self.head = _head_table(self.path, first, delimiter, options)
 
     def texts(self, columns: list[int]) -> tuple[int, dict[int, list[str]]]:
         rows = [[tidy(cells[at]) for at in columns] for _, cells in self._body()]
@@ -86,11 +101,13 @@ class _Text:
 
     def _body(self) -> Iterator[tuple[int, list[str]]]:
         """Leave out a spreadsheet's last row of totals. A word that begins other rows too is a label."""
-        last, totals = None, 0
+        last = None
+        totals = 0
         for row in self._rows_below_header():
             if last is not None:
                 yield last
-            last, totals = row, totals + _is_total(row[1])
+            last = row
+            totals += _is_total(row[1])
         if last is None:
             return
         if totals != 1 or not _is_total(last[1]):
@@ -99,7 +116,8 @@ class _Text:
             self.notes.append(note)
 
     def _rows_below_header(self) -> Iterator[tuple[int, list[str]]]:
-        header, start = self.head.header, self.head.rows[0][0]
+        header = self.head.header
+        start = self.head.rows[0][0]
         width = max(at + 1 for at in range(len(header)) if any(self.head.column(at)))
         with self._rows() as (rows, _):
             for line, cells in rows:
@@ -110,7 +128,9 @@ class _Text:
                 yield line, cells + [""] * (len(header) - len(cells))
 
 
-class _Parquet:
+class _ParquetTable:
+    """A Parquet file, with the methods of ``_TextTable``."""
+
     def __init__(self, path: str) -> None:
         self.file = require("pyarrow.parquet", "files").ParquetFile(path)
         if not self.file.metadata.num_rows:
@@ -224,7 +244,7 @@ def _mostly_numbers(cells: list[str]) -> bool:
 def _usual_columns(
     table: Table, others: list[int], named: dict[str, list[int]], options: ReadOptions
 ) -> dict[str, list[int]]:
-    """Add the columns of splits, ids and labels that the user did not name."""
+    """Add the columns of splits, labels, subjects and ids that the user did not name."""
     named = dict(named)
 
     def taken() -> set[int]:
@@ -237,6 +257,8 @@ def _usual_columns(
         unnamed = [at for at in others if not table.header[at]]
         if labels := table.label_columns([], taken().union(ids, unnamed)):
             named["y"] = labels
+    if "groups" not in named and (subjects := table.subject_column(taken())) is not None:
+        named["subjects"] = [subjects]
     if options.alone and ids and len(set(table.column(ids[0]))) == len(table.rows):
         named.setdefault("ids", ids[:1])
     return named

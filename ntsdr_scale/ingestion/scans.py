@@ -1,0 +1,101 @@
+"""Which medical files make one sample: the slices of a DICOM series, and one kind of scan of a BIDS data set."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import PurePath
+from typing import TYPE_CHECKING
+
+from ntsdr_scale.ingestion.arguments import Settings
+from ntsdr_scale.ingestion.files import File, clean_name
+from ntsdr_scale.ingestion.like import Like
+from ntsdr_scale.ingestion.summary import IngestSummary, some
+
+if TYPE_CHECKING:
+    from ntsdr_scale.ingestion.readers.dicom import SlicePlane
+
+_BIDS_NAME = re.compile(r"(?:^|/)(sub-[^_/]+)(?:_[a-z]+-[^_/]+)*_([a-zA-Z0-9]+)\.nii(?:\.gz)?$")
+_BIDS_SUFFIX = re.compile(r"(T1|T2|T2star|PD)(w|map)|FLAIR|angio|bold|sbref|dwi|asl|pet|ct|\w*mask|dseg|probseg")
+
+
+def select_scans(
+    files: Sequence[File], source: PurePath, settings: Settings, like: Like | None, summary: IngestSummary
+) -> Sequence[File]:
+    """Return the files to read, with one for each DICOM series. The kind of a BIDS scan is added to ``settings``."""
+    readers = {file.reader for file in files}
+    if "arrays.nifti" in readers:
+        return _of_one_suffix(files, settings, summary)
+    wants_slices = "sample_axis" in settings or (like and len(like.geometry("pictures").shape) == 2)
+    return join_series(files, source, summary) if "pictures.dicom" in readers and not wants_slices else files
+
+
+def join_series(files: Sequence[File], source: PurePath, summary: IngestSummary) -> Sequence[File]:
+    """Make one file of each series. It is named by its folder if every folder holds one, else by its first slice."""
+    if not any(file.reader == "pictures.dicom" for file in files):  # TEMPORARY
+        return files
+    from ntsdr_scale.ingestion.readers.dicom import find_slice, position_numbers
+
+    stacks: list[tuple[list[File], list[SlicePlane]]] = []
+    by_series = defaultdict(list)  # (folder, series) -> its stacks, one for each orientation
+    for file in files:
+        if not (found := find_slice(file.open) if file.reader == "pictures.dicom" else None):
+            stacks.append(([file], []))
+            continue
+        series, plane = found
+        candidates = by_series[_folder(file), series]
+        stack = next((each for each in candidates if plane.is_parallel(each[1][0])), None)
+        if stack is None:
+            stack = [], []
+            candidates.append(stack)
+            stacks.append(stack)
+        stack[0].append(file)
+        stack[1].append(plane)
+    joined = []
+    for slices, planes in stacks:
+        is_volume = len(planes) > 1 and position_numbers(planes).any()
+        joined += [slices[0]._replace(companions=tuple(slices))] if is_volume else slices
+    if len(joined) == len(files):
+        return files
+    summary.note("The slices of each DICOM series were stacked into a volume. For single slices: --sample-axis 0.")
+    if len(set(map(_folder, joined))) < len(joined):
+        return joined
+    return [
+        file._replace(
+            name=_folder(file) or clean_name(source.name),
+            path=re.sub(r"[/\\][^/\\]*$", "", file.path) if file.companions else file.path,
+        )
+        for file in joined
+    ]
+
+
+def _folder(file: File) -> str:
+    return file.name[: file.name.rfind("/") + 1]
+
+
+def _of_one_suffix(files: Sequence[File], settings: Settings, summary: IngestSummary) -> Sequence[File]:
+    """T1 and T2 images and masks measure different things, so they share a store only if the user says so."""
+    names = [_BIDS_NAME.search(file.name) for file in files]
+    counts = Counter(name[2] for name in names if name)
+    pairs = {name.groups() for name in names if name}
+    several_a_subject = len({subject for subject, _ in pairs}) < len(pairs)
+    if not counts or not (several_a_subject or all(map(_BIDS_SUFFIX.fullmatch, counts))):
+        return files  # the last word of such names may be a class
+    earlier = settings.pop("bids_suffix", None)
+    kinds = some(f"{suffix} ({count:,})" for suffix, count in counts.items())
+    if earlier in counts and len(counts) > 1 and "pattern" not in settings:
+        summary.note(f"Of the scans {kinds}, only {earlier} were read, like the earlier ones.")
+        settings["bids_suffix"] = earlier
+        return [file for file, name in zip(files, names, strict=True) if not name or name[2] == earlier]
+    if earlier and set(counts) != {earlier}:
+        summary.doubt(f"The scans are {kinds}, but the earlier ones were {earlier}.")
+    if len(counts) == 1:
+        settings["bids_suffix"] = next(iter(counts))
+    elif settings.keys() & {"pattern", "label_pattern", "mixed_suffixes"} or settings.get("reading_version") == 1:
+        summary.note(f"Scans of several kinds were put in one store: {kinds}.")
+        settings["mixed_suffixes"] = True
+    else:
+        raise ValueError(
+            f"{summary.source} holds scans of several kinds: {kinds}. Choose one, as with --pattern "
+            f"'*_{counts.most_common(1)[0][0]}.nii*'. To store them together: --pattern '*'."
+        )
+    return files
