@@ -1,12 +1,11 @@
 """A user's own files as the samples of a fitted model."""
 
-import os
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection, open_store
-from ntsdr_scale.storage.locations import StorageOptions, StrPath, is_url
+from ntsdr_scale.storage.locations import StorageOptions, StrPath
 from ntsdr_scale.storage.output import store_kind
 
 if TYPE_CHECKING:
@@ -14,8 +13,12 @@ if TYPE_CHECKING:
 
 
 def holds_files(path: StrPath, storage_options: StorageOptions | None = None) -> bool:
-    if not is_url(path) and store_kind(path):  # the usual case needs none of the readers
-        return False
+    """Tell whether a path or a URL holds files to ingest, rather than a store."""
+    try:
+        if store_kind(path, storage_options):  # the usual case needs none of the readers
+            return False
+    except PermissionError:  # a server may refuse a key because it does not exist
+        pass
     from ntsdr_scale.ingestion import is_user_files
 
     return is_user_files(path, storage_options)
@@ -28,8 +31,11 @@ def open_files(
     from ntsdr_scale.ingestion import read_files
 
     store = read_files(path, like, verbose=verbose, storage_options=storage_options)
-    data, name = open_store(store.path), os.path.abspath(Path(path).expanduser())
-    for source in (data.X, data.y, data.groups, data.ids):
-        if source is not None:  # a cluster's workers cannot see this machine's temporary folder
-            vars(source).update(temporary_store=store, on_workers=False, name=name)
-    return replace(data, location=name)
+    name = store.summary.source
+
+    def kept_on_client(source: Source) -> Source:
+        """A cluster's workers cannot see this machine's temporary folder."""
+        vars(source).update(temporary_store=store, on_workers=False, name=name)
+        return source
+
+    return replace(open_store(store.path).map_sources(kept_on_client), location=name)

@@ -2,46 +2,62 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.gathering.form import Form
+from ntsdr_scale.ingestion.geometry import SampleGeometry
 from ntsdr_scale.ingestion.readers.part import Part
 from ntsdr_scale.ingestion.summary import some
-from ntsdr_scale.ingestion.writer import TEXT, Mode
-from ntsdr_scale.sources.collection import differing_filters
-from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK
+from ntsdr_scale.ingestion.writer import COVARIATES, TEXT, ChunkGrid, Mode, Piece
+from ntsdr_scale.storage.locations import Location, StorageOptions, StrPath
+from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN
+from ntsdr_scale.storage.uploads import METADATA
 
 
 class EarlierStore:
     """A sample store that is about to be replaced by a longer one. It is only ever read."""
 
-    def __init__(self, path: Path) -> None:
-        import zarr
+    def __init__(self, store: StrPath, storage_options: StorageOptions | None) -> None:
+        from ntsdr_scale.storage.opening import checked, open_node, sample_arrays
 
-        from ntsdr_scale.storage.opening import SAMPLES_VERSION, check_mark
-
-        self.path, self._stamp = path, _stamp(path)
-        group = zarr.open_group(path, mode="r", use_consolidated=False)
-        self.attributes = dict[str, Any](group.attrs.asdict())
-        check_mark(self.attributes[MARK], "samples", SAMPLES_VERSION, str(path))
-        arrays = dict(group.arrays())
-        if others := sorted(set(group) - {"X", "y", "groups", "ids"}):
+        self.path = path = Location.of(store, storage_options)
+        self._root = (path / METADATA).entry()
+        node = open_node(store, storage_options)
+        self.attributes = dict[str, Any](node.attrs.asdict())
+        arrays = sample_arrays(node)
+        members = {
+            entry.name for entry in path.children() if entry.is_folder and (path / entry.name / METADATA).entry()
+        }
+        if others := sorted(name for name in members - {role.partition("/")[0] for role in arrays} if name[0] != "."):
             raise ValueError(f"{path} also holds {some(others)}, which --append cannot extend. Use a new store.")
-        for name in ("X", *arrays):
-            array = arrays.get(name)
-            if array is None or array.shape[0] != arrays["X"].shape[0]:
-                raise ValueError(f"{path} is damaged: {name} is missing or has the wrong length. Ingest it again.")
+        for name, array in arrays.items():
+            if array.shape[0] != arrays["X"].shape[0]:
+                raise ValueError(f"{path} is damaged: {name} has the wrong length. Ingest it again.")
             if array.attrs.get(ALL_CHUNKS_WRITTEN) and array.nchunks_initialized < array.nchunks:
                 raise ValueError(f"{path} has lost a chunk of {name}. Restore it from a copy, or ingest it again.")
-        self.X = arrays.pop("X")
-        self.columns: dict[str, Array] = {name: np.asarray(array[:]) for name, array in arrays.items()}
+        self.X = checked(arrays.pop("X"))
+        self.columns: dict[str, Array] = {name: np.asarray(checked(array)[:]) for name, array in arrays.items()}
         modes: list[Mode] | None = self.attributes.get("modes")
         part = Part(self.X.shape[1:], [], modes if isinstance(modes, list) else None)
-        self.form = Form.of(part, f"the store {path.name}", fixed=True)
+        self.geometry = SampleGeometry.of(part, f"the store {path.name}", fixed=True)
+
+    def reusable_chunks(self, grid: ChunkGrid) -> int:
+        """Return how many of the first chunks of X can stay as they are: the full ones, if the encoding is ours."""
+        import zarr
+
+        ours = grid.create_array(zarr.create_group({}, zarr_format=3), 1).metadata.to_dict()
+        theirs = self.X.metadata.to_dict()
+        is_same = all(
+            ours[key] == theirs.get(key) for key in ("data_type", "chunk_grid", "chunk_key_encoding", "codecs")
+        )
+        return self.X.shape[0] // grid.rows if is_same else 0
+
+    def pieces(self, start: int, rows: int) -> list[Piece]:
+        """Return the samples from row ``start`` on, in pieces of so many ``rows``."""
+        n, *shape = self.X.shape
+        return [Piece(self.X, (min(rows, n - first), *shape), self.X.dtype, first) for first in range(start, n, rows)]
 
     @property
     def response(self) -> str | None:
@@ -49,6 +65,8 @@ class EarlierStore:
 
     def check_filters(self, reading: Mapping[str, object]) -> None:
         """Refuse recordings that would be preprocessed otherwise than the store's."""
+        from ntsdr_scale.sources.collection import differing_filters
+
         earlier = self.attributes.get("reading")
         if earlier and (differing := differing_filters(earlier, reading)):
             name = differing[0]
@@ -58,7 +76,7 @@ class EarlierStore:
             )
 
     def extended(self, new: dict[str, Array], *, files_are_groups: bool) -> dict[str, Array]:
-        """Return the earlier labels, groups and ids followed by the ``new`` ones."""
+        """Return the earlier columns followed by the ``new`` ones."""
         old = {"ids": np.arange(self.X.shape[0])} | self.columns
         ids = old["ids"].astype(TEXT).tolist()
         if files_are_groups and "groups" not in old:
@@ -70,6 +88,13 @@ class EarlierStore:
             if (name in old) != (name in new):
                 has, lack = ("has", "have none") if name in old else ("has no", "have")
                 raise ValueError(f"{self.path} {has} {word}, but the new samples {lack} ({flag}). Both must agree.")
+        covariates = [sorted(name for name in each if name.startswith(COVARIATES)) for each in (old, new)]
+        if covariates[0] != covariates[1]:
+            had, given = (",".join(name.removeprefix(COVARIATES) for name in each) or "none" for each in covariates)
+            raise ValueError(
+                f"The covariates of {self.path} are {had}, and those of the new samples {given} "
+                "(--covariate-columns). Both must agree."
+            )
         if repeated := [name for name, count in Counter(ids + new["ids"].tolist()).items() if count > 1]:
             raise ValueError(
                 f"{self.path} already has samples named {some(repeated)}. If these are other samples, "
@@ -77,12 +102,13 @@ class EarlierStore:
             )
         if "y" in old:
             self._check_labels(old["y"], new["y"])
-        return {name: concatenate([old[name], new[name]]) for name in new}
+        # Onsets are kept only if all samples have them.
+        return {name: concatenate([old[name], new[name]]) for name in new if name in old}
 
     def check_unchanged(self) -> None:
         """Refuse to drop what another run has added meanwhile."""
-        if _stamp(self.path) != self._stamp:
-            raise OSError(f"{self.path} changed while samples were being added. Run the command again.")
+        if (self.path / METADATA).entry() != self._root:
+            raise FileExistsError(f"{self.path} changed while samples were being added. Run the command again.")
 
     def _check_labels(self, old: Array, new: Array) -> None:
         numbered = [each.dtype.kind != "T" for each in (old, new)]
@@ -101,10 +127,5 @@ class EarlierStore:
 def concatenate(columns: list[Array]) -> Array:
     """Join columns end to end, as text if any of them is."""
     if any(column.dtype.kind in "UT" for column in columns):
-        columns = [column.astype(TEXT) for column in columns]
+        columns = [np.where(column != column, "", column.astype(TEXT)) for column in columns]  # NaN is missing
     return np.concatenate(columns)
-
-
-def _stamp(store: Path) -> tuple[int, int]:
-    status = (store / "zarr.json").stat()
-    return status.st_ino, status.st_mtime_ns

@@ -1,6 +1,5 @@
-"""A file to read: on the disk, in an archive, or a series of DICOM slices."""
+"""A file to read, wherever it lies, and a compact list of millions of them."""
 
-import importlib
 import io
 import os
 import re
@@ -8,17 +7,26 @@ import shutil
 import tempfile
 import unicodedata
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
-from types import ModuleType
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar, overload
+
+import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.formats import extension
+from ntsdr_scale.ingestion.formats import extension, reader_module
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
+from ntsdr_scale.ingestion.writer import TEXT
+from ntsdr_scale.storage.locations import LocalLocation, Location, RemoteLocation, StorageError
+from ntsdr_scale.storage.output import is_reachable
 
-MEMBER_BYTES_IN_MEMORY = 32 << 20
+Item = TypeVar("Item")
+
+MAX_BYTES_IN_MEMORY = 32 << 20  # of one file; a larger one is copied to the disk
+LISTING_BATCH = 4096
 SYSTEM_NAMES = {
     "__macosx",
     "__pycache__",
@@ -30,81 +38,291 @@ SYSTEM_NAMES = {
     "icon\r",
 }
 
-_TAKE_STREAMS = ("pictures.images", "pictures.dicom")
-_RECORDING_DATA = (".eeg", ".fdt")  # beside a small header
+_STREAM_READERS = ("pictures.images", "pictures.dicom")
 
 
-class Member(NamedTuple):
-    """The bytes of a file in an archive."""
+class Container(ABC):
+    """Holds files that have no local path: an archive, or a folder at a URL. It can be sent to workers."""
 
-    size: int
-    copy_to: Callable[[IO[bytes]], object]
-    scratch: Path
+    scratch: Path | None  # for local copies; None is the system's temporary folder
+
+    @abstractmethod
+    def copy(self, file: "File", target: IO[bytes]) -> None:
+        """Write the content of one of its files to ``target``."""
+
+    @abstractmethod
+    def fetch(self, files: Sequence["File"]) -> list[bytes | None]:
+        """Return the contents of small files with few or concurrent requests, and None for each that fails."""
+
+    @abstractmethod
+    def is_reachable(self) -> bool:
+        """Tell whether this process can read the files."""
+
+    def local_copy(self, file: "File", folder: Path) -> Path:
+        """Copy a file into ``folder``, under a name that tells only its format."""
+        idx = re.search(r"(images|labels)[-.]idx(\d)", file.name)
+        path = folder / (f"{idx[1]}-idx{idx[2]}" if idx else "member" + re.sub(r"[^a-z0-9.]", "", extension(file.name)))
+        with path.open("xb") as copy:
+            if file.content is None:
+                self.copy(file, copy)
+            else:
+                copy.write(file.content)
+        return path
+
+    def scratch_folder(self) -> Path | None:
+        return self.scratch if self.scratch and self.scratch.is_dir() else None  # a worker may not see the client's
+
+
+@dataclass(eq=False)
+class RemoteFolder(Container):
+    """The files below a URL."""
+
+    location: RemoteLocation
+    scratch: Path | None
+
+    def copy(self, file: "File", target: IO[bytes]) -> None:
+        if file.size <= MAX_BYTES_IN_MEMORY or self.location.is_web:
+            target.write(self._locate(file).read())
+            return
+        with self._locate(file).open() as stream:
+            shutil.copyfileobj(stream, target, MAX_BYTES_IN_MEMORY)
+
+    def fetch(self, files: Sequence["File"]) -> list[bytes | None]:
+        def read(file: File) -> bytes | None:
+            try:
+                return self._locate(file).read()
+            except FileNotFoundError:
+                return None
+
+        return self.location.each(read, files)
+
+    def is_reachable(self) -> bool:
+        return is_reachable(self.location)
+
+    def local_copy(self, file: "File", folder: Path) -> Path:
+        """Keep the relative path, by which a recording finds its other files."""
+        source = self._locate(file)
+        path = folder / visible_name(file.name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if file.reader == "pictures.ome":
+
+            def download(key: str) -> None:
+                if ".." not in re.split(r"[/\\]", key):
+                    LocalLocation(str(path / key.lstrip("/"))).write((source / key).read())
+
+            source.each(download, source.list_files())
+        elif file.content is None:
+            source.download(path)
+        else:
+            path.write_bytes(file.content)
+        return path
+
+    def _locate(self, file: "File") -> RemoteLocation:
+        return self.location / file.path[len(str(self.location)) + 1 :]
 
 
 class File(NamedTuple):
+    """A file on a disk, at a URL or in an archive, or a series of DICOM slices."""
+
     name: str  # relative to the source, with forward slashes; a series that is a whole folder ends in one
-    path: str  # of a member: only for messages
+    path: str  # a local path only if there is no container
     reader: str
-    member: Member | None = None
-    companions: tuple["File", ...] = ()  # the slices of a DICOM series, or the labels of an archive's IDX file
+    container: Container | None = None
+    size: int = 0
+    stamp: int = 0  # changes when the file does
+    address: tuple[int, ...] = ()  # where an archive holds it
+    companions: tuple["File", ...] = ()  # the slices of a DICOM series
+    neighbors: tuple["File", ...] = ()  # what its reader may look for beside it, such as .eeg data or IDX labels
     sidecars: tuple[tuple[str, bytes], ...] = ()  # the names and contents of a recording's annotation files
+    content: bytes | None = None  # once it has been fetched
 
     @property
     def family(self) -> str:
         return self.reader.partition(".")[0]
 
     @property
-    def size(self) -> int:
-        """Return the bytes that reading it goes through, or 0 if it is gone."""
-        if self.companions:
-            return sum(each.size for each in self.companions)
-        if self.member:
-            return self.member.size
-        beside = [os.path.splitext(self.path)[0] + ending for ending in _RECORDING_DATA]
-        return sum(os.path.getsize(path) for path in (self.path, *beside) if os.path.exists(path))
+    def total_size(self) -> int:
+        """Return the number of bytes that reading it goes through."""
+        return sum(each.size for each in (*(self.companions or [self]), *self.neighbors))
+
+    def fingerprint(self) -> tuple[object, ...]:
+        """Return values that change when the file does, or any that is read with it."""
+        others = [each.fingerprint() for each in self.companions + self.neighbors]
+        return self.name, self.path, self.reader, self.size, self.stamp, self.sidecars, others
+
+    def is_reachable(self) -> bool:
+        """Tell whether this process sees the file that the client listed, and not merely one of that name."""
+        file = self.companions[0] if self.companions else self
+        if file.container:
+            return file.container.is_reachable()
+        entry = LocalLocation(file.path).entry()
+        return entry is not None and (entry.is_folder or (entry.size, entry.stamp) == (file.size, file.stamp))
 
     def open(self) -> IO[bytes]:
-        if self.member is None:
+        if self.content is not None:
+            return io.BytesIO(self.content)
+        if self.container is None:
             return open(self.path, "rb")
-        small = self.member.size <= MEMBER_BYTES_IN_MEMORY
-        stream: IO[bytes] = io.BytesIO() if small else tempfile.TemporaryFile(dir=self.member.scratch)  # noqa: SIM115
-        self.member.copy_to(stream)
+        stream: IO[bytes] = io.BytesIO()
+        if self.size > MAX_BYTES_IN_MEMORY:
+            stream = tempfile.TemporaryFile(dir=self.container.scratch_folder())  # noqa: SIM115
+        self.container.copy(self, stream)
         stream.seek(0)
         return stream
 
     def head(self, count: int) -> bytes:
         """Return the first bytes, or none if they cannot be read: then ``read`` will tell why."""
         try:
-            with self.open() if self.member else open(self.path, "rb", buffering=0) as stream:
+            with self.open() if self.container else open(self.path, "rb", buffering=0) as stream:
                 return stream.read(count)
+        except StorageError:
+            raise
         except Exception:  # each decompressor has its own error types
             return b""
 
     def read(self, options: ReadOptions) -> Part:
-        read = reader_module(self.reader).read
-        if self.reader == "pictures.dicom" and self.companions:
-            return reader_module(self.reader).read_series([each.open for each in self.companions], options)
-        if self.reader in _TAKE_STREAMS:
+        module = reader_module(self.reader)
+        if self.sidecars:
+            options = replace(options, sidecars=self.sidecars)
+        if self.companions:
+            return module.read_series([each.open for each in self.companions], options)
+        if self.reader in _STREAM_READERS:
             with self.open() as stream:
-                return read(stream, options)
-        if self.member is None:
-            return read(self.path, options)
-        copies = PrivateFolder(self.member.scratch)
-        paths = [each.local_copy(copies.folder) for each in (self, *self.companions)]
-        part = read(paths[0], options)
-        part.blocks = copies.outlasting(part.blocks)
+                return module.read(stream, options)
+        if self.container is None:
+            return module.read(self.path, options)
+        copies = PrivateFolder(self.container.scratch_folder())
+        paths = [each.local_copy(copies.folder) for each in (self, *self.neighbors)]
+        part = module.read(paths[0], options)
+        part.blocks = copies.kept_alive_by(part.blocks)
         return part
 
     def local_copy(self, folder: Path) -> str:
-        """Return a path for a library that takes no stream. A member's copy is named by its format alone."""
-        if self.member is None:
-            return self.path
-        idx = re.search(r"(images|labels)[-.]idx(\d)", self.name)
-        path = folder / (f"{idx[1]}-idx{idx[2]}" if idx else "member" + re.sub(r"[^a-z0-9.]", "", extension(self.name)))
-        with path.open("xb") as copy:
-            self.member.copy_to(copy)
-        return str(path)
+        """Return a path for a library that takes no stream."""
+        return self.path if self.container is None else str(self.container.local_copy(self, folder))
+
+
+def fetched(files: list[File]) -> list[File]:
+    """Return the files of one container with the contents of the small ones, and of their slices, in memory."""
+    if not files or (container := files[0].container) is None:
+        return files
+    small = (file for file in files if file.total_size <= MAX_BYTES_IN_MEMORY and file.reader != "pictures.ome")
+    wanted = [each for file in small for each in file.companions or [file]]
+    contents = dict(zip((each.path for each in wanted), container.fetch(wanted), strict=True))
+
+    def filled(file: File) -> File:
+        return file._replace(content=contents.get(file.path), companions=tuple(map(filled, file.companions)))
+
+    return [filled(file) for file in files]
+
+
+@dataclass(eq=False)
+class FileList(Sequence[File]):
+    """Files as columns of arrays: about 35 bytes for each beside its name, where a ``File`` takes 400."""
+
+    prefix: str  # of each path, before the name
+    container: Container | None
+    names: Array
+    reader_names: list[str]
+    reader_codes: Array
+    numbers: Array  # (n, 2 or more): size, stamp and address
+    irregular: dict[str, File]  # by name: those that the columns cannot describe
+
+    @classmethod
+    def of(cls, files: Iterable[File]) -> "FileList":
+        """Collect files with distinct names, all of one container or of none."""
+        if isinstance(files, FileList):
+            return files
+        result = cls("", None, np.empty(0, TEXT), [], np.empty(0, np.uint8), np.empty((0, 2), np.int64), {})
+        names, codes, numbers = [], [], []
+        reader_codes: dict[str, int] = {}
+        for batch in batched(files, LISTING_BATCH):
+            if not names:
+                result.prefix = batch[0].path.removesuffix(batch[0].name)
+                result.container = batch[0].container
+            for file in batch:
+                if file.path != result.prefix + file.name or file.companions or file.neighbors or file.sidecars:
+                    result.irregular[file.name] = file
+            names.append(np.array([file.name for file in batch], TEXT))
+            codes.append(np.array([reader_codes.setdefault(file.reader, len(reader_codes)) for file in batch], "u1"))
+            numbers.append(np.array([(file.size, file.stamp, *file.address) for file in batch], np.int64))
+        if names:
+            result.reader_names = list(reader_codes)
+            result.reader_codes = concatenate_and_clear(codes)
+            result.numbers = concatenate_and_clear(numbers)
+            result.names = concatenate_and_clear(names)
+        return result
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @overload
+    def __getitem__(self, index: int) -> File: ...
+
+    @overload
+    def __getitem__(self, index: slice | Array) -> "FileList": ...
+
+    def __getitem__(self, index: int | slice | Array) -> "File | FileList":
+        if not isinstance(index, slice | np.ndarray):
+            return self._file(self.names[index], self.reader_codes[index], self.numbers[index].tolist())
+        names = self.names[index]
+        irregular = {name: self.irregular[name] for name in names if name in self.irregular} if self.irregular else {}
+        codes, numbers = self.reader_codes[index], self.numbers[index]
+        return replace(self, names=names, reader_codes=codes, numbers=numbers, irregular=irregular)
+
+    def __iter__(self) -> Iterator[File]:
+        for start in range(0, len(self), LISTING_BATCH):
+            columns = (self.names, self.reader_codes, self.numbers)
+            yield from map(self._file, *(column[start : start + LISTING_BATCH].tolist() for column in columns))
+
+    def where(self, mask: Array) -> "FileList":
+        """Return the files for which ``mask`` is true, with no copy if those are all."""
+        return self if mask.all() else self[mask]
+
+    def name_mask(self, test: Callable[[str], object]) -> Array:
+        return np.fromiter(map(bool, map(test, self.names)), bool, len(self))
+
+    def reader_mask(self, test: Callable[[str], object]) -> Array:
+        return np.array([bool(test(reader)) for reader in self.reader_names], bool)[self.reader_codes]
+
+    def readers(self) -> list[str]:
+        """Return the readers that some file has."""
+        return [reader for code, reader in enumerate(self.reader_names) if (self.reader_codes == code).any()]
+
+    def total_sizes(self) -> Array:
+        if self.irregular:
+            return np.fromiter((file.total_size for file in self), np.int64, len(self))
+        return self.numbers[:, 0]
+
+    def set_reader(self, index: int, reader: str) -> None:
+        if reader not in self.reader_names:
+            self.reader_names.append(reader)
+        self.reader_codes[index] = self.reader_names.index(reader)
+        if (name := self.names[index]) in self.irregular:
+            self.irregular[name] = self.irregular[name]._replace(reader=reader)
+
+    def _file(self, name: str, code: int, numbers: list[int]) -> File:
+        size, stamp, *address = numbers
+        return self.irregular.get(name) or File(
+            name, self.prefix + name, self.reader_names[code], self.container, size, stamp, tuple(address)
+        )
+
+
+def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    iterator = iter(items)
+    while batch := list(islice(iterator, size)):
+        yield batch
+
+
+def concatenate_and_clear(blocks: list[Array]) -> Array:
+    joined = np.concatenate(blocks)
+    blocks.clear()
+    return joined
+
+
+def names_of(files: Sequence[File]) -> Any:
+    """Return the files' names as an array of text."""
+    return files.names if isinstance(files, FileList) else np.array([file.name for file in files], TEXT)
 
 
 class PrivateFolder:
@@ -114,15 +332,14 @@ class PrivateFolder:
         self.folder = Path(tempfile.mkdtemp(prefix="ntsdr-", dir=parent))
         weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
-    def outlasting(self, blocks: Iterable[Array]) -> Iterator[Array]:
+    def kept_alive_by(self, blocks: Iterable[Array]) -> Iterator[Array]:
         """Keep the folder for as long as the blocks may be read from it."""
         yield from blocks
 
 
-@cache
-def reader_module(name: str) -> ModuleType:
-    """Import a reader, and so its library, only when a file needs it."""
-    return importlib.import_module(f"ntsdr_scale.ingestion.readers.{name}")
+def container_at(folder: Location, scratch: Path | None) -> RemoteFolder | None:
+    """Return the container of the files below ``folder``. Local files need none."""
+    return RemoteFolder(folder, scratch) if isinstance(folder, RemoteLocation) else None
 
 
 def clean_name(name: str) -> str:
@@ -137,5 +354,7 @@ def is_hidden(name: str) -> bool:
     return name.startswith((".", "~$")) or name.lower() in SYSTEM_NAMES
 
 
-def names_of(files: Sequence[File]) -> list[str]:
-    return [file.name for file in files]
+def visible_name(written: str) -> str:
+    """Return a name from an archive or a server as a relative path that cannot lead upwards, or "" if it is hidden."""
+    parts = [part for part in clean_name(written).replace("\\", "/").split("/") if part not in ("", ".", "..")]
+    return "" if any(map(is_hidden, parts)) else "/".join(parts)

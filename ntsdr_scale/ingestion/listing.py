@@ -1,71 +1,173 @@
-"""The visible files under a folder, in natural order."""
+"""Listing a folder, a URL or an archive, and choosing the files that hold the samples."""
 
 import fnmatch
 import json
 import os
+import posixpath
 import re
-import stat
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ntsdr_scale.ingestion.archives import Archive
-from ntsdr_scale.ingestion.files import File, clean_name, is_hidden, names_of
-from ntsdr_scale.ingestion.formats import KNOWN, TABLE_EXTENSIONS, extension, idx_labels_name, is_archive, reader_of
-from ntsdr_scale.ingestion.names import entity, natural_key, path_splits
+import numpy as np
+
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.ingestion.archives import ArchiveScanner, has_content
+from ntsdr_scale.ingestion.files import (
+    LISTING_BATCH,
+    Container,
+    File,
+    FileList,
+    batched,
+    clean_name,
+    concatenate_and_clear,
+    container_at,
+    is_hidden,
+)
+from ntsdr_scale.ingestion.formats import (
+    KNOWN,
+    TABLE_EXTENSIONS,
+    extension,
+    family_noun,
+    idx_labels_name,
+    is_archive,
+    reader_of,
+)
+from ntsdr_scale.ingestion.names import entity, path_splits
+from ntsdr_scale.ingestion.readers.recordings.pairing import may_be_annotations, pair_files
 from ntsdr_scale.ingestion.summary import IngestSummary, some
-
-ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
-OME_COLLECTIONS = {"plate", "well", "bioformats2raw.layout"}
-
-
-def walk(folder: str, prefix: str = "", above: frozenset[str] = frozenset()) -> Iterator[File]:
-    """Yield the files. Links are followed, but not in a circle. Of zarr stores, only OME-Zarr images count."""
-    if (real := os.path.realpath(folder)) in above:
-        return
-    if (keys := zarr_keys(folder)) is not None and not keys & OME_COLLECTIONS:
-        if "multiscales" in keys:
-            yield File(prefix.rstrip("/") or clean_name(os.path.basename(folder)), folder, "pictures.ome")
-        return
-    with os.scandir(folder) as scan:
-        entries = [(clean_name(entry.name), entry) for entry in scan if not _is_hidden(entry)]
-    for name, entry in sorted(entries, key=lambda pair: natural_key(pair[0])):
-        if entry.is_dir():
-            yield from walk(entry.path, f"{prefix}{name}/", above | {real})
-        elif keys is None:
-            yield File(prefix + name, entry.path, reader_of(name))
-
-
-def zarr_keys(folder: str) -> set[str] | None:
-    """Return the names of a zarr folder's attributes, or None for any other folder."""
-    if not any(os.path.exists(os.path.join(folder, name)) for name in ZARR_FILES):
-        return None
-    for name in ("zarr.json", ".zattrs"):
-        try:
-            metadata = json.loads(Path(folder, name).read_bytes())
-            attributes = metadata.get("attributes", metadata)
-            return set(attributes.get("ome", attributes))
-        except (OSError, ValueError, AttributeError, TypeError):
-            continue
-    return set()
-
-
-def _is_hidden(entry: os.DirEntry[str]) -> bool:
-    if os.name == "nt" and getattr(entry.stat(), "st_file_attributes", 0) & stat.FILE_ATTRIBUTE_HIDDEN:
-        return True
-    return is_hidden(entry.name)
-
+from ntsdr_scale.ingestion.writer import TEXT
+from ntsdr_scale.storage.locations import CONCURRENT_REQUESTS, Entry, LocalLocation, Location
 
 CLEAR_MAJORITY = 0.75
 BIDS_MARK = "dataset_description.json"
 BIDS_EXTRAS = ("derivatives/", "sourcedata/", "code/", "stimuli/", "phenotype/")
+ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
+OME_COLLECTIONS = {"plate", "well", "bioformats2raw.layout"}
 
-_COMPANION = re.compile(r"\.(eeg|vmrk|fdt)$|labels[-.]idx1|(^|[-_/])eve\.fif|(^|/)dicomdir$", re.IGNORECASE)
+_DIGITS = re.compile(r"0*([0-9]+)")
+_COMPANION = re.compile(r"\.(eeg|vmrk|fdt)$|labels[-.]idx1|(^|/)dicomdir$", re.IGNORECASE)
 _BIDS_SIDECAR = re.compile(r"\.(json|tsv|tsv\.gz|bval|bvec|md|cff)$|(^|/)(README|CHANGES|LICENSE)")
-_LATER_SPLIT = re.compile(r"(?<=raw|epo|meg|eeg|sss)-\d+(?=\.fif)|(?<=_split-)(?!01)\d\d(?=_\w+\.fif)")
+_FIF_PART = re.compile(r"(-\d+|_split-\d+)(?=(_[a-zA-Z]+)?\.fif)")
 _NAMED_PARTS = re.compile(r"\.(vhdr|fdt)$|_(events|channels)\.tsv$|-1\.fif$|_split-\d\d_\w+\.fif$", re.IGNORECASE)
+
+
+class FolderListing:
+    """The visible entries of one folder, in natural order, and what zarr says of the folder."""
+
+    def __init__(self, folder: Location) -> None:
+        self.folder = folder
+        self.spellings: dict[str, str] = {}  # the names as stored, where cleaning changed them
+        markers: set[str] = set()
+        names, numbers = [np.empty(0, TEXT)], [np.empty((0, 3), np.int64)]
+        for batch in batched(folder.children(), LISTING_BATCH):
+            markers.update(entry.name for entry in batch if entry.name in ZARR_FILES)
+            batch = [entry for entry in batch if not is_hidden(entry.name)]
+            cleaned = [clean_name(entry.name) for entry in batch]
+            self.spellings |= {new: old.name for new, old in zip(cleaned, batch, strict=True) if new != old.name}
+            names.append(np.array(cleaned, TEXT))
+            numbers.append(np.array([entry[1:] for entry in batch], np.int64).reshape(-1, 3))
+        self._numbers = concatenate_and_clear(numbers)
+        self._names = concatenate_and_clear(names)
+        self._order = natural_order(self._names)
+        self.zarr_keys = zarr_keys(folder) if markers else None
+
+    def __iter__(self) -> Iterator[Entry]:
+        for start in range(0, len(self._order), LISTING_BATCH):
+            rows = self._order[start : start + LISTING_BATCH]
+            yield from map(Entry, self._names[rows].tolist(), *self._numbers[rows].T.tolist())
+
+    def child(self, name: str) -> Location:
+        return self.folder / self.spellings.get(name, name)
+
+
+def natural_order(names: Array) -> Array:
+    """Return the indices that sort names as ``names.natural_key`` does, with a fifth of the memory of those keys."""
+
+    def key(name: str) -> str:
+        return _DIGITS.sub(lambda digits: f"\x01{chr(32 + len(digits[1]))}{digits[1]}", name.casefold())
+
+    by_name = np.argsort(names).astype(np.int32)  # which breaks ties
+    keys = np.empty(len(names), TEXT)
+    for start in range(0, len(names), LISTING_BATCH):
+        rows = slice(start, start + LISTING_BATCH)
+        keys[rows] = [key(name) for name in names[by_name[rows]].tolist()]
+    return by_name[np.argsort(keys, kind="stable")]
+
+
+def walk(folder: Location, container: Container | None = None) -> Iterator[File]:
+    """Yield the files below a folder in natural order. Of zarr stores, only OME-Zarr images count.
+
+    Links are followed, but not in a circle.
+    """
+
+    def visit(listing: FolderListing, prefix: str, above: frozenset[str], in_collection: bool) -> Iterator[File]:
+        here, keys = listing.folder, listing.zarr_keys
+        real = os.path.realpath(here.path) if isinstance(here, LocalLocation) else here.path
+        if real in above:
+            return
+        if keys is not None and "multiscales" in keys:
+            name = prefix.rstrip("/") or clean_name(here.name)
+            yield File(name, str(here), "pictures.ome", container, *_size_and_stamp(here))
+            return
+        in_collection = in_collection or bool(keys and keys & OME_COLLECTIONS)
+        if keys is not None and (not in_collection or "@array" in keys):
+            return
+        path = str(here).rstrip("/") + ("/" if container else os.sep)
+        for entries in batched(listing, CONCURRENT_REQUESTS):
+            folders = [each.name for each in entries if each.is_folder and not (in_collection and each.name == "OME")]
+            listings = here.each(FolderListing, map(listing.child, folders)) if folders else []
+            for name, is_folder, size, stamp in entries:
+                if name in folders:
+                    yield from visit(listings.pop(0), f"{prefix}{name}/", above | {real}, in_collection)
+                elif keys is None and not is_folder:
+                    stored_name = listing.spellings.get(name, name)
+                    yield File(prefix + name, path + stored_name, reader_of(name), container, size, stamp)
+
+    return visit(FolderListing(folder), "", frozenset(), False)
+
+
+def zarr_keys(folder: Location) -> set[str] | None:
+    """Return the names of a zarr group's attributes, {"@array"} for an array, and None for any other folder."""
+    for name in ZARR_FILES:
+        try:
+            metadata = json.loads((folder / name).read())
+            if name == ".zarray" or metadata.get("node_type") == "array":
+                return {"@array"}
+        except (FileNotFoundError, NotADirectoryError):
+            continue
+        except (ValueError, AttributeError):
+            return set()
+        try:
+            attributes = metadata["attributes"] if name == "zarr.json" else json.loads((folder / ".zattrs").read())
+            return set(attributes.get("ome", attributes))
+        except (FileNotFoundError, ValueError, LookupError, AttributeError, TypeError):
+            return set()
+    return None
+
+
+def _size_and_stamp(folder: Location) -> tuple[int, int]:
+    size = stamp = 0
+    for entry in folder.children():
+        inner = _size_and_stamp(folder / entry.name) if entry.is_folder else (entry.size, entry.stamp)
+        size += inner[0]
+        stamp = (stamp + inner[1]) % 2**62
+    return size, stamp
+
+
+def holds_samples(source: Location, entry: Entry) -> bool:
+    """Tell whether a file, or some file of a folder, is of a format that is read."""
+    files = walk(source, container_at(source, None)) if entry.is_folder else [single_file(source, None)]
+    return any(file.reader or extension(file.name) in TABLE_EXTENSIONS or _is_dicom(file) for file in files)
+
+
+def single_file(location: Location, scratch: Path | None) -> File:
+    """Return the file at a location that exists."""
+    entry = location.entry()
+    assert entry is not None
+    name = clean_name(location.name)
+    return File(name, str(location), reader_of(name), container_at(location.parent, scratch), entry.size, entry.stamp)
 
 
 @dataclass(frozen=True)
@@ -73,71 +175,103 @@ class Selection:
     """The arguments of ``ingest`` that narrow a source."""
 
     pattern: str | None
-    entities: dict[str, list[str]]  # the BIDS keys "ses" and "task" -> the values to keep
     takes_tables: bool  # the shape of a row of pixels is known
+    continuous: bool  # a sampling rate is known, so arrays and tables are recordings
+    annotations: str | None
+    annotations_required: bool
+    encoding: str | None
     max_inflated: int | None
 
-    def fits(self, name: str) -> bool:
+    def matches(self, name: str) -> bool:
         spellings = (name.lower(), name.lower().rpartition("/")[2])
         return not self.pattern or any(fnmatch.fnmatchcase(each, self.pattern.lower()) for each in spellings)
 
+    def may_be_read(self, name: str) -> bool:
+        """Tell whether a member of an archive may be needed."""
+        is_table = (self.takes_tables or self.continuous) and extension(name) in TABLE_EXTENSIONS
+        is_data = self.matches(name) and (bool(reader_of(name)) or is_table or _may_be_dicom(name))
+        return is_data or may_be_annotations(name, self.annotations)
+
 
 def list_files(
-    source: Path, labels: Path | None, selection: Selection, scratch: Path, stack: ExitStack, summary: IngestSummary
-) -> tuple[list[File], File | None]:
+    source: Location, is_folder: bool, labels: Location | None, selection: Selection, scratch: Path, notes: list[str]
+) -> tuple[FileList, File | None]:
     """Return the files to read, all of one family, and the label file. Note which others were passed over."""
-    label_file = File(labels.name, str(labels), reader_of(labels.name)) if labels else None
-    if source.is_dir():
-        found = list(walk(str(source)))
-        if labels:
-            twins = [file for file in found if file.path.endswith(labels.name) and os.path.samefile(file.path, labels)]
-            found = [file for file in found if file not in twins] if twins else found
-    elif is_archive(source.name):
-        inner = labels.relative_to(source).as_posix() if labels and labels.is_relative_to(source) else None
+    inner = labels.relative_to(source) if labels else None
+    in_archive = not is_folder and is_archive(source.name)
+    label_file = single_file(labels, scratch) if labels and not (in_archive and inner) else None
+    if in_archive:
 
         def wanted(name: str) -> bool:
-            is_table = selection.takes_tables and extension(name) in TABLE_EXTENSIONS
-            return name == inner or (
-                selection.fits(name) and (bool(reader_of(name)) or is_table or _may_be_dicom(name))
-            )
+            return name == inner or selection.may_be_read(name)
 
-        found = Archive(source, selection.max_inflated, scratch, stack).files(wanted, summary.notes)
-        if inner and not (label_file := next((file for file in found if file.name == inner), None)):
-            tables = some(name for name in names_of(found) if extension(name) in (*TABLE_EXTENSIONS, ".xlsx"))
+        found = ArchiveScanner(source, wanted, selection.max_inflated, selection.encoding, scratch).files(notes)
+        if inner and not (label_file := next(filter(has_content, found[found.names == inner]), None)):
+            tables = some(name for name in found.names if extension(name) in (*TABLE_EXTENSIONS, ".xlsx"))
             raise FileNotFoundError(f"{source} holds no {inner} (--labels). Its tables are: {tables or 'none'}.")
-        found = _with_idx_labels([file for file in found if file.name != inner])
+    elif is_folder:
+        found = FileList.of(walk(source, container_at(source, scratch)))
     else:
-        return [_lone_file(source)], label_file
-    files = _chosen_entities(_data_files(found, source, selection, summary), selection, summary)
-    if (
-        files[0].member
-        and files[0].family == "recordings"
-        and (linked := list(filter(_NAMED_PARTS.search, names_of(found))))
-    ):
-        raise ValueError(f"{source} holds files that find one another by name, such as {linked[0]}. Unpack it first.")
-    return files, label_file
+        return _lone_file(source, label_file, selection, scratch, notes), label_file
+    files = _data_files(_without(found, label_file), str(source), selection, notes)
+    if in_archive and files[0].family == "recordings" and (linked := next(filter(_NAMED_PARTS.search, found.names), 0)):
+        raise ValueError(f"{source} holds files that find one another by name, such as {linked}. Unpack it first.")
+    return _with_neighbors(files, found), label_file
 
 
-def chosen_split(files: list[File], asked: Sequence[str], summary: IngestSummary) -> list[File] | None:
-    """Return the files of the splits ``asked`` for, by their paths. None means that the files may mark their own."""
-    splits = path_splits(names_of(files)) or [""] * len(files)
-    if len(set(splits)) == 1 and files[0].family == "arrays":
-        return None
-    chosen = summary.chosen_splits(splits, asked)
-    return [file for file, split in zip(files, splits, strict=True) if split in chosen]
+def _without(files: FileList, label_file: File | None) -> FileList:
+    """Drop the label file, by whatever link it was named."""
+    kept = np.ones(len(files), bool)
+    for index in np.flatnonzero(np.strings.endswith(files.names, label_file.name)).tolist() if label_file else ():
+        assert label_file is not None
+        paths = files[index].path, label_file.path
+        kept[index] = paths[0] != paths[1] and not (all(map(os.path.exists, paths)) and os.path.samefile(*paths))
+    return files.where(kept)
 
 
-def holds_samples(path: Path) -> bool:
-    """Tell whether a file, or some file of a folder, is of a format that is read."""
-    files = walk(str(path)) if path.is_dir() else [File(path.name, str(path), reader_of(path.name))]
-    return any(_with_reader(file, takes_tables=True).reader for file in files)
-
-
-def _lone_file(source: Path) -> File:
-    file = _with_reader(File(clean_name(source.name), str(source), reader_of(source.name)), takes_tables=True)
-    if not file.reader:
+def _lone_file(
+    source: Location, label_file: File | None, selection: Selection, scratch: Path, notes: list[str]
+) -> FileList:
+    file = single_file(source, scratch)
+    if not file.reader and extension(file.name) in TABLE_EXTENSIONS:
+        file = file._replace(reader="arrays.pixel_tables")
+    elif not file.reader and _is_dicom(file):
+        file = file._replace(reader="pictures.dicom")
+    elif not file.reader:
         raise ValueError(f"Cannot tell the format of {source}: {KNOWN}. A label table goes after --labels.")
-    return file
+    files = FileList.of([file])
+    is_recording = file.family == "recordings" or (selection.continuous and file.family == "arrays")
+    if not is_recording and idx_labels_name(file.name) == file.name:
+        return files
+    beside = FileList.of([file, *(each for each in _files_in(source.parent, file.container) if each.name != file.name)])
+    if is_recording:
+        files = _paired(_without(beside, label_file), file.name.__eq__, selection, notes) or files
+    return _with_neighbors(files, beside)
+
+
+def _files_in(folder: Location, container: Container | None) -> list[File]:
+    """List a folder without its sub-folders, if it may be listed at all."""
+    try:
+        entries = [entry for entry in folder.children() if not (entry.is_folder or is_hidden(entry.name))]
+    except (FileNotFoundError, PermissionError):
+        return []
+    return [
+        File(clean_name(name), str(folder / name), reader_of(name), container, size, stamp)
+        for name, _, size, stamp in entries
+    ]
+
+
+def _paired(found: FileList, is_chosen: Callable[[str], bool], selection: Selection, notes: list[str]) -> FileList:
+    files = pair_files(
+        [file for file in found if has_content(file) or not may_be_annotations(file.name, selection.annotations)],
+        is_chosen=is_chosen,
+        annotations=selection.annotations,
+        required=selection.annotations_required,
+        continuous=selection.continuous,
+        encoding=selection.encoding,
+        notes=notes,
+    )
+    return FileList.of(files)
 
 
 def _may_be_dicom(name: str) -> bool:
@@ -145,72 +279,123 @@ def _may_be_dicom(name: str) -> bool:
     return not extension(name).strip(".0123456789")
 
 
-def _with_reader(file: File, takes_tables: bool) -> File:
-    if file.reader:
-        return file
-    if takes_tables and extension(file.name) in TABLE_EXTENSIONS:
-        return file._replace(reader="arrays.pixel_tables")
-    is_dicom = (
-        _may_be_dicom(file.name) and (file.member or os.path.isfile(file.path)) and file.head(132)[128:] == b"DICM"
-    )
-    return file._replace(reader="pictures.dicom") if is_dicom else file
+def _is_dicom(file: File) -> bool:
+    is_readable = has_content(file) if file.container else os.path.isfile(file.path)
+    return _may_be_dicom(file.name) and is_readable and file.head(132)[128:] == b"DICM"
 
 
-def _with_idx_labels(members: list[File]) -> list[File]:
-    labels = {each.name: (each,) for each in members if "idx1" in each.name}
-    return (
-        [each._replace(companions=labels.get(idx_labels_name(each.name), ())) for each in members]
-        if labels
-        else members
-    )
-
-
-def _data_files(found: list[File], source: Path, selection: Selection, summary: IngestSummary) -> list[File]:
-    names = set(names_of(found))
-    roots = tuple(name.removesuffix(BIDS_MARK) for name in names if name.endswith(BIDS_MARK))
+def _data_files(found: FileList, source: str, selection: Selection, notes: list[str]) -> FileList:
+    """Return the files of the family that most are of."""
+    roots = [name.removesuffix(BIDS_MARK) for name in found.names[np.strings.endswith(found.names, BIDS_MARK)]]
     if roots:
         extras = tuple(root + folder for root in roots for folder in BIDS_EXTRAS)
-        found = [file for file in found if not (file.name.startswith(extras) or _BIDS_SIDECAR.search(file.name))]
-    found = [file for file in found if selection.fits(file.name) and not _is_companion(file.name, names)]
-    found = [_with_reader(file, takes_tables=False) for file in found]
-    if selection.takes_tables and not any(file.reader for file in found):
-        found = [_with_reader(file, takes_tables=True) for file in found]
-    families = defaultdict(list)
-    for file in found:
-        families[file.family].append(file)
-    others = names_of(families.pop("", []))
+        found = found.where(found.name_mask(lambda name: not name.startswith(extras)))
+    if selection.continuous or "recordings" in found.readers():
+        found = _paired(found, selection.matches, selection, notes)
+    elif selection.pattern:
+        found = found.where(found.name_mask(selection.matches))
+    is_described = found.name_mask(_COMPANION.search)
+    if roots:
+        is_described |= found.name_mask(_BIDS_SIDECAR.search) & ~found.reader_mask(bool)
+    found = found.where(~is_described)
+
+    unknown = np.flatnonzero(~found.reader_mask(bool)).tolist()
+    for index in unknown:
+        if _is_dicom(found[index]):
+            found.set_reader(index, "pictures.dicom")
+    if selection.takes_tables and not any(found.readers()):
+        for index in unknown:
+            if extension(found.names[index]) in TABLE_EXTENSIONS and has_content(found[index]):
+                found.set_reader(index, "arrays.pixel_tables")
+
+    families = {
+        family: found.reader_mask(lambda reader, family=family: reader.partition(".")[0] == family)  # type: ignore[misc]
+        for family in dict.fromkeys(reader.partition(".")[0] for reader in found.readers() if reader)
+    }
     if not families:
-        fitting = f" fit --pattern {selection.pattern}" if selection.pattern else ""
-        held = f" It holds {some(others, 3)}." if others else ""
-        tables = " A table of pixels needs --sample-shape." if set(map(extension, others)) & {*TABLE_EXTENSIONS} else ""
-        raise ValueError(f"No data files in {source}{fitting}: {KNOWN}.{held}{tables}")
-    files, *fewer = sorted(families.values(), key=len, reverse=True)
+        raise _no_data_files(source, found.names, selection)
+    counts = {family: int(mask.sum()) for family, mask in families.items()}
+    family = max(counts, key=counts.__getitem__)
     if roots and "recordings" in families:  # scans and photos describe the recordings
-        files, fewer = families.pop("recordings"), list(families.values())
-    elif len(files) < CLEAR_MAJORITY * sum(map(len, families.values())):
-        kinds = " and ".join(f"{family} ({some(names_of(each), 2)})" for family, each in families.items())
-        raise ValueError(f"{source} mixes {kinds}. Choose with --pattern, as in '*{extension(files[0].name)}'.")
-    if others := others + [file.name for each in fewer for file in each]:
-        summary.note(f"Not read, as they are not {files[0].family} of a known format: {some(others)}.")
-    return files
+        family = "recordings"
+    elif counts[family] < CLEAR_MAJORITY * sum(counts.values()):
+        kinds = " and ".join(f"{family_noun(each)} ({some(found.names[mask], 2)})" for each, mask in families.items())
+        example = extension(found.names[families[family].argmax()])
+        raise ValueError(f"{source} mixes {kinds}. Choose with --pattern, as in '*{example}'.")
+    if len(others := found.names[~families[family]]):
+        notes.append(f"Not read, as they are not {family_noun(family)} of a known format: {some(others)}.")
+    return found.where(families[family])
 
 
-def _is_companion(name: str, names: set[str]) -> bool:
-    """Tell whether this file is read through another one."""
-    if ".fif" in name and (split := _LATER_SPLIT.search(name)):
-        return name[: split.start()] + ("" if split[0].startswith("-") else "01") + name[split.end() :] in names
-    return bool(_COMPANION.search(name))
+def _no_data_files(source: str, others: Array, selection: Selection) -> ValueError:
+    matching = f" match --pattern {selection.pattern}" if selection.pattern else ""
+    held = f" It holds {some(others, 3)}." if len(others) else ""
+    if set(map(extension, others)) & {*TABLE_EXTENSIONS}:
+        held += " A table of pixels needs --sample-shape, and a table of signals --sampling-rate."
+    return ValueError(f"No data files in {source}{matching}: {KNOWN}.{held}")
 
 
-def _chosen_entities(files: list[File], selection: Selection, summary: IngestSummary) -> list[File]:
-    for key, flag in (("ses", "--session"), ("task", "--task")):
-        asked = [word.removeprefix(f"{key}-") for word in selection.entities[key]]
-        values = [entity(file.name, key).removeprefix(f"{key}-") if f"{key}-" in file.name else "" for file in files]
-        present = sorted(set(values) - {""})
+def _with_neighbors(files: FileList, found: FileList) -> FileList:
+    """Attach the files that a reader looks for by name. They are copied with a file, and their changes are noticed."""
+    if files[0].family == "arrays" and (is_labels := np.strings.find(found.names, "idx1") >= 0).any():
+        labels = {each.name: (each,) for each in found[is_labels] if has_content(each)}
+        return FileList.of(file._replace(neighbors=labels.get(idx_labels_name(file.name), ())) for file in files)
+    if files[0].family != "recordings" or files[0].address:
+        return files
+    headers = {os.path.splitext(name)[0] for name in found.names if extension(name) in (".vhdr", ".set")}
+    by_stem: dict[str, list[File]] = defaultdict(list)
+    orphans: dict[str, list[File]] = defaultdict(list)  # by folder: data whose header has another name
+    tables: dict[tuple[str, str], list[File]] = defaultdict(list)  # by folder and first BIDS entity
+    for file in found:
+        stem, ending = os.path.splitext(file.name)
+        folder = posixpath.dirname(file.name)
+        if ending.lower() in (".eeg", ".vmrk", ".fdt", ".dat"):
+            (by_stem[stem] if stem in headers else orphans[folder]).append(file)
+        elif _FIF_PART.search(file.name):
+            by_stem[_FIF_PART.sub("", file.name)].append(file)
+        elif ending in (".tsv", ".json"):
+            tables[folder, "".join(_entities(file.name)[:1])].append(file)
+
+    def neighbors(file: File) -> tuple[File, ...]:
+        stem = os.path.splitext(file.name)[0]
+        own = by_stem.get(stem, []) + by_stem.get(_FIF_PART.sub("", file.name) if "_split-" in stem else file.name, [])
+        if stem in headers and not own:
+            own = orphans[posixpath.dirname(file.name)]
+        words = set(posixpath.basename(stem).split("_"))
+        parts = file.name.split("/")
+        folders = ["/".join(parts[:depth]) for depth in range(len(parts))]
+        candidates = (each for folder in folders for word in ("", *sorted(words)) for each in tables[folder, word])
+        own = own + [each for each in candidates if words.issuperset(_entities(each.name))]
+        return tuple(each for each in own if each.name != file.name)
+
+    return FileList.of(file._replace(neighbors=neighbors(file)) for file in files)
+
+
+def _entities(name: str) -> list[str]:
+    """Return what comes before the suffix of a BIDS name: a sidecar applies to the files that have all of these."""
+    return posixpath.basename(name).split("_")[:-1]
+
+
+def chosen_split(files: FileList, asked: Sequence[str], summary: IngestSummary) -> FileList | None:
+    """Return the files of the splits ``asked`` for, by their paths. None means that the files may mark their own."""
+    splits = path_splits(files.names) or [""]
+    if len(set(splits)) == 1 and files[0].family == "arrays":
+        return None
+    chosen = summary.chosen_splits(splits, asked)
+    return files.where(np.fromiter(map(chosen.__contains__, splits), bool))
+
+
+def chosen_entities(files: FileList, sessions: Sequence[str], tasks: Sequence[str], summary: IngestSummary) -> FileList:
+    """Return the files of the BIDS sessions and tasks that were asked for."""
+    for key, flag, words in (("ses", "--session", sessions), ("task", "--task", tasks)):
+        asked = [word.removeprefix(f"{key}-") for word in words]
+        marked = files.names[np.strings.find(files.names, f"{key}-") >= 0]
+        values = {name: entity(name, key).removeprefix(f"{key}-") for name in marked}
+        present = sorted(set(values.values()) - {""})
         if missing := [word for word in asked if word not in present]:
             raise ValueError(f"No file is named {key}-{missing[0]} ({flag}). There are: {some(present) or 'none'}.")
         if asked:
-            files = [file for file, value in zip(files, values, strict=True) if value in asked]
+            files = files.where(np.array([values.get(name) in asked for name in files.names]))
         elif key == "task" and len(present) > 1:
             summary.note(f"The tasks {some(present)} were put in one store. To take one: --task {present[0]}.")
     return files

@@ -1,6 +1,5 @@
-"""``ingest``: its arguments, and the promise that a store is written whole or not at all."""
+"""The entry points: ``ingest``, and reading a user's files as the input of a fitted model."""
 
-import os
 import shutil
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ntsdr_scale._runtime.redaction import hide_secrets
+from ntsdr_scale.exceptions import ReadingWarning
 from ntsdr_scale.ingestion.append import EarlierStore
 from ntsdr_scale.ingestion.arguments import _Default, checked_settings
 from ntsdr_scale.ingestion.files import PrivateFolder
@@ -17,7 +17,8 @@ from ntsdr_scale.ingestion.pipeline import Ingestion
 from ntsdr_scale.ingestion.readers.part import MAX_PIXELS
 from ntsdr_scale.ingestion.settings.like import Fitted, Like
 from ntsdr_scale.ingestion.summary import IngestSummary, some
-from ntsdr_scale.storage.output import StrPath, is_url, local_path, staged, store_kind
+from ntsdr_scale.storage.locations import Entry, Location, StorageOptions, StrPath, is_url
+from ntsdr_scale.storage.output import check_target, staged_store, store_kind, work_folder
 
 Names = str | Sequence[str] | None
 Sizes = str | int | Sequence[int] | None
@@ -88,7 +89,9 @@ def ingest(
 ) -> IngestSummary:
     """Read a file, a folder or an archive into a sample store.
 
-    The store changes only if the whole run succeeds. The formats are listed in docs/files.md.
+    The store changes only if the whole run succeeds. After a kill, the same call goes on where it stopped. The files
+    are read by the workers of the active dask client, or else on threads, and the store is the same either way. The
+    formats are listed in docs/files.md.
 
     Parameters
     ----------
@@ -231,43 +234,43 @@ def ingest(
     settings = checked_settings(
         {name: value for name, value in locals().items() if name not in ("source", "store", "like", "storage_options")}
     )
-    root, target = _existing(source, "source"), local_path(store)
-    label_path = None if labels is None else _label_path(labels, root)
-    summary = IngestSummary(str(root), str(target))
-    model = None if like is None else Like.of(like)
-    earlier = EarlierStore(target) if append and store_kind(target) == "samples" else None
-    inputs = [path for path in (root, label_path) if path]
-    with (
-        staged(store, kind="samples", overwrite=overwrite or append, inputs=inputs) as draft,
-        warnings.catch_warnings(),
-    ):
-        # Of large images and odd metadata: we have our own checks.
-        warnings.filterwarnings("ignore", module="PIL|pydicom")
-        Ingestion(root, label_path, settings, model, earlier, summary).write(draft)
+    origin, entry = _existing(source, "source", storage_options)
+    label_file = None
+    if labels is not None:
+        label_file = Location.of(labels, storage_options)
+        if entry.is_folder or not is_archive(origin.name) or not label_file.relative_to(origin):
+            _existing(labels, "label file", storage_options)  # a table in the archive is named photos.zip/labels.csv
+    output: dict[str, Any] = {"kind": "samples", "overwrite": overwrite or append, "storage_options": storage_options}
+    target = check_target(store, inputs=[path for path in (source, labels) if path is not None], **output)
+    summary = IngestSummary(str(origin), hide_secrets(target))
+    model = None if like is None else Like.of(like, storage_options)
+    is_extended = append and store_kind(target, storage_options) == "samples"
+    earlier = EarlierStore(target, storage_options) if is_extended else None
+    ingestion = Ingestion(origin, entry.is_folder, label_file, settings, model, earlier, summary)
+    with work_folder(target, kind="samples", storage_options=storage_options) as work, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="PIL|pydicom")  # of large images and odd metadata, which we check
+        contents = ingestion.read(work)
+        with staged_store(target, **output) as draft:
+            ingestion.commit(contents, draft)
     return summary
 
 
-def _absolute(path: StrPath) -> Path:
-    return Path(os.path.abspath(Path(path).expanduser()))  # links keep their names, which tell the format
-
-
-def _existing(path: StrPath, role: str) -> Path:
-    if is_url(path):
-        raise ValueError(f"The {role} {hide_secrets(path)} must be on a local or mounted disk. Download it first.")
-    if not (found := _absolute(path)).exists():
+def _existing(path: StrPath, role: str, storage_options: StorageOptions | None) -> tuple[Location, Entry]:
+    location = Location.of(path, storage_options)
+    if (entry := location.entry()) is None:
         raise FileNotFoundError(f"The {role} {hide_secrets(path)} does not exist. Check the path.")
-    return found
-
-
-def _label_path(labels: StrPath, source: Path) -> Path:
-    """A table in the source's archive is named as in photos.zip/labels.csv."""
-    if source.is_file() and is_archive(source.name) and source in _absolute(labels).parents:
-        return _absolute(labels)
-    return _existing(labels, "label file")
+    return location, entry
 
 
 class TemporaryStore(PrivateFolder):
-    """A sample store that is deleted with this object."""
+    """A sample store that is deleted with this object.
+
+    Attributes
+    ----------
+    path : Path
+        The store, in the system's temporary folder (TMPDIR).
+    summary : IngestSummary
+    """
 
     summary: IngestSummary
 
@@ -276,26 +279,56 @@ class TemporaryStore(PrivateFolder):
         return self.folder / "samples.zarr"
 
     def close(self) -> None:
+        """Delete the store now."""
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def is_user_files(location: StrPath, storage_options: Mapping[str, object] | None = None) -> bool:
-    """Tell whether a path is a data file, or a folder or an archive of them, rather than a store, a URL or nothing."""
+def is_user_files(location: StrPath, storage_options: StorageOptions | None = None) -> bool:
+    """Tell whether a path or a URL holds files for ``ingest``, rather than a zarr store or nothing.
+
+    Parameters
+    ----------
+    location : str or path-like
+    storage_options : dict, default=None
+        Options of the fsspec file system, for a URL.
+
+    Returns
+    -------
+    is_files : bool
+        True for a data file, and for a folder or an archive of them.
+    """
     from ntsdr_scale.storage.opening import is_store
 
-    path = Path(location).expanduser()
-    if is_url(location) or not path.exists():
+    source = Location.of(location, storage_options)
+    if is_archive(source.name) and (entry := source.entry()) and not entry.is_folder:
+        return is_url(location) or not is_store(location)
+    try:
+        keys = zarr_keys(source)
+    except PermissionError:  # opening it as a store explains this best
         return False
-    if path.is_file() and is_archive(path.name):
-        return not is_store(path)
-    keys = zarr_keys(str(path))
-    return (keys is None or bool(keys & {"multiscales", *OME_COLLECTIONS})) and holds_samples(path)
+    if keys is not None and not keys & {"multiscales", *OME_COLLECTIONS}:
+        return False
+    return (entry := source.entry()) is not None and holds_samples(source, entry)
 
 
 def read_files(source: StrPath, like: Fitted | StrPath, **options: Any) -> TemporaryStore:
-    """Ingest ``source`` like a model's own files, with labels only if it has them. ``options`` go to ``ingest``.
+    """Ingest files as a model's training files were, into a temporary store.
 
-    The store lies in the system's temporary folder (TMPDIR). What may make predictions wrong is a ``UserWarning``.
+    Labels are stored only if the files have them. Whatever ``ingest`` would note about the files, or leave out of
+    them, is a ``ReadingWarning``.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A file, a folder or an archive. It may be a URL.
+    like : estimator, str or path-like
+        A fitted model, or the path of a model or a store.
+    **options
+        Further arguments of ``ingest``.
+
+    Returns
+    -------
+    store : TemporaryStore
     """
     store = TemporaryStore()
     try:
@@ -307,7 +340,11 @@ def read_files(source: StrPath, like: Fitted | StrPath, **options: Any) -> Tempo
                 f"{error} Options go to `ntsdr ingest FILES new.zarr --like MODEL`; then use new.zarr."
             ) from error
         raise
-    lost = [f"Epochs were left out: {some(summary.lost_texts())}."] if summary.lost else []
-    for doubt in summary.doubts + lost:
-        warnings.warn(doubt, stacklevel=2)
+    messages = list(dict.fromkeys(summary.doubts + summary.file_notes))
+    if summary.lost:
+        messages.append(f"Epochs were left out: {some(summary.lost_texts())}.")
+    if summary.skipped:
+        messages.append(f"Skipped: {some(f'{name} ({reason})' for name, reason in summary.skipped.items())}.")
+    for message in messages:
+        warnings.warn(message, ReadingWarning, stacklevel=2)
     return store

@@ -1,7 +1,9 @@
 """What an ingest tells its user."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from itertools import islice
 
 from ntsdr_scale.ingestion.names import is_chosen
 
@@ -10,26 +12,75 @@ PREPROCESSING = ("bandpass", "notch", "resample", "reference", "baseline", "reje
 
 @dataclass
 class IngestSummary:
-    """What went into a sample store, and what did not. ``str`` gives it in words and ``to_dict`` for JSON."""
+    """What went into a sample store, and what did not.
+
+    ``str`` gives it in words.
+
+    Attributes
+    ----------
+    source, store : str
+        Their paths or URLs, without any credentials.
+    count : int
+        Number of samples in the store, including those of earlier runs.
+    added : int
+        Number of samples that this run added.
+    sample_shape : tuple of int
+    dtype : str
+    label_source : str or None
+        Where the labels came from.
+    response : {"classes", "continuous"} or None
+        None if there are no labels.
+    response_reason : str or None
+        Why the labels were taken as that kind.
+    class_counts : dict
+        Number of samples in each class.
+    group_count : int or None
+    skipped : dict
+        The reason for each file or sample that was left out.
+    unmatched : list of str
+        Names in the label table that match no sample.
+    repeated : list of str
+        Samples with several rows in the label table, which agree.
+    notes : list of str
+        Assumptions and conversions.
+    doubts : list of str
+        The notes that may mean wrong predictions.
+    lost : dict
+        Number of epochs that were left out, by class and by reason.
+    reading : dict
+        How the files were read, as the store records it.
+    file_notes : list of str
+        The notes about the files themselves, rather than their labels. ``predict`` gives these as warnings.
+    duplicates : int
+        Number of added samples that are exact copies of an earlier added sample.
+    duplicates_across : dict
+        For "classes", "groups" and "splits": the number of sets of copies that span more than one.
+    resumed : int
+        Number of files that an interrupted run had already read.
+    """
 
     source: str
     store: str
-    count: int = 0  # in the store, earlier samples included
+    count: int = 0
     added: int = 0
     sample_shape: tuple[int, ...] = ()
     dtype: str = ""
     label_source: str | None = None
-    response: str | None = None  # "classes" or "continuous"; None without labels
+    response: str | None = None
     response_reason: str | None = None
     class_counts: dict[str, int] = field(default_factory=dict)
     group_count: int | None = None
-    skipped: dict[str, str] = field(default_factory=dict)  # file or sample -> reason
-    unmatched: list[str] = field(default_factory=list)  # names in the table that fit no sample
-    repeated: list[str] = field(default_factory=list)  # samples with several rows, which agree
+    skipped: dict[str, str] = field(default_factory=dict)
+    unmatched: list[str] = field(default_factory=list)
+    repeated: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # the notes that may mean wrong predictions
-    lost: dict[str, dict[str, int]] = field(default_factory=dict)  # class -> reason -> epochs left out
-    reading: dict[str, object] = field(default_factory=dict)  # how the files were read, as the store records it
+    doubts: list[str] = field(default_factory=list)
+    lost: dict[str, dict[str, int]] = field(default_factory=dict)
+    reading: dict[str, object] = field(default_factory=dict)
+    file_notes: list[str] = field(default_factory=list)
+    duplicates: int = 0
+    duplicates_across: dict[str, int] = field(default_factory=dict)
+    resumed: int = 0
 
     def note(self, text: str) -> None:
         """Add a note, unless it is there already."""
@@ -41,6 +92,29 @@ class IngestSummary:
         self.note(text)
         if text not in self.doubts:
             self.doubts.append(text)
+
+    def count_lost(self, class_name: str, reason: str, count: int) -> None:
+        """Count epochs that were left out."""
+        reasons = self.lost.setdefault(class_name, {})
+        reasons[reason] = reasons.get(reason, 0) + count
+
+    def merge(self, other: "IngestSummary") -> None:
+        """Add what was noted, skipped and lost in other files."""
+        for note in other.notes:
+            self.note(note)
+        for doubt in other.doubts:
+            self.doubt(doubt)
+        self.skipped |= other.skipped
+        for class_name, reasons in other.lost.items():
+            for reason, count in reasons.items():
+                self.count_lost(class_name, reason, count)
+
+    @contextmanager
+    def noting_files(self) -> Iterator[None]:
+        """Count the notes that are added in the block among the ``file_notes``."""
+        before = len(self.notes)
+        yield
+        self.file_notes += self.notes[before:]
 
     def chosen_splits(self, splits: Iterable[str], asked: Sequence[str]) -> set[str]:
         """Return those of the samples' ``splits`` to keep. Say which were left out, or that several were joined."""
@@ -95,6 +169,8 @@ class IngestSummary:
         lines += [f"{title}: {some(names, 20)}" for title, names in lists.items() if names]
         if self.group_count:
             lines.append(f"Groups: {self.group_count:,}")
+        if self.resumed:
+            lines.append(f"Resumed: an interrupted run had already read {self.resumed:,} files.")
         return "\n".join(lines + self.notes)
 
 
@@ -108,9 +184,10 @@ def _setting_text(value: object) -> str:
 
 def some(names: Iterable[object], limit: int = 10) -> str:
     """List the first few names, and count the rest."""
-    listed = list(names)
-    rest = f" and {len(listed) - limit:,} more" if len(listed) > limit else ""
-    return ", ".join(str(name) for name in listed[:limit]) + rest
+    remaining = iter(names)
+    listed = ", ".join(map(str, islice(remaining, limit)))
+    rest = sum(1 for _ in remaining)
+    return f"{listed} and {rest:,} more" if rest else listed
 
 
 def size_text(shape: Iterable[int]) -> str:

@@ -1,27 +1,33 @@
-"""Writing a sample store: X a chunk at a time, then the labels and the description of the modes."""
+"""The arrays of a sample store: cutting samples into chunks, writing those, and describing them to zarr."""
 
 import copy
 import math
-import os
-import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ntsdr_scale._runtime.threads import stop_if_abandoned
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, StrPath, local_path, staged
+from ntsdr_scale.storage.locations import Location, StorageOptions, StrPath, is_url
+from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, chunk_key, is_reachable, local_path, staged_store
+from ntsdr_scale.storage.uploads import MARK, METADATA, Draft
 
 if TYPE_CHECKING:
     import zarr
-
+    from numcodecs import Blosc
 
 CHUNK_BYTES = 2 << 20
 READ_BYTES = 16 << 20
 COLUMN_CHUNK_ROWS = 1 << 16
 TEXT = np.dtypes.StringDType()
+COVARIATES = "covariates/"
 
 Mode = dict[str, Any]  # JSON: a "name", and perhaps "labels", "values" with a "unit", or where it runs "towards"
 
@@ -38,125 +44,300 @@ class Sliceable(Protocol):
     def __getitem__(self, rows: slice, /) -> ArrayLike: ...
 
 
-class SampleWriter:
-    """Collects samples of one shape into whole chunks. The dtype widens when later samples need it."""
+Values = Sliceable | ArrayLike
 
-    def __init__(self, draft: Path) -> None:
-        from ntsdr_scale.storage.format.records import create_group
 
-        self.draft = draft
-        self.group = create_group(draft)
-        self.count = 0
-        self._array: zarr.Array | None = None
-        self._chunk: Array = np.empty(0)
-        self._flushed = 0
+def write_samples(
+    store: StrPath,
+    X: Values,
+    y: Values | None = None,
+    *,
+    groups: Values | None = None,
+    ids: Values | None = None,
+    covariates: Mapping[str, Values] | Any | None = None,
+    modes: Sequence[Mapping[str, object] | str] | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions | None = None,
+) -> Path | str:
+    """Stream arrays into a sample store, with their values unchanged.
+
+    Parameters
+    ----------
+    store : str or path-like
+        The zarr store to write. It may be a URL.
+    X : array-like of shape (n_samples, ...)
+        A numpy array, a memory map, or an array of dask, zarr, xarray or h5py. It is read a block at a time. A masked
+        entry is an error.
+    y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+        Integers, text and booleans are classes. Floats are continuous.
+    groups : array-like of shape (n_samples,), default=None
+        The subject or session of each sample.
+    ids : array-like of shape (n_samples,), default=None
+        The name of each sample.
+    covariates : DataFrame or dict of arrays of shape (n_samples,), default=None
+        Columns that a fit can adjust for by name.
+    modes : list of str or dict, default=None
+        One entry for each axis of a sample: a name, ``{"name": "channel", "labels": [...]}`` or
+        ``{"name": "time", "values": [...], "unit": "s"}``.
+    overwrite : bool, default=False
+        Replace the store, if it exists.
+    storage_options : dict, default=None
+        Options of the fsspec file system, for a store at a URL.
+
+    Returns
+    -------
+    store : Path or str
+        The absolute path of the store, or its URL.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> from ntsdr_scale import open_store, write_samples
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     store = write_samples(f"{folder}/data.zarr", np.ones((4, 3, 2)), ["a", "b", "a", "b"])
+    ...     open_store(store).shape
+    (4, 3, 2)
+    """
+    samples = _opened(X)
+    if len(samples.shape) < 2 or 0 in samples.shape:
+        raise ValueError(f"X has shape {samples.shape}. It needs at least one sample, and the shape (n, p, ...).")
+    if covariates is not None and not hasattr(covariates, "items"):
+        raise TypeError("covariates need names. Give a DataFrame, or a dict of columns.")
+    given = {"y": y, "groups": groups, "ids": ids}
+    given |= {f"{COVARIATES}{name}": each for name, each in (() if covariates is None else covariates.items())}
+    columns = {
+        name: as_column(_loaded(each), name, samples.shape[0]) for name, each in given.items() if each is not None
+    }
+    described = describe_modes(modes, samples.shape[1:])
+    with staged_store(store, kind="samples", overwrite=overwrite, storage_options=storage_options) as draft:
+        chunk_numbers = count()
+
+        def write_chunk(chunk: Array) -> None:
+            ChunkGrid.of(chunk.shape[1:], chunk.dtype).write(draft.location, next(chunk_numbers), chunk)
+
+        cutter = ChunkCutter(write_chunk)
+        dtype = None
+        for block in _blocks(samples):
+            if np.ma.is_masked(block):
+                row = cutter.row + np.argwhere(np.ma.getmaskarray(block))[0, 0]
+                raise ValueError(f"Sample {row} of X has a masked entry. Fill it in, or drop that sample.")
+            dtype = stored_dtype(block.dtype) if dtype is None else dtype
+            if not np.can_cast(stored_dtype(block.dtype), dtype):
+                raise ValueError(f"X changes from {dtype} to {block.dtype} at sample {cutter.row}. Give it one dtype.")
+            cutter.add(np.asarray(block, dtype))
+        cutter.flush()
+        finish_store(draft, samples.shape[0], ChunkGrid.of(samples.shape[1:], np.dtype(dtype)), columns, described, {})
+    return str(store) if is_url(store) else local_path(store)
+
+
+class ChunkGrid(NamedTuple):
+    """The shape and dtype of the chunks of X."""
+
+    rows: int
+    sample_shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, sample_shape: tuple[int, ...], dtype: np.dtype) -> "ChunkGrid":
+        return cls(max(1, CHUNK_BYTES // (math.prod(sample_shape) * dtype.itemsize)), tuple(sample_shape), dtype)
 
     @property
-    def sample_shape(self) -> tuple[int, ...]:
-        return self._chunk.shape[1:]
+    def shape(self) -> tuple[int, ...]:
+        return self.rows, *self.sample_shape
 
-    @property
-    def dtype(self) -> np.dtype:
-        return self._chunk.dtype
+    def key(self, index: int) -> str:
+        return f"X/{chunk_key(index, len(self.shape))}"
+
+    def write(self, store: Location, index: int, samples: Array) -> None:
+        """Write a chunk. The last is filled up with zeros, as zarr does."""
+        if len(samples) < self.rows:
+            samples = np.concatenate([samples, np.zeros((self.rows - len(samples), *self.sample_shape), self.dtype)])
+        (store / self.key(index)).write(encode_chunk(samples))
+
+    def create_array(self, group: "zarr.Group", n_samples: int, axes: list[str] | None = None) -> "zarr.Array":
+        return _create_array(group, "X", (n_samples, *self.sample_shape), self.shape, self.dtype, axes)
+
+
+@cache
+def _codec() -> "Blosc":
+    from numcodecs import blosc
+
+    blosc.use_threads = False  # or all threads would take turns at one global context
+    return blosc.Blosc(cname="lz4", clevel=5, shuffle=blosc.Blosc.SHUFFLE)
+
+
+def encode_chunk(samples: Array) -> bytes:
+    """Compress samples as zarr does with the codecs of ``_create_array``."""
+    return bytes(_codec().encode(np.ascontiguousarray(samples, samples.dtype.newbyteorder("<"))))
+
+
+class ChunkCutter:
+    """Regroups blocks of samples into pieces that end where chunks do, or where the shape or the dtype changes."""
+
+    def __init__(self, emit: Callable[[Array], None], first_row: int = 0) -> None:
+        self.row = first_row
+        self._emit = emit
+        self._buffer: Array = np.empty(0)
+        self._filled = 0
+        self._kind: tuple[object, ...] = ()
 
     def add(self, block: Array) -> None:
         """Append ``block`` of shape (k, ...)."""
-        if self._array is None:
-            self._start(block.shape[1:], stored_dtype(block.dtype))
-        elif block.dtype != self.dtype:
-            wider = np.promote_types(stored_dtype(block.dtype), self.dtype)
-            if wider != self.dtype:
-                self.rewrite(lambda earlier: earlier.astype(wider))
+        if (kind := (block.shape[1:], block.dtype)) != self._kind:
+            self._kind = kind
+            grid = ChunkGrid.of(block.shape[1:], stored_dtype(block.dtype))
+            if (grid.shape, grid.dtype) != (self._buffer.shape, self._buffer.dtype):
+                self.flush()
+                self._buffer = np.empty(grid.shape, grid.dtype)
         while len(block):
-            used = self.count - self._flushed
-            taken, block = block[: len(self._chunk) - used], block[len(self._chunk) - used :]
-            self._chunk[used : used + len(taken)] = taken
-            self.count += len(taken)
-            if used + len(taken) == len(self._chunk):
-                self._flush()
+            room = len(self._buffer) - self.row % len(self._buffer)
+            taken, block = block[:room], block[room:]
+            self._buffer[self._filled : self._filled + len(taken)] = taken
+            self._filled += len(taken)
+            self.row += len(taken)
+            if len(taken) == room:
+                self.flush()
 
-    def rewrite(self, convert: Callable[[Array], Array]) -> None:
-        """Pass all samples so far through ``convert``, which may change their shape or dtype."""
-        import zarr
+    def flush(self) -> None:
+        if self._filled:
+            self._emit(self._buffer[: self._filled])
+            self._filled = 0
 
-        flushed, pending = self._flushed, self._chunk[: self.count - self._flushed]
-        aside = (self.draft / "X").rename(self.draft / "earlier")
-        self.clear()
-        for block in row_blocks(zarr.open_array(aside, mode="r"), flushed):
-            self.add(convert(block))
-        self.add(convert(pending))
-        shutil.rmtree(aside)
 
-    def keep_only(self, kept: Array) -> None:
-        """Take out the samples for which the booleans ``kept`` (count,) are False."""
-        seen = 0
+class Piece(NamedTuple):
+    """Consecutive samples that wait for their place in a store: a compressed file, or rows of an earlier store."""
 
-        def select(block: Array) -> Array:
-            nonlocal seen
-            seen += len(block)
-            return block[kept[seen - len(block) : seen]]
+    source: "Location | zarr.Array"
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    start: int = 0  # in the earlier store
 
-        self.rewrite(select)
+    def read(self) -> Array:
+        if not isinstance(self.source, Location):
+            return np.asarray(self.source[self.start : self.start + self.shape[0]])
+        return np.frombuffer(_codec().decode(self.source.read()), self.dtype.newbyteorder("<")).reshape(self.shape)
 
-    def clear(self) -> None:
-        """Forget all samples, with their shape and dtype."""
-        shutil.rmtree(self.draft / "X", ignore_errors=True)
-        self._array, self.count, self._flushed = None, 0, 0
 
-    def adopt(self, earlier: "zarr.Array", folder: Path) -> None:
-        """Begin with the samples of the zarr array ``earlier`` in ``folder``, sharing its full chunks if possible."""
-        array = self._start(earlier.shape[1:], stored_dtype(earlier.dtype))
-        ours, theirs = array.metadata.to_dict(), earlier.metadata.to_dict()
-        if all(ours[key] == theirs.get(key) for key in ("data_type", "chunk_grid", "chunk_key_encoding", "codecs")):
-            full = earlier.shape[0] // len(self._chunk)
-            for index in range(full):
-                key = earlier.metadata.encode_chunk_key((index, *(0 for _ in self.sample_shape)))
-                _link(folder / key, self.draft / "X" / key)
-            self.count = self._flushed = full * len(self._chunk)
-            array.resize((self.count, *self.sample_shape))
-        for start in range(self.count, earlier.shape[0], len(self._chunk)):
-            self.add(np.asarray(earlier[start : start + len(self._chunk)]))
+ChunkSources = list[tuple[Piece, slice | Array]]  # pieces, with the rows that a chunk takes of each
 
-    def finish(self, columns: Mapping[str, Array], modes: list[Mode], attributes: Mapping[str, Any]) -> None:
-        """Write the last chunk, the arrays with one row a sample, and the root's ``attributes`` beside our own."""
-        from ntsdr_scale.storage.opening import SAMPLES_VERSION
 
-        self._flush()
-        (self.draft / "X/zarr.json").unlink()  # the names of the axes can only be given to a new array
-        self._create("X", (self.count, *self.sample_shape), self._chunk.shape, self.dtype, _dimension_names(modes))
-        for name, values in columns.items():
-            chunks = (min(len(values), COLUMN_CHUNK_ROWS), *values.shape[1:])
-            self._create(name, values.shape, chunks, values.dtype, ["sample", "target"][: values.ndim])[:] = values
-        self.group.attrs.update({**attributes, MARK: {"kind": "samples", "version": SAMPLES_VERSION}, "modes": modes})
+def chunk_sources(pieces: Iterable[Piece], kept: Array, rows: int) -> Iterator[ChunkSources]:
+    """Yield the sources of each chunk of so many ``rows``, given a boolean for each sample of the pieces."""
+    sources: ChunkSources = []
+    room = rows
+    first = 0
+    for piece in pieces:
+        chosen = np.flatnonzero(kept[first : first + piece.shape[0]])
+        first += piece.shape[0]
+        while len(chosen):
+            taken, chosen = chosen[:room], chosen[room:]
+            is_run = taken[-1] - taken[0] + 1 == len(taken)
+            sources.append((piece, slice(int(taken[0]), int(taken[-1]) + 1) if is_run else taken))
+            room -= len(taken)
+            if not room:
+                yield sources
+                sources = []
+                room = rows
+    if sources:
+        yield sources
 
-    def _start(self, shape: tuple[int, ...], dtype: np.dtype) -> "zarr.Array":
-        self._chunk = np.empty((max(1, CHUNK_BYTES // (math.prod(shape) * dtype.itemsize)), *shape), dtype)
-        self._array = self._create("X", (0, *shape), self._chunk.shape, dtype)
-        return self._array
 
-    def _flush(self) -> None:
-        if self._array is None or self.count == self._flushed:
-            return
-        if self.count > self._array.shape[0]:  # by doubling, as each resize lists every chunk
-            self._array.resize((2 * self.count, *self.sample_shape))
-        self._array[self._flushed : self.count] = self._chunk[: self.count - self._flushed]
-        self._flushed = self.count
+@dataclass
+class CommitTask:
+    """Makes consecutive chunks of X from pieces. A piece that is a whole chunk is linked, or copied on the server."""
 
-    def _create(
-        self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype, axes: list[str] | None = None
-    ) -> "zarr.Array":
-        from zarr.codecs import BloscCodec
+    store: Location
+    grid: ChunkGrid
+    chunks: list[tuple[int, ChunkSources]]
 
-        return self.group.create_array(
-            name,
-            shape=shape,
-            chunks=chunks,
-            dtype=str if dtype.kind == "T" else dtype,
-            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
-            dimension_names=axes,
-            attributes={ALL_CHUNKS_WRITTEN: True},
-            config={"write_empty_chunks": True},
-        )
+    def on_worker(self) -> int | None:
+        """Return None if this machine cannot see the store, and the client must do it."""
+        return self() if is_reachable(self.store) else None
+
+    def __call__(self) -> int:
+        last: tuple[Piece, Array] | None = None  # a piece may end one chunk and begin the next
+        for index, sources in self.chunks:
+            stop_if_abandoned()
+            piece, rows = sources[0]
+            is_chunk = (piece.shape, piece.dtype) == (self.grid.shape, self.grid.dtype)
+            is_whole = isinstance(rows, slice) and rows == slice(0, self.grid.rows)
+            if is_chunk and is_whole and isinstance(piece.source, Location):
+                piece.source.copy_to(self.store / self.grid.key(index))
+                continue
+            blocks = []
+            for piece, rows in sources:
+                if last is None or last[0] is not piece:
+                    last = piece, piece.read()
+                block = last[1][rows].astype(self.grid.dtype, copy=False)
+                is_gray = block.ndim < len(self.grid.shape)  # among color images
+                blocks.append(np.repeat(block[..., None], 3, axis=-1) if is_gray else block)
+            self.grid.write(self.store, index, np.concatenate(blocks))
+        return len(self.chunks)
+
+
+def finish_store(
+    draft: Draft,
+    n_samples: int,
+    grid: ChunkGrid,
+    columns: Mapping[str, Array],
+    modes: list[Mode],
+    attributes: Mapping[str, Any],
+) -> None:
+    """Write the arrays with one row a sample, and give the draft its metadata, with ``attributes`` at the root."""
+    import zarr
+
+    from ntsdr_scale.storage.opening import SAMPLES_VERSION
+
+    covariates = _covariate_keys(name.removeprefix(COVARIATES) for name in columns if name.startswith(COVARIATES))
+    attributes = {**attributes, MARK: {"kind": "samples", "version": SAMPLES_VERSION}, "modes": modes}
+    if covariates:
+        attributes["covariates"] = covariates
+    files: dict[str, Any] = {}  # zarr writes here, and each chunk moves on to the draft at once
+    group = zarr.create_group(zarr.storage.MemoryStore(files), attributes=attributes, zarr_format=3)
+    grid.create_array(group, n_samples, _dimension_names(modes))
+    for name, values in columns.items():
+        path = COVARIATES + covariates[name.removeprefix(COVARIATES)] if name.startswith(COVARIATES) else name
+        chunks = (min(len(values), COLUMN_CHUNK_ROWS), *values.shape[1:])
+        array = _create_array(group, path, values.shape, chunks, values.dtype, ["sample", "target"][: values.ndim])
+        for index, start in enumerate(range(0, len(values), COLUMN_CHUNK_ROWS)):
+            array[start : start + COLUMN_CHUNK_ROWS] = values[start : start + COLUMN_CHUNK_ROWS]
+            key = f"{path}/{chunk_key(index, values.ndim)}"
+            (draft.location / key).write(files.pop(key).to_bytes())
+    draft.metadata = {key: value.to_bytes() for key, value in files.items() if key.endswith(METADATA)}
+
+
+def _create_array(
+    group: "zarr.Group",
+    name: str,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    dtype: np.dtype,
+    axes: list[str] | None,
+) -> "zarr.Array":
+    from zarr.codecs import BloscCodec
+
+    return group.create_array(
+        name,
+        shape=shape,
+        chunks=chunks,
+        dtype=str if dtype.kind == "T" else dtype,
+        compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+        dimension_names=axes,
+        attributes={ALL_CHUNKS_WRITTEN: True},
+        config={"write_empty_chunks": True},
+    )
+
+
+def _covariate_keys(names: Iterable[str]) -> dict[str, str]:
+    """Give each covariate a name for its array that is valid, and distinct, on any file system and in any URL."""
+    keys: dict[str, str] = {}
+    for name in names:
+        key = re.sub(r"[^A-Za-z0-9_-]", "_", name).lstrip("_")[:100] or "covariate"
+        while key.lower() in map(str.lower, keys.values()):
+            key += "_"
+        keys[name] = key
+    return keys
 
 
 def _dimension_names(modes: list[Mode]) -> list[str]:
@@ -164,7 +345,7 @@ def _dimension_names(modes: list[Mode]) -> list[str]:
     names = ["sample"]
     for mode in modes:
         name = str(mode["name"])
-        while name in (*names, "target", "X", "y", "groups", "ids"):
+        while name in (*names, "target", "X", "y", "groups", "ids", "recordings", "onsets"):
             name += "_axis"
         names.append(name)
     return names
@@ -232,58 +413,6 @@ def describe_modes(modes: Sequence[Mapping[str, Any] | str] | None, shape: Seque
             if len(mode[key]) != size:
                 raise ValueError(f"The mode {mode['name']} has size {size} but {len(mode[key])} {key}. Give {size}.")
     return described
-
-
-def _link(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        os.link(source, target)
-    except OSError:  # FAT and some network file systems have no hard links
-        shutil.copyfile(source, target)
-
-
-Values = Sliceable | ArrayLike
-
-
-def write_samples(
-    store: StrPath,
-    X: Values,
-    y: Values | None = None,
-    *,
-    groups: Values | None = None,
-    ids: Values | None = None,
-    modes: Sequence[Mapping[str, object] | str] | None = None,
-    overwrite: bool = False,
-) -> Path:
-    """Stream arrays into a sample store, as they are, and return its absolute path.
-
-    Parameters
-    ----------
-    X : array of shape (n, ...)
-        numpy, a memory map, dask, zarr or h5py. It is read a block at a time. A masked entry is an error.
-    y : array of shape (n,) or (n, k), optional
-        Integers, text and booleans are classes. Floats are continuous.
-    groups, ids : arrays of shape (n,), optional
-    modes : one entry for each axis of a sample, optional
-        A name, ``{"name": "channel", "labels": [...]}`` or ``{"name": "time", "values": [...], "unit": "s"}``.
-    """
-    samples = _opened(X)
-    if len(samples.shape) < 2 or 0 in samples.shape:
-        raise ValueError(f"X has shape {samples.shape}. It needs at least one sample, and the shape (n, p, ...).")
-    given = {"y": y, "groups": groups, "ids": ids}
-    columns = {
-        name: as_column(_loaded(each), name, samples.shape[0]) for name, each in given.items() if each is not None
-    }
-    described = describe_modes(modes, samples.shape[1:])
-    with staged(store, kind="samples", overwrite=overwrite) as draft:
-        writer = SampleWriter(draft)
-        for block in _blocks(samples):
-            if np.ma.is_masked(block):
-                row = writer.count + np.argwhere(np.ma.getmaskarray(block))[0, 0]
-                raise ValueError(f"Sample {row} of X has a masked entry. Fill it in, or drop that sample.")
-            writer.add(np.asarray(block))
-        writer.finish(columns, described, {})
-    return local_path(store)
 
 
 def _opened(values: Values) -> Sliceable:

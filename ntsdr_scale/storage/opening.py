@@ -25,7 +25,7 @@ from ntsdr_scale.storage.checked import CheckedStore, address
 from ntsdr_scale.storage.locations import RetryPolicy, StorageOptions, StrPath, absolute_path, is_url, open_file_system
 from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, UNFINISHED
 
-SAMPLES_VERSION = 1
+SAMPLES_VERSION = 2
 LARGE_CHUNK_BYTES = 2**19
 ROLES = ("X", "y", "groups", "ids")
 EPOCH_ROLES = ("recordings", "onsets")
