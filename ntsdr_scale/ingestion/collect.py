@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ntsdr_scale._runtime.progress import Advance
-from ntsdr_scale._runtime.threads import stop_if_abandoned
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.files import File, FileList, batched, fetched
 from ntsdr_scale.ingestion.geometry import Resizing, SampleGeometry, merge_settled
@@ -22,7 +21,7 @@ from ntsdr_scale.ingestion.readers.images import SMALL_PNG_BYTES, decode_small_p
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.readers.pixels import image_part
 from ntsdr_scale.ingestion.summary import IngestSummary, some
-from ntsdr_scale.ingestion.writer import TEXT, ChunkCutter, Piece, encode_chunk
+from ntsdr_scale.ingestion.writer import TEXT, ChunkCutter, Piece, encode_chunk, stop_if_abandoned
 from ntsdr_scale.storage.locations import Location, StorageError
 from ntsdr_scale.storage.output import is_reachable
 
@@ -170,10 +169,10 @@ def read_parts(
         is_small = (file.size <= SMALL_PNG_BYTES and file.name[-4:].lower() == ".png" for file in batch)
         starts = [file.head(SMALL_PNG_BYTES) if small else b"" for file, small in zip(batch, is_small, strict=True)]
         for file, image in zip(batch, decode_small_pngs(starts, options.max_pixels), strict=True):
-            stop_if_abandoned()
             if image is not None:
                 yield file, image_part(image, options, [])
             else:
+                stop_if_abandoned()
                 yield file, opened.pop(file.name, None) or read_part(file, options)
 
 

@@ -140,6 +140,7 @@ class Ingestion:
             annotations=known.get("annotations"),
             annotations_required="annotations" in typed,
             encoding=typed.get("encoding"),
+            decimal=typed.get("decimal"),
             max_inflated=typed.get("max_inflated"),
         )
         with summary.noting_files():

@@ -243,7 +243,7 @@ def ingest(
     output: dict[str, Any] = {"kind": "samples", "overwrite": overwrite or append, "storage_options": storage_options}
     target = check_target(store, inputs=[path for path in (source, labels) if path is not None], **output)
     summary = IngestSummary(str(origin), hide_secrets(target))
-    model = None if like is None else Like.of(like, storage_options)
+    model = None if like is None else Like.of(like)
     is_extended = append and store_kind(target, storage_options) == "samples"
     earlier = EarlierStore(target, storage_options) if is_extended else None
     ingestion = Ingestion(origin, entry.is_folder, label_file, settings, model, earlier, summary)

@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +14,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ntsdr_scale._runtime.threads import stop_if_abandoned
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.storage.locations import Location, StorageOptions, StrPath, is_url
 from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, chunk_key, is_reachable, local_path, staged_store
@@ -241,6 +241,14 @@ def chunk_sources(pieces: Iterable[Piece], kept: Array, rows: int) -> Iterator[C
                 room = rows
     if sources:
         yield sources
+
+
+def stop_if_abandoned() -> None:
+    """End a dask task that nobody waits for any more. Without dask this spares an import of scipy."""
+    if "dask" in sys.modules:
+        from ntsdr_scale._runtime import threads
+
+        threads.stop_if_abandoned()
 
 
 @dataclass
