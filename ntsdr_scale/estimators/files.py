@@ -9,7 +9,7 @@ from ntsdr_scale.storage.locations import StorageOptions, StrPath
 from ntsdr_scale.storage.output import store_kind
 
 if TYPE_CHECKING:
-    from ntsdr_scale.ingestion.settings.like import Fitted
+    from ntsdr_scale.ingestion.like import Fitted
 
 
 def holds_files(path: StrPath, storage_options: StorageOptions | None = None) -> bool:

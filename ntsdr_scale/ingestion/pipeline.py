@@ -16,7 +16,6 @@ from ntsdr_scale.ingestion.archives import Archive
 from ntsdr_scale.ingestion.arguments import LABEL_SOURCES, Settings, asked_columns, check_family, read_options
 from ntsdr_scale.ingestion.collect import Collector, ReadPlan, SurveyTask, read_part
 from ntsdr_scale.ingestion.files import File, FileList, batched
-from ntsdr_scale.ingestion.finding.series import select_scans
 from ntsdr_scale.ingestion.formats import LABEL_READERS, is_archive
 from ntsdr_scale.ingestion.geometry import Resizing, SampleGeometry
 from ntsdr_scale.ingestion.labels.columns import (
@@ -28,9 +27,10 @@ from ntsdr_scale.ingestion.labels.columns import (
     subjects_or_files,
 )
 from ntsdr_scale.ingestion.labels.label_files import LabelArray, LabelTable
+from ntsdr_scale.ingestion.like import Like, inherited_settings, record
 from ntsdr_scale.ingestion.listing import Selection, chosen_entities, chosen_split, list_files
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
-from ntsdr_scale.ingestion.settings.like import Like, inherited_settings, record
+from ntsdr_scale.ingestion.scans import select_scans
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.ingestion.tables import read_table
 from ntsdr_scale.ingestion.tasks import MAX_THREADS, TaskRunner, cut_files, read_files_in_tasks, useful_threads
@@ -337,10 +337,10 @@ def count_duplicates(digests: Array, columns: dict[str, Array], splits: Array | 
     def examples(pairs: Array) -> str:
         return some(f"{ids[later[pair]]} = {ids[earlier[pair]]}" for pair in pairs[np.argsort(later[pairs])[:3]])
 
-    summary.note(
+    notes = [
         f"{len(repeats):,} of {len(digests):,} samples are exact copies of others, such as "
         f"{examples(np.arange(len(repeats)))}. All were kept."
-    )
+    ]
     classes = columns.get("y") if summary.response == "classes" else None
     for name, values, consequence in (
         ("classes", classes, "Some of their labels must be wrong."),
@@ -353,4 +353,5 @@ def count_duplicates(digests: Array, columns: dict[str, Array], splits: Array | 
         if count := len(np.unique(ordered[repeats[differing]])):
             summary.duplicates_across[name] = count
             sets = "1 set of copies lies" if count == 1 else f"{count:,} sets of copies lie"
-            summary.note(f"{sets} in different {name}, such as {examples(differing)}. {consequence}")
+            notes.append(f"{sets} in different {name}, such as {examples(differing)}. {consequence}")
+    summary.notes[:0] = notes

@@ -12,10 +12,10 @@ from ntsdr_scale.ingestion.append import EarlierStore
 from ntsdr_scale.ingestion.arguments import _Default, checked_settings
 from ntsdr_scale.ingestion.files import PrivateFolder
 from ntsdr_scale.ingestion.formats import is_archive
+from ntsdr_scale.ingestion.like import Fitted, Like
 from ntsdr_scale.ingestion.listing import OME_COLLECTIONS, holds_samples, zarr_keys
 from ntsdr_scale.ingestion.pipeline import Ingestion
 from ntsdr_scale.ingestion.readers.part import MAX_PIXELS
-from ntsdr_scale.ingestion.settings.like import Fitted, Like
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.storage.locations import Entry, Location, StorageOptions, StrPath, is_url
 from ntsdr_scale.storage.output import check_target, staged_store, store_kind, work_folder
@@ -243,7 +243,7 @@ def ingest(
     output: dict[str, Any] = {"kind": "samples", "overwrite": overwrite or append, "storage_options": storage_options}
     target = check_target(store, inputs=[path for path in (source, labels) if path is not None], **output)
     summary = IngestSummary(str(origin), hide_secrets(target))
-    model = None if like is None else Like.of(like)
+    model = None if like is None else Like.of(like, storage_options)
     is_extended = append and store_kind(target, storage_options) == "samples"
     earlier = EarlierStore(target, storage_options) if is_extended else None
     ingestion = Ingestion(origin, entry.is_folder, label_file, settings, model, earlier, summary)

@@ -1,1 +1,0 @@
-"""Which files there are to read, in a folder or an archive."""

@@ -1,1 +1,0 @@
-"""Reading the files in order, and bringing their samples to one form."""

@@ -1,1 +1,0 @@
-from ntsdr_scale.ingestion.collect import Samples  # noqa: F401  # TEMPORARY

@@ -1,1 +1,0 @@
-"""The arguments of ``ingest``: checked, recorded in a store, and taken from a model."""
