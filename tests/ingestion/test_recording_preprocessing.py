@@ -140,11 +140,47 @@ def test_events_are_renamed_and_merged_by_name_or_tag():
     assert run(events=events)[1]["y"].tolist() == ["standard", "standard", "target", "rest"]
 
 
-def test_events_that_fall_together_must_be_of_one_class():
-    make_raw(marks=MARKS | {3.001: "c"}).save("in/a_raw.fif")
-    with pytest.raises(ValueError, match="b, c fall together at 3 s"):
-        run()
+def test_events_at_one_onset_are_merged_as_by_mne_or_counted_if_asked_for():
+    raw = make_raw(marks=MARKS | {3.001: "c"})
+    raw.save("in/a_raw.fif", fmt="double")
+    epochs = mne.Epochs(raw, *mne.events_from_annotations(raw), baseline=None, event_repeated="merge")
+    names = {code: name for name, code in epochs.event_id.items()}
+    store = run()[1]
+    assert_array_equal(store["X"], epochs.get_data())
+    assert store["y"].tolist() == [names[code] for code in epochs.events[:, 2]] == ["a", "b/c", "a", "b"]
     assert run(events={"b": "x", "c": "x"})[1]["y"].tolist() == ["x", "x"]
+    assert run(events="b,c")[0].lost == {"b/c": {"at one onset": 1}}
+
+
+@pytest.mark.parametrize("name", ["bad", "badge", "edge", "Edge_left", "BADGE"])
+def test_an_event_may_begin_like_a_mark_of_bad_data(name):
+    make_raw(marks={1: "a", 1.1: name, 4: name}).save("in/a_raw.fif")
+    assert run()[1]["y"].tolist() == ["a", name, name]
+
+
+def test_a_bad_span_is_pointed_out_and_is_an_event_if_asked_for():
+    raw = make_raw(marks={1: "good", 3: "good"})
+    raw.annotations.append([3.1, 6], 0.5, "bad")
+    raw.save("in/a_raw.fif")
+    summary = run()[0]
+    assert summary.class_counts == {"good": 1} and "'bad' was taken to mark bad data" in str(summary)
+    assert run(events="good,bad")[0].class_counts == {"bad": 2, "good": 2}
+
+
+def test_a_no_break_space_in_an_event_is_a_space():
+    make_raw(marks={1: "left hand", 3: "left\xa0hand", 5: "left hand\xa0"}).save("in/a_raw.fif")
+    assert run()[0].class_counts == {"left hand": 3}
+
+
+def test_joined_recordings_are_resampled_apart_as_by_mne():
+    raw = mne.concatenate_raws([session(), session().apply_function(lambda row: row + 0.02)])
+    assert_allclose(run_saved(raw, resample=100), by_mne(raw, resample=100), rtol=0, atol=1e-15)
+
+
+def test_missing_values_do_not_ring_through_resampling():
+    signal = np.full((3, 1000), 0.02)
+    signal[1, 361:403] = np.nan
+    assert_allclose(run_saved(make_raw(signal), resample=64), np.full((4, 3, 46), 0.02), atol=1e-8)
 
 
 @pytest.mark.parametrize(

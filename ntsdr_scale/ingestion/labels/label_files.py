@@ -11,12 +11,20 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.arguments import Settings, asked_columns
 from ntsdr_scale.ingestion.collect import Samples
-from ntsdr_scale.ingestion.files import File, names_of, reader_module
+from ntsdr_scale.ingestion.files import File, names_of
+from ntsdr_scale.ingestion.formats import reader_module
 from ntsdr_scale.ingestion.labels.response import RawLabels, SampleMetadata
 from ntsdr_scale.ingestion.names import NUMBERED_NAME, NameIndex, are_splits, captured, entity
 from ntsdr_scale.ingestion.readers.containers import FLAGS, USUAL_NAMES, column_of, find_variable
+from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
+    ROWS_SUFFIX,
+    TimeColumns,
+    is_interval_table,
+    parse_intervals,
+)
+from ntsdr_scale.ingestion.readers.recordings.pairing import split_table
 from ntsdr_scale.ingestion.summary import IngestSummary, some
-from ntsdr_scale.ingestion.tables import ID_NAME, LABEL_NAMES, SUBJECT_NAME, Table, fold, plain_spaces
+from ntsdr_scale.ingestion.tables import ID_NAME, LABEL_NAMES, SUBJECT_NAME, Table, fold, is_number, plain_spaces
 from ntsdr_scale.ingestion.writer import TEXT
 
 SAMPLED_ROWS = 500
@@ -124,6 +132,8 @@ class LabelTable:
     def choose_files(self, files: Sequence[File], passed_over: Sequence[str], folder: Path) -> Sequence[File]:
         """If the table names files, join now, so that a mistake shows before any is read."""
         names = [name.rstrip("/") for name in names_of(files)]
+        if "epoch_length" in self.settings and (annotated := self._attach_intervals(files, names)) is not None:
+            return annotated
         rows = self._join(NameIndex(names, folder)) or self._join_owners(names_of(files), folder)
         if rows is None:
             if all(file.reader == "pictures.images" for file in files):
@@ -140,10 +150,7 @@ class LabelTable:
                     f"Correct the table, or leave those files out with --skip-bad.{self.summary.split_hint()}"
                 )
             self.summary.skipped |= dict.fromkeys(lost, f"no row in {self.table.path.name}")
-        if self.split_column is not None and (asked := self.settings.get("split")):
-            splits = self.table.column(self.split_column)
-            chosen = self.summary.chosen_splits((splits[row] for row in rows if row >= 0), asked)
-            rows = [row if splits[row] in chosen else -1 for row in rows]
+        rows = [row if keep else -1 for row, keep in zip(rows, self._rows_of_split(rows), strict=True)]
         self._file_rows = [row for row in rows if row >= 0]
         return [file for file, row in zip(files, rows, strict=True) if row >= 0]
 
@@ -192,6 +199,49 @@ class LabelTable:
             subjects=subjects,
             covariates={role: raw([column]) for role, column in self.covariate_columns.items()},
         )
+
+    def _attach_intervals(self, files: Sequence[File], names: list[str]) -> list[File] | None:
+        """Give each recording its rows, if this is a table of file, start, end and label."""
+        table = self.table
+        times = TimeColumns.of(table.header)
+        if times is None or len(self.label_columns) > 1 or not is_interval_table(table):
+            return None
+        how = self.settings.get("decimal"), next(iter(self.label_columns), None)
+        divided = split_table(table, names, *how)
+        if divided is None and len(files) == 1:
+            divided = [(table.path.name + ROWS_SUFFIX, parse_intervals(table, *how).to_bytes())], [0], []
+        if divided is None or max(divided[1]) < 0:
+            return None
+        sidecars, rows, unmatched = divided
+        # A table of subjects may give the onset and duration of an illness, or the dates of a recording.
+        is_one_a_file = min(rows) >= 0 and len(table.rows) == len(rows) + len(unmatched)
+        if (
+            is_one_a_file
+            and "unmarked" not in self.settings
+            and not (times.end is not None and all(map(is_number, table.column(times.end))))
+        ):
+            self.summary.note(
+                f"{table.path.name} labels whole files. If its rows are intervals, give it as --annotations."
+            )
+            return None
+        self.has_intervals = True
+        self.label_columns = []
+        self._choose_subjects()
+        self.summary.unmatched = unmatched
+        self.summary.note(
+            f"The rows of {table.path.name} were taken as intervals, from its column {table.header[times.start]}."
+        )
+        kept = self._rows_of_split(rows)
+        self._file_rows = [row for row, keep in zip(rows, kept, strict=True) if keep]
+        return [file._replace(sidecars=(each,)) for file, each, keep in zip(files, sidecars, kept, strict=True) if keep]
+
+    def _rows_of_split(self, rows: list[int]) -> list[bool]:
+        """Tell which of these rows are of the split that was asked for. Row -1 is of none."""
+        if self.split_column is None or not (asked := self.settings.get("split")):
+            return [True] * len(rows)
+        splits = self.table.column(self.split_column)
+        chosen = self.summary.chosen_splits((splits[row] for row in rows if row >= 0), asked)
+        return [row >= 0 and splits[row] in chosen for row in rows]
 
     def _free_columns(self) -> list[int]:
         return [at for at in range(len(self.table.header)) if at not in self.label_columns]

@@ -411,16 +411,25 @@ def read_table(
     data: bytes, path: Path, asked: list[str], sheet: str | None, encoding: str | None, notes: list[str]
 ) -> Table:
     """Read the bytes of the table at ``path``, whose header should hold the names in ``asked``."""
+    rows, delimiter = table_rows(data, path, sheet, encoding, notes)
+    if data.startswith(PARQUET_MARK):
+        return Table(path, rows[0][1], rows[1:], delimiter, 1)
+    return _below_titles(rows, delimiter, path, asked)
+
+
+def table_rows(
+    data: bytes, path: Path, sheet: str | None, encoding: str | None, notes: list[str]
+) -> tuple[list[Row], str]:
+    """Return all rows of a table in any format that are not empty, and the delimiter, which only text has."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old .xls or a locked workbook. Save it as .xlsx or CSV, with no password.")
     if data.startswith(b"\x1f\x8b"):
         raise ValueError(f"{path} is compressed. Unpack it first.")
     if data.startswith(PARQUET_MARK):
-        (_, header), *body = parquet_rows(data, path)
-        return Table(path, header, body, "", 1)
+        return parquet_rows(data, path), ""
     if data.startswith(b"PK\x03\x04"):
-        return _below_titles(workbook_rows(data, path, sheet, notes), "", path, asked)
-    return _below_titles(*text_rows(data, path, encoding, notes), path, asked)
+        return workbook_rows(data, path, sheet, notes), ""
+    return text_rows(data, path, encoding, notes)
 
 
 def _below_titles(rows: list[Row], delimiter: str, path: Path, asked: list[str]) -> Table:

@@ -4,19 +4,29 @@ Several threads may read at once.
 """
 
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import mne
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.ingestion.formats import reader_of
 from ntsdr_scale.ingestion.readers.containers import FLAGS
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
-from ntsdr_scale.ingestion.readers.recordings import bids
-from ntsdr_scale.ingestion.readers.recordings.events import classify, distinct_rows, find_events
+from ntsdr_scale.ingestion.readers.recordings import INTERVALS
+from ntsdr_scale.ingestion.readers.recordings.events import (
+    Events,
+    classify,
+    find_events,
+    is_marker,
+    merge_simultaneous,
+    no_such_event,
+    note_source,
+    use_event_channel,
+)
 from ntsdr_scale.ingestion.readers.recordings.formats import open_recording
+from ntsdr_scale.ingestion.readers.recordings.intervals import EpochPlan, overlapping, plan_consecutive
 from ntsdr_scale.ingestion.readers.recordings.preprocessing import (
     Filtering,
     baseline_span,
@@ -31,7 +41,9 @@ from ntsdr_scale.ingestion.readers.recordings.recording import (
     reader_errors,
     select_channels,
 )
+from ntsdr_scale.ingestion.readers.recordings.sidecars import apply_sidecars
 from ntsdr_scale.ingestion.summary import some
+from ntsdr_scale.ingestion.tables import SUBJECT_NAME, fold, plain_spaces
 from ntsdr_scale.ingestion.writer import Mode, rows_per_read
 
 DEFAULT_TMIN = -0.2
@@ -47,117 +59,162 @@ _JOIN = re.compile("(?i)edge|new segment|boundary$")
 class EpochSet:
     """Every epoch of a file, chosen or not."""
 
+    plan: EpochPlan
     times: Array
+    rate: float
     read: Callable[[Array], Array]  # rows -> (rows, channels, times)
     chosen: Array  # rows
-    total: int
-    classes: Array | None
-    columns: dict[str, Array]  # what the file, or its table of events, says of each epoch
-    absent: list[str]  # the entries of ``events`` that fit nothing
-    drop_reasons: dict[str, Array] = field(default_factory=dict)  # reason -> which epochs cannot be used
-    settled: dict[str, object] = field(default_factory=dict)
+    onsets: Array | None  # seconds from the start of the recording to each epoch's event, or else to its start
 
 
 def read_epochs(path: str, options: ReadOptions) -> Part:
     """Open, preprocess and cut one file, and count the epochs that it loses."""
-    recording = open_recording(path)
-    bids.apply_sidecars(recording, path)
-    selection = select_channels(recording, options)
+    recording = open_recording(path, options)
+    apply_sidecars(recording, path, options)
     source = recording.source
+    if options.event_column and reader_of(path) == "recordings" and isinstance(source, mne.io.BaseRaw):
+        use_event_channel(recording, options)
+    selection = select_channels(recording, options)
     if isinstance(source, mne.BaseEpochs):
-        cut = cut_epochs(recording, selection, options)
+        epochs = cut_epochs(recording, selection, options)
         step = rows_per_read((len(source.ch_names), len(source.times)), 8)
     else:
-        cut = cut_recording(recording, selection, options)
-        step = rows_per_read((len(selection.labels), len(cut.times)), 8)
+        epochs = cut_recording(recording, selection, options)
+        step = rows_per_read((len(selection.labels), len(epochs.times)), 8)
 
     def blocks(rows: Array) -> Iterator[Array]:
-        return (cut.read(rows[start : start + step]) for start in range(0, len(rows), step))
+        return (epochs.read(rows[start : start + step]) for start in range(0, len(rows), step))
 
-    rows = cut.chosen
-    lost = Counter[tuple[str, str]]()
-    classes = np.full(cut.total, "") if cut.classes is None else cut.classes
-    for reason, faulty in cut.drop_reasons.items():
-        lost.update((name, reason) for name in classes[rows[faulty[rows]]].tolist())
-        rows = rows[~faulty[rows]]
+    plan = epochs.plan
+    rows = epochs.chosen
+    classes = np.full(len(plan.starts), "") if plan.classes is None else plan.classes
+    for reason, dropped in plan.drop_reasons.items():
+        plan.lost.update((name, reason) for name in classes[rows[dropped[rows]]].tolist())
+        rows = rows[~dropped[rows]]
     if options.reject and rows.size:
         sizes = np.concatenate([np.ptp(block, axis=2)[:, selection.checked] for block in blocks(rows)])
         too_large = (sizes > options.reject).any(axis=1)
-        lost.update((name, "over --reject") for name in classes[rows[too_large]].tolist())
+        plan.lost.update((name, "over --reject") for name in classes[rows[too_large]].tolist())
         rows = rows[~too_large]
 
     modes: list[Mode] = [
         {"name": "channel", "labels": selection.labels},
-        {"name": "time", "values": cut.times.tolist(), "unit": "s"},
+        {"name": "time", "values": epochs.times.tolist(), "unit": "s"},
     ]
-    part = Part((len(selection.labels), len(cut.times)), blocks(rows), modes, rows.tolist(), cut.total)
-    part.label_source = "events"
-    part.lost = lost
-    part.settled = cut.settled
-    part.notes = recording.notes
-    part.doubts = recording.doubts
-    part.absent = [("--events", word) for word in cut.absent] + [("--drop-channels", word) for word in selection.absent]
-    if options.wants_labels and cut.classes is not None:
-        part.columns["y"] = cut.classes[rows]
-    for role, asked in options.columns.items():
-        part.columns[role] = _column(cut, path, asked, FLAGS[role])[rows]
-        if role == "y":
-            part.label_source = f"the metadata column {some(asked)}"
-            part.label_names = asked
+    part = Part(
+        (len(selection.labels), len(epochs.times)),
+        blocks(rows),
+        modes,
+        rows.tolist(),
+        len(plan.starts),
+        onsets=None if epochs.onsets is None else epochs.onsets[rows],
+        epoch_duration=len(epochs.times) / epochs.rate,
+        label_source=INTERVALS if "intervals" in plan.settled else "events",
+        notes=recording.notes,
+        doubts=recording.doubts,
+        lost=plan.lost,
+        settled=plan.settled,
+        absent=[("--events", word) for word in plan.absent] + [("--drop-channels", word) for word in selection.absent],
+    )
+    if options.wants_labels and plan.classes is not None:
+        part.columns["y"] = plan.classes[rows]
+    _add_columns(part, recording, plan, rows, options)
     return part
 
 
 def cut_recording(recording: Recording, selection: ChannelSelection, options: ReadOptions) -> EpochSet:
-    """Cut around the events, or into equal pieces."""
+    """Cut around the events, or into consecutive epochs."""
     signals = recording.reader(selection.picks)
     filtering = Filtering.plan(options, signals.rate, "reflect", recording.doubts)
     rate = filtering.rate
     first = round(signals.first * filtering.ratio)
     length = filtering.length(signals.length)
-    events = None if options.epoch_length else find_events(recording, options.events)
+    events = None if options.epoch_length else find_events(recording, options)
     offsets, settled = _window(recording, options, rate, has_events=events is not None)
     if events:
-        classes, absent = classify(events.names, options)
-        rows = distinct_rows(events, classes, signals.rate, signals.first)
-        events = events.take(rows)
-        classes = classes[rows]
-        starts = events.samples(rate) - first + offsets[0]
-        columns = events.columns
-        in_pause = events.in_pause
+        plan = _plan_events(recording, events, options, signals.rate, rate)
+        plan.starts += offsets[0] - first
+        _note_long_events(recording, events, len(offsets) / rate, options)
     else:
-        step = _samples_in(options.epoch_length, rate) if options.epoch_length else len(offsets)
-        if not (starts := np.arange(0, length - len(offsets) + 1, step)).size:
-            raise ValueError(f"it lasts {length / rate:g} s, less than --epoch-length or one epoch")
-        classes = None
-        absent = []
-        columns = {}
-        in_pause = np.zeros(len(starts), bool)
+        plan = plan_consecutive(recording, options, rate, first, length, len(offsets))
+    plan.settled |= settled
+    starts = plan.starts
     baseline = baseline_span(offsets / rate, rate, options)
-    joins = _joins(recording, signals)
-    signal, missing = _preprocess(recording, signals, selection, filtering, joins)
+    joins = _joins(recording, signals, options)
+    signal, missing = _preprocess(recording, signals, selection, filtering, joins, options)
 
-    def overlapping(spans: Array) -> Array:
-        return _overlapping(starts / rate, (starts + len(offsets)) / rate, spans)
+    def overlaps(spans: Array) -> Array:
+        return overlapping(starts / rate, (starts + len(offsets)) / rate, spans)
 
     def read(rows: Array) -> Array:
         return subtract_baseline(np.stack([signal(start, start + len(offsets)) for start in starts[rows]]), baseline)
 
-    drop_reasons = {
+    plan.drop_reasons |= {
         "past an end": (starts < 0) | (starts + len(offsets) > length),
-        "in a bad span": overlapping(_spans(recording, _BAD) - signals.first / signals.rate),
-        "at a gap": in_pause | overlapping(np.column_stack([joins, joins]) / signals.rate),
-        "with missing values": overlapping(missing / signals.rate),
+        "in a bad span": overlaps(_spans(recording, _BAD, options) - signals.first / signals.rate),
+        "at a gap": plan.drop_reasons.pop("at a gap", False) | overlaps(np.column_stack([joins, joins]) / signals.rate),
+        "with missing values": overlaps(missing / signals.rate),
     }
-    return EpochSet(
-        offsets / rate, read, np.arange(len(starts)), len(starts), classes, columns, absent, drop_reasons, settled
-    )
+    _note_bad_names(recording, options)
+    middles = np.minimum((starts + len(offsets) // 2).clip(0) / filtering.ratio, signals.length - 1).astype(int)
+    plan.columns |= {name: values[middles] for name, values in recording.series.items()}
+    zeros = starts - (offsets[0] if events else 0)
+    onsets = recording.timeline.clock((zeros + first) / rate) - first / rate
+    return EpochSet(plan, offsets / rate, rate, read, np.arange(len(starts)), onsets.round(9))
+
+
+def _plan_events(
+    recording: Recording, events: Events, options: ReadOptions, file_rate: float, rate: float
+) -> EpochPlan:
+    """Return one epoch for each onset of the events asked for. It starts at that sample of the recording's clock."""
+    classes, absent = classify(events.names, options)
+    if not any(classes):
+        raise no_such_event(events.names, options)
+    count = np.count_nonzero(classes != "")
+    events, classes, mixed = merge_simultaneous(events, classes, file_rate)
+    plan = EpochPlan(events.samples(rate), classes, events.columns, absent, {"at a gap": events.in_pause})
+    note_source(recording, events, plan.lost)
+    if options.events:
+        plan.drop_reasons["at one onset"] = mixed
+    elif mixed.any():
+        recording.notes.append(
+            "Events at one onset give one epoch, of a class such as a/b. To choose among them: --events."
+        )
+    if count > len(classes) and not mixed.any():
+        recording.notes.append("Events of one class at one onset give one epoch.")
+    return plan
+
+
+def _note_long_events(recording: Recording, events: Events, seconds: float, options: ReadOptions) -> None:
+    durations = events.durations[classify(events.names, options)[0] != ""]
+    window_is_chosen = options.tmin is not None or options.tmax is not None
+    if durations.mean() >= (1.5 if window_is_chosen else 2) * seconds and not options.like_modes:
+        recording.notes.append(
+            "Events last longer than an epoch, and each gave only one. To use their whole durations, give "
+            "--epoch-length in place of --tmin and --tmax."
+        )
+
+
+def _note_bad_names(recording: Recording, options: ReadOptions) -> None:
+    """Point out names that were taken as marks of bad spans, but could be those of events."""
+    names = {name for each in recording.annotations for name in each.names[is_marker(each, options)].tolist()}
+    for name in sorted(names):
+        if re.match(r"(?i)bad(?!_acq_skip| boundary| interval)|edge(?! boundary)", name) and not name.startswith(
+            "BAD_"
+        ):
+            recording.notes.append(f"'{name}' was taken to mark bad data. If it is an event, name it in --events.")
 
 
 def cut_epochs(recording: Recording, selection: ChannelSelection, options: ReadOptions) -> EpochSet:
     """Choose among epochs that are cut already. Each is filtered whole, and then cropped."""
     epochs = recording.source
     assert isinstance(epochs, mne.BaseEpochs)
-    classes, absent = classify(np.array(recording.epoch_events, str), options)
+    names = np.array(recording.epoch_events, str)
+    classes, absent = classify(
+        names if options.reading_version == 1 else np.array(list(map(plain_spaces, names))), options
+    )
+    if not any(classes):
+        raise no_such_event(names, options)
     filtering = Filtering.plan(options, epochs.info["sfreq"], "edge", recording.doubts)
     recording.notes += filtering.length_notes(len(epochs.times))
     times = epochs.times
@@ -177,11 +234,8 @@ def cut_epochs(recording: Recording, selection: ChannelSelection, options: ReadO
         str(name): each.to_numpy() if each.dtype.kind in "biuf" else each.to_numpy(object, na_value="").astype(str)
         for name, each in ({} if epochs.metadata is None else epochs.metadata).items()
     }
-    return EpochSet(times[window], read, np.flatnonzero(classes != ""), len(classes), classes, columns, absent)
-
-
-def _samples_in(seconds: float, rate: float) -> int:
-    return max(1, round(seconds * rate))
+    plan = EpochPlan(epochs.events[:, 0], classes, columns, absent)
+    return EpochSet(plan, times[window], filtering.rate, read, np.flatnonzero(classes != ""), recording.epoch_onsets)
 
 
 def _limits(options: ReadOptions, tmin: float, tmax: float) -> tuple[float, float]:
@@ -198,7 +252,7 @@ def _window(
     if not has_events and earlier_times(options) is None:
         if not options.epoch_length:
             raise ValueError("it has no events; cut it into equal pieces with --epoch-length SECONDS")
-        return np.arange(_samples_in(options.epoch_length, rate)), {}
+        return np.arange(max(1, round(options.epoch_length * rate))), {}
     tmin, tmax = _limits(options, DEFAULT_TMIN, DEFAULT_TMAX)
     if tmin > tmax:
         raise ValueError(f"its epochs would start at {tmin:g} s and end at {tmax:g} s; give --tmin below --tmax")
@@ -217,29 +271,21 @@ def _crop(times: Array, rate: float, options: ReadOptions) -> slice:
     return slice(start, last + 1)
 
 
-def _spans(recording: Recording, pattern: re.Pattern[str]) -> Array:
-    """Return the start and end, in seconds among the samples, of each mark with such a name."""
+def _spans(recording: Recording, pattern: re.Pattern[str], options: ReadOptions) -> Array:
+    """Return the start and end (n, 2), in seconds among the samples, of each marker with such a name."""
     spans = [
-        (onset, onset + duration)
-        for annotations in recording.annotations
-        for onset, duration, name in zip(
-            annotations.onsets, annotations.durations, annotations.names.tolist(), strict=True
-        )
-        if pattern.match(name)
+        (each.onsets[row], each.onsets[row] + each.durations[row])
+        for each in recording.annotations
+        for row in np.flatnonzero(is_marker(each, options))
+        if pattern.match(each.names[row])
     ]
     return recording.timeline.locate(np.reshape(spans, (-1, 2)))[0]
 
 
-def _joins(recording: Recording, signals: SignalReader) -> Array:
+def _joins(recording: Recording, signals: SignalReader, options: ReadOptions) -> Array:
     """Return the samples that do not follow on from the one before."""
-    seconds = np.append(_spans(recording, _JOIN)[:, 0], recording.timeline.in_samples[1:])
+    seconds = np.append(_spans(recording, _JOIN, options)[:, 0], recording.timeline.in_samples[1:])
     return np.floor(seconds * signals.rate + 0.75).astype(int) - signals.first  # EEGLAB puts them between two samples
-
-
-def _overlapping(starts: Array, stops: Array, spans: Array) -> Array:
-    """Tell which of the intervals overlap one of the ``spans`` (n, 2)."""
-    begun = np.searchsorted(np.sort(spans[:, 0]), stops, side="left")
-    return begun > np.searchsorted(np.sort(spans[:, 1]), starts, side="right")
 
 
 def _runs(flags: Array) -> Array:
@@ -248,7 +294,12 @@ def _runs(flags: Array) -> Array:
 
 
 def _preprocess(
-    recording: Recording, signals: SignalReader, selection: ChannelSelection, filtering: Filtering, joins: Array
+    recording: Recording,
+    signals: SignalReader,
+    selection: ChannelSelection,
+    filtering: Filtering,
+    joins: Array,
+    options: ReadOptions,
 ) -> tuple[Callable[[int, int], Array], Array]:
     """Return the reader of the preprocessed channels, and the runs of samples that no filter could pass."""
     missing = np.empty((0, 2), int)
@@ -260,18 +311,36 @@ def _preprocess(
         skipped = ~np.isfinite(data.sum(axis=0))
         missing = _runs(skipped)
         data[:, skipped] = 0
-        for start, stop in np.round(_spans(recording, _SKIPPED) * signals.rate - signals.first).clip(0).astype(int):
+        for start, stop in (
+            np.round(_spans(recording, _SKIPPED, options) * signals.rate - signals.first).clip(0).astype(int)
+        ):
             skipped[start:stop] = True
-        edges = np.unique(np.concatenate([[0, signals.length], joins, _runs(skipped).ravel()]).clip(0, signals.length))
-        data = filtering.apply(data, [slice(*edges[at : at + 2]) for at in np.flatnonzero(~skipped[edges[:-1]])])
+        edges = np.unique(np.concatenate([[0, signals.length], joins, _runs(skipped).ravel()]).clip(0, signals.length))[
+            :-1
+        ]
+        data = filtering.apply(data, edges[1:].tolist(), set(edges[skipped[edges]].tolist()))
     return lambda start, stop: data[:, start:stop], missing
 
 
-def _column(cut: EpochSet, path: str, asked: list[str], flag: str) -> Array:
-    """Return columns of the epochs' metadata or events.tsv, or else what BIDS says of the whole recording."""
-    table = {name: np.full(cut.total, cell) for name, cell in bids.metadata(path).items()}
-    table |= {name.casefold(): cells for name, cells in cut.columns.items()}
-    if missing := [name for name in asked if name.casefold() not in table]:
-        raise ValueError(f"it has no metadata column {missing[0]} ({flag}); it has {some(table, 30) or 'none'}")
-    columns = [table[name.casefold()] for name in asked]
-    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+def _add_columns(part: Part, recording: Recording, plan: EpochPlan, rows: Array, options: ReadOptions) -> None:
+    """Add the columns asked for, and any subjects: from the epochs' metadata or table, or of the whole recording."""
+    table = {name: np.full(len(plan.starts), cell) for name, cell in recording.metadata.items()}
+    own = {name.casefold(): cells for name, cells in plan.columns.items()}
+    table |= own
+    for role, asked in options.columns.items():
+        if missing := [name for name in asked if name.casefold() not in table]:
+            flag = FLAGS.get(role, "--covariate-columns")
+            raise ValueError(f"it has no metadata column {missing[0]} ({flag}); it has {some(table, 30) or 'none'}")
+        columns = [_whole_numbers(table[name.casefold()][rows], name.casefold() in recording.series) for name in asked]
+        part.columns[role] = columns[0] if len(columns) == 1 else np.column_stack(columns)
+    if asked := options.columns.get("y", []):
+        part.label_source = f"the metadata column {some(asked)}"
+        part.label_names = asked
+    for name in sorted(own.keys() - {name.casefold() for name in asked}):
+        if SUBJECT_NAME.fullmatch(fold(name)):
+            part.columns["subjects"] = _whole_numbers(table[name][rows], True)
+
+
+def _whole_numbers(values: Array, untyped: bool) -> Array:
+    """Return whole floats as integers, if they come from a table or an array that keeps all numbers so."""
+    return values.astype(np.int64) if untyped and values.dtype.kind == "f" and (values % 1 == 0).all() else values

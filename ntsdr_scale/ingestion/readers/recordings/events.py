@@ -1,19 +1,25 @@
-"""The events of a recording, from its annotations or its trigger channels, and the class of each."""
+"""The events and intervals of a recording, from its annotations or its trigger channels, and the class of each."""
 
 import re
-from dataclasses import dataclass, field
+from collections import Counter
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.readers.recordings.recording import Annotations, Recording
-from ntsdr_scale.ingestion.summary import some
+from ntsdr_scale.ingestion.summary import size_text, some
+from ntsdr_scale.ingestion.tables import is_missing, plain_spaces
+from ntsdr_scale.sources.electrodes import match_names
 
 SUMMED_TRIGGERS = ("STI101", "STI 014")  # Neuromag's sums of its single lines
 RESTING_SHARE = 2 / 3
 
-_EVENT = re.compile(r"(?i)(?!bad|edge|new segment|syncstatus|boundary$).")
+_MARKER = re.compile(
+    r"(?i:new segment|syncstatus|boundary$|bad_|bad interval|(bad|edge)[ _]boundary)|(BAD|EDGE)(?![A-Z])"
+)
+_UNSCORED = re.compile(r"(?i)((sleep)?[ _]?stage[ _]?)?(\?|unscored|not scored)")
 
 
 @dataclass(frozen=True)
@@ -24,29 +30,138 @@ class Events:
     tick_rate: float
     names: Array
     in_pause: Array
+    durations: Array  # seconds among the samples
     columns: dict[str, Array] = field(default_factory=dict)
+    origin: Annotations | None = None  # None for triggers
 
     def samples(self, rate: float) -> Array:
         return np.round(self.ticks * (rate / self.tick_rate)).astype(int)
 
     def take(self, rows: Array) -> "Events":
         columns = {name: cells[rows] for name, cells in self.columns.items()}
-        return Events(self.ticks[rows], self.tick_rate, self.names[rows], self.in_pause[rows], columns)
+        return Events(
+            self.ticks[rows],
+            self.tick_rate,
+            self.names[rows],
+            self.in_pause[rows],
+            self.durations[rows],
+            columns,
+            self.origin,
+        )
 
 
-def find_events(recording: Recording, asked: list[str]) -> Events | None:
-    """Return the first of events.tsv, the annotations and the triggers that has the events asked for, or any."""
+def find_events(recording: Recording, options: ReadOptions) -> Events | None:
+    """Return the first of the annotation files, annotations and triggers that has the events asked for, or any."""
+    asked = options.events
     found = [
-        events
-        for annotations in recording.annotations
-        if (events := _from_annotations(recording, annotations)).names.size
+        events for each in recording.annotations if (events := from_annotations(recording, each, options)).names.size
     ]
     named = [events for events in found if np.isin(events.names, asked).any()]
     wants_codes = asked and not named and all(word.isdigit() for word in asked)
     if (wants_codes or not found) and (triggers := _from_triggers(recording)):
-        found.insert(0, triggers)
+        found.insert(len([events for events in found if events.origin and events.origin.sidecar]), triggers)
     tagged = [events for events in found if any(_matching_names(set(events.names.tolist()), word) for word in asked)]
     return next(iter(named + tagged + found), None)
+
+
+def from_annotations(recording: Recording, annotations: Annotations, options: ReadOptions) -> Events:
+    """Return the annotations that are events, with their times among the samples."""
+    seconds, in_pause = recording.timeline.locate(annotations.onsets)
+    durations = recording.timeline.locate(annotations.onsets + annotations.durations)[0] - seconds
+    names = annotations.names
+    if options.reading_version > 1:
+        names = np.array([plain_spaces(name).strip() for name in names.tolist()], str)
+    events = Events(seconds, 1.0, names, in_pause, durations, annotations.columns, annotations)
+    return events.take(np.flatnonzero(~is_marker(annotations, options) & (names != "")))
+
+
+def is_marker(annotations: Annotations, options: ReadOptions) -> Array:
+    """Tell which annotations mark bad spans and gaps, rather than events.
+
+    These are the names that MNE and recorders write, and as in MNE any name that begins with "bad" and has a
+    duration. A name that is asked for is always an event.
+    """
+    names, inverse = np.unique(annotations.names, return_inverse=True)
+    asked = {name for word in options.events for name in _matching_names(set(names.tolist()), word)}
+    always = np.array([name not in asked and bool(_MARKER.match(name)) for name in names.tolist()], bool)
+    lasting = np.array([name not in asked and name.lower().startswith("bad") for name in names.tolist()], bool)
+    return always[inverse] | (lasting[inverse] & (annotations.durations > 0))
+
+
+def is_unscored(names: Array) -> Array:
+    """Tell which names say that a page of sleep has no stage."""
+    return np.array([bool(_UNSCORED.fullmatch(name)) for name in names.tolist()], bool)
+
+
+def note_source(recording: Recording, events: Events, lost: Counter[tuple[str, str]]) -> None:
+    """Pass on what was assumed of the table that these events come from, and count its rows that are no events."""
+    if origin := events.origin:
+        recording.notes += origin.notes
+        unusable = origin.unusable | {"rows without a name": int((origin.names == "").sum())}
+        lost.update({("", reason): count for reason, count in unusable.items() if count})
+
+
+def use_event_channel(recording: Recording, options: ReadOptions) -> None:
+    """Take the events from the channel that ``event_column`` names, in a format that names its channels."""
+    (channel,) = match_names([str(options.event_column)], recording.names)
+    if channel is None:
+        if options.like_modes:
+            return
+        raise ValueError(
+            f"it has no channel {options.event_column} (--event-column); it has {some(recording.names, 70)}"
+        )
+    recording.types[channel] = "stim"
+    signals = recording.reader([channel], as_codes=True)
+    line = np.rint(np.nan_to_num(signals.read(0, signals.length)[0])).astype(np.int64) & recording.trigger_bits
+    recording.annotations.insert(0, annotations_from_line(line, recording, options, signals.rate))
+
+
+def annotations_from_line(
+    line: Array, recording: Recording, options: ReadOptions, rate: float | None = None
+) -> Annotations:
+    """Return each run of one code, in a ``line`` of numbers or text with a value for each time point.
+
+    0 and gaps mean no event. But where the line holds states that outlast ``epoch_length``, 0 is one of them.
+    """
+    rate = rate or recording.source.info["sfreq"]
+    keys = np.nan_to_num(line, nan=np.inf, posinf=np.inf) if line.dtype.kind == "f" else line
+    starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    stops = np.append(starts[1:], len(line))
+    codes = line[starts].astype(int) if line.dtype.kind == "b" else line[starts]
+    names = np.array([_without_decimal(str(code)) for code in codes.tolist()], str)
+    is_event = np.array([name != "0" and not is_missing(name) for name in names.tolist()])
+    lasts = options.epoch_length and (stops - starts)[is_event].max(initial=0) >= options.epoch_length * rate - 1
+    holds_states = options.epoch_length and not options.unmarked and (lasts or len(starts) == 1)
+    if holds_states or "0" in options.events:
+        is_event |= names == "0"
+    first_time = recording.source.first_time
+    onsets = recording.timeline.clock(starts[is_event] / rate + first_time)
+    ends = recording.timeline.clock((stops[is_event] - 1) / rate + first_time) + 1 / rate
+    return Annotations(onsets, ends - onsets, names[is_event])
+
+
+def annotations_from_list(values: Array, recording: Recording, name: str) -> Annotations:
+    """Return the events of an array with a row of (sample, code) or, as in MNE, of (sample, 0, code) for each."""
+    values = values[:, None] if values.ndim < 2 else values
+    if values.ndim == 2 and values.shape[1] > 3:
+        values = values.T
+    if values.ndim != 2 or values.shape[1] > 3 or values.dtype.kind not in "iuf" or (values[:, 0] % 1).any():
+        raise ValueError(
+            f"{name} is {size_text(values.shape)}; give a code for each time point, or rows of sample and code"
+        )
+    if values.shape[1] == 1 and (np.diff(values[:, 0]) <= 0).any():
+        raise ValueError(
+            f"{name} has {len(values):,} codes for {recording.source.n_times:,} time points; give one for each"
+        )
+    raw = recording.source
+    names = (
+        [_without_decimal(str(code)) for code in values[:, -1].tolist()]
+        if values.shape[1] > 1
+        else ["event"] * len(values)
+    )
+    onsets = recording.timeline.clock(values[:, 0] / raw.info["sfreq"] + raw.first_time)
+    note = "The first column of a list of events was taken as sample numbers from 0."
+    return Annotations(onsets, np.zeros(len(values)), np.array(names, str), notes=(note,))
 
 
 def classify(names: Array, options: ReadOptions) -> tuple[Array, list[str]]:
@@ -56,24 +171,40 @@ def classify(names: Array, options: ReadOptions) -> tuple[Array, list[str]]:
     fitting = {word: _matching_names(distinct, word) for word in options.events}
     for word in sorted(fitting, key=lambda word: -len(fitting[word])):  # the most specific entry wins
         classes |= {name: options.event_names.get(word, _without_decimal(name)) for name in fitting[word]}
-    if not classes:
-        known = some(sorted(distinct), 30) or "none"
-        raise ValueError(f"it has no event {some(options.events)} (--events); it has {known}")
     absent = [word for word, found in fitting.items() if not found]
     return np.array([classes.get(name, "") for name in names.tolist()], str), absent
 
 
-def distinct_rows(events: Events, classes: Array, rate: float, first: int) -> Array:
-    """Return the rows of the events that have a class, in order of time, and of one that is marked twice only once."""
+def no_such_event(names: Array, options: ReadOptions) -> ValueError:
+    """Return the error for a file that has none of the events asked for."""
+    known = some(sorted(set(names.tolist())), 30) or "none"
+    return ValueError(f"it has no event {some(options.events)} (--events); it has {known}")
+
+
+def merge_simultaneous(events: Events, classes: Array, rate: float) -> tuple[Events, Array, Array]:
+    """Keep the events that have a class, in order of time, and one for each onset.
+
+    Returns them, their classes, and which of them stand for several classes. Those are named as by MNE, "a/b", and
+    so are their cells of a table where these differ.
+    """
     samples = events.samples(rate)
     rows = np.flatnonzero(classes != "")
     rows = rows[np.argsort(samples[rows], kind="stable")]
     together = (np.diff(samples[rows]) == 0) & ~events.in_pause[rows[1:]] & ~events.in_pause[rows[:-1]]
-    for at in np.flatnonzero(together & (classes[rows[1:]] != classes[rows[:-1]])):
-        both = some(sorted(events.names[rows[at : at + 2]]))
-        seconds = (samples[rows[at]] - first) / rate
-        raise ValueError(f"the events {both} fall together at {seconds:g} s; choose among them with --events")
-    return rows[np.append(True, ~together)]
+    firsts = np.flatnonzero(np.append(True, ~together))
+    merged = events.take(rows[firsts])
+    mixed = np.zeros(len(firsts), bool)
+    mixed[np.cumsum(~together)[together & (classes[rows[1:]] != classes[rows[:-1]])]] = True
+    groups = np.split(rows, firsts[1:]) if mixed.any() else []
+
+    def joined(cells: Array) -> Array:
+        texts = cells[rows[firsts]].tolist()
+        for at in np.flatnonzero(mixed):
+            texts[at] = "/".join(sorted(set(cells[groups[at]].tolist()) - {""}))
+        return np.array(texts, str)
+
+    columns = {name: joined(cells) for name, cells in events.columns.items()}
+    return replace(merged, columns=columns), joined(classes), mixed
 
 
 def trigger_steps(line: Array) -> tuple[Array, int]:
@@ -102,12 +233,6 @@ def trigger_steps(line: Array) -> tuple[Array, int]:
     return starts[is_event], rest
 
 
-def _from_annotations(recording: Recording, annotations: Annotations) -> Events:
-    seconds, in_pause = recording.timeline.locate(annotations.onsets)
-    rows = np.flatnonzero([bool(_EVENT.match(name)) for name in annotations.names.tolist()])
-    return Events(seconds, 1.0, annotations.names, in_pause, annotations.columns).take(rows)
-
-
 def _from_triggers(recording: Recording) -> Events | None:
     picks = [at for at, kind in enumerate(recording.types) if kind == "stim"]
     summed = [recording.names.index(name) for name in SUMMED_TRIGGERS if name in recording.names]
@@ -123,14 +248,21 @@ def _from_triggers(recording: Recording) -> Events | None:
         codes += line[steps].tolist()
         if rest and steps.size:
             recording.notes.append(f"The trigger line {recording.names[at]} rests at {rest}, so that is not an event.")
-    return Events(np.array(ticks), signals.rate, np.array(codes, str), np.zeros(len(ticks), bool)) if ticks else None
+    if not ticks:
+        return None
+    return Events(np.array(ticks), signals.rate, np.array(codes, str), np.zeros(len(ticks), bool), np.zeros(len(ticks)))
 
 
 def _matching_names(names: set[str], word: str) -> set[str]:
-    """Return the events of this name, or else of this tag: "Stimulus/S  1" answers to "S1" and to "stimulus"."""
+    """Return the events of this name, or else of this tag: "Stimulus/S  1" fits "S1", and "Sleep stage W" fits "W"."""
     if word in names:
         return {word}
-    return {name for name in names if _normalized(word) in (_normalized(name), *map(_normalized, name.split("/")))}
+    return {name for name in names if _normalized(word) in _tags(name)}
+
+
+def _tags(name: str) -> set[str]:
+    whole = _normalized(name)
+    return {whole, re.sub("^sleep_?stage_?", "", whole), *map(_normalized, name.split("/"))}
 
 
 def _normalized(name: str) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
+from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.readers.recordings.recording import (
     Annotations,
     Recording,
@@ -29,6 +30,7 @@ _MICRO = re.compile("^(\xb5|\xc2\xb5|\xce\xbc|\x83\xca|\xe6)")
 _TIME_STAMPED = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
 
 BIOSEMI_TRIGGER_BITS = 0xFFFF  # the bits above them tell of the amplifier
+MAX_ELECTRODE_VOLTS = 1.0
 CNT_HEADER_BYTES = 900
 CNT_CHANNEL_BYTES = 75
 _TRUNCATED = re.compile("does not match the file size|Invalid tag|tag directory missing")
@@ -49,6 +51,7 @@ class EdfHeader:
     labels: list[str]
     units: list[str]
     samples: list[int]  # in a record
+    limits: list[tuple[str, str]]  # the physical minimum and maximum
     sample_bytes: int
     record_seconds: float
     has_pauses: bool
@@ -63,7 +66,8 @@ class EdfHeader:
         units = _texts(signals, count, 96, 8)
         samples = [int(text.strip("\0")) for text in _texts(signals, count, 216, 8)]
         sample_bytes = 3 if path.lower().endswith(".bdf") else 2
-        return cls(path, labels, units, samples, sample_bytes, float(fixed[244:252]), fixed[195:197] == b"+D")
+        limits = list(zip(_texts(signals, count, 104, 8), _texts(signals, count, 112, 8), strict=True))
+        return cls(path, labels, units, samples, limits, sample_bytes, float(fixed[244:252]), fixed[195:197] == b"+D")
 
     @property
     def channels(self) -> list[int]:
@@ -73,6 +77,16 @@ class EdfHeader:
         """Return each channel's unit, and the volts that MNE takes it for."""
         known = {"uV": 1e-6, "\xb5V": 1e-6, "\x83\xcaV": 1e-6, "mV": 1e-3}
         return [(self.units[at], known.get(self.units[at], 1.0)) for at in self.channels]
+
+    def status_lines(self) -> list[int]:
+        """Return the channels whose whole range lies volts away from zero, if it includes zero for most others."""
+
+        def offset(signal: int) -> float:
+            low, high = sorted(float(text.strip("\0").replace(",", ".")) for text in self.limits[signal])
+            return max(low, -high, 0) * (volts(self.units[signal]) or 0)
+
+        far = [at for at, signal in enumerate(self.channels) if offset(signal) > MAX_ELECTRODE_VOLTS]
+        return far if 2 * len(far) < len(self.channels) else []
 
     def annotations(self) -> tuple[Annotations, Timeline]:
         """Return every annotation, and the pauses between records. MNE joins records end to end."""
@@ -126,9 +140,12 @@ def _decoded(text: bytes) -> str:
         return text.decode("latin-1")
 
 
-def open_recording(path: str) -> Recording:
+def open_recording(path: str, options: ReadOptions) -> Recording:
     """Open a continuous recording or a file of epochs. Samples are read later, where the format allows it."""
-    opener = _OPENERS[Path(path.lower().removesuffix(".gz")).suffix]
+    if not (opener := _OPENERS.get(Path(path.lower().removesuffix(".gz")).suffix)):
+        from ntsdr_scale.ingestion.readers.recordings.continuous import open_continuous  # which imports pandas
+
+        return open_continuous(path, options)
     with quiet_mne() as caught, reader_errors():
         recording = opener(path)
         warned = " ".join(str(each.message) for each in caught)
@@ -138,7 +155,25 @@ def open_recording(path: str) -> Recording:
         recording.doubts.append(f"{path} may be cut short: {outside[1]} of its events lie outside its samples.")
     if any(not projector["active"] for projector in recording.source.info["projs"]):
         recording.notes.append("Projectors that a file holds but has not applied were left unapplied.")
+    if not options.like_modes:  # a model's record may stem from files of another format
+        if options.channel_names:
+            raise ValueError("it names its own channels; leave out --channel-names, or choose with --channels")
+        if (rate := recording.source.info["sfreq"]) != (options.sampling_rate or rate):
+            recording.doubts.append(f"A file states {rate:g} Hz, and was read so. To change that: --resample.")
     return recording
+
+
+def fif_continues(first: str, second: str) -> bool:
+    """Tell whether MNE reads the FIF file ``second`` as a later part of ``first``."""
+    with quiet_mne():
+        try:
+            parts = _open_fif(first).source
+            if isinstance(parts, mne.io.BaseRaw):
+                return any(os.path.samefile(str(each), second) for each in parts.filenames[1:])
+            events = mne.read_epochs(second, preload=False).events
+        except Exception:  # reading the file will name its fault
+            return False
+    return len(parts.events) > len(events) and np.array_equal(parts.events[-len(events) :], events)
 
 
 def _from_mne(source: mne.io.BaseRaw | mne.BaseEpochs, *, typed: bool = False) -> Recording:
@@ -184,7 +219,14 @@ def _open_fif(path: str) -> Recording:
     except ValueError as error:
         if "No raw data" not in str(error):  # the name does not always say which it is
             raise
-        return _from_mne(mne.read_epochs(path, proj=False, preload=False), typed=True)
+        epochs = mne.read_epochs(path, proj=False, preload=False)
+        recording = _from_mne(epochs, typed=True)
+        # Events count samples at the rate before any decimation. Epochs made from an array are merely numbered.
+        if len(epochs) > 1 and np.median(np.diff(epochs.events[:, 0])) > 1:
+            recording.epoch_onsets = epochs.events[:, 0] / float(
+                np.squeeze(getattr(epochs, "_raw_sfreq", epochs.info["sfreq"]))
+            )
+        return recording
     try:
         raw.get_data(start=raw.n_times - 1)
     except ValueError:  # the file ends inside its last buffer
@@ -206,6 +248,8 @@ def _open_edf(path: str) -> Recording:
         raw = read()
     recording = _from_mne(raw)
     _set_units(recording, header.channel_units())
+    for at in header.status_lines():
+        recording.types[at] = "misc" if recording.types[at] == "eeg" else recording.types[at]
 
     def without(names: list[str]) -> mne.io.BaseRaw:
         with quiet_mne(), reader_errors():
@@ -264,18 +308,37 @@ def _open_cnt(path: str) -> Recording:
         start = file.read(1 << 20)
     if start.startswith((b"RIFF", b"RF64")):  # ANT Neuro's format has the same extension
         return _from_mne(mne.io.read_raw_ant(path, preload=True))
-    count = int.from_bytes(start[370:372], "little")
+    channels = int.from_bytes(start[370:372], "little")
+    stated = int.from_bytes(start[864:868], "little", signed=True)
     events_at = int.from_bytes(start[886:890], "little")
     if events_at > os.path.getsize(path):
         raise ValueError("it ends before its table of events")
     try:
         return _from_mne(mne.io.read_raw_cnt(path))
-    except RuntimeError:  # many headers count the samples wrongly, and none says how wide they are
-        data = start[CNT_HEADER_BYTES + CNT_CHANNEL_BYTES * count : events_at]
-        halves = np.frombuffer(data, "<i2", len(data) // (4 * count) * 2 * count).reshape(-1, count, 2)
-        lower, upper = (np.diff(halves, axis=0) != 0).mean(axis=(0, 1))
-        width = "int32" if upper < 0.6 * lower else "int16"  # the upper half of a wide sample changes less often
-        return _from_mne(mne.io.read_raw_cnt(path, data_format=width, recompute_n_samples=True))
+    except RuntimeError:  # the header's count of samples does not fill the space before the events at either width
+        data_at = CNT_HEADER_BYTES + CNT_CHANNEL_BYTES * channels
+    narrow_room = (events_at - data_at) // (2 * channels)
+    probed = stated if narrow_room / 8 < stated < narrow_room else narrow_room
+    width = _cnt_sample_bytes(start[data_at : data_at + 2 * channels * probed], channels)
+    room = 2 * narrow_room // width
+    read = partial(mne.io.read_raw_cnt, path, data_format=f"int{8 * width}")
+    raw = read(recompute_n_samples=True)
+    # Some programs put other data after the samples, and others count them wrongly. Events show which it is.
+    rate = raw.info["sfreq"]
+    if not (room / 4 < stated < room and (raw.annotations.onset * rate <= stated).all()):
+        return _from_mne(raw)
+    recording = _from_mne(read(recompute_n_samples=False))
+    recording.notes.append(
+        "A Neuroscan file holds other data after the samples that its header counts. It was not read."
+    )
+    return recording
+
+
+def _cnt_sample_bytes(data: bytes, channels: int) -> int:
+    """Return 2 or 4, which no header states. The upper half of a wide sample changes less often than the lower."""
+    halves = np.frombuffer(data, "<i2", len(data) // (4 * channels) * 2 * channels).reshape(-1, channels, 2)
+    lower, upper = (np.diff(halves, axis=0) != 0).mean(axis=(0, 1))
+    return 4 if upper < 0.6 * lower else 2
 
 
 _OPENERS: dict[str, Callable[[str], Recording]] = {

@@ -4,9 +4,10 @@ MNE designs each filter, but would apply it one channel at a time, mostly with t
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import Literal
 
 import mne
@@ -128,12 +129,27 @@ class Filtering:
         seconds = longest * self.ratio / self.rate
         return [f"A filter spans {seconds:.2g} s, more than the signals of a file, which it may distort."]
 
-    def apply(self, data: Array, segments: Sequence[slice] = (slice(None),)) -> Array:
-        """Filter each segment of ``data`` (rows, times) by itself and in place, then resample the whole."""
+    def apply(self, data: Array, edges: Sequence[int] = (), skipped: Collection[int] = ()) -> Array:
+        """Filter ``data`` (rows, times) in place, and resample it. Nothing passes from one segment to the next.
+
+        ``edges`` are the first samples of all segments but the first. Those that start at one of ``skipped`` are
+        not filtered.
+        """
+        segments = list(pairwise([0, *edges, data.shape[1]]))
         for taps, padding in self.passes:
-            for segment in segments:
-                convolve(data[:, segment], taps, padding)
-        return data if self.ratio == 1 else resample(data, self.ratio, self.padding)
+            for start, stop in segments:
+                if start not in skipped:
+                    convolve(data[:, start:stop], taps, padding)
+        if self.ratio == 1:
+            return data
+        if len(segments) == 1:
+            return resample(data, self.ratio, self.padding)
+        result = np.zeros((len(data), self.length(data.shape[1])))
+        for start, stop in segments:
+            target = result[:, round(start * self.ratio) : round(stop * self.ratio)]
+            segment = resample(data[:, start:stop], self.ratio, self.padding)
+            target[:] = segment[:, np.minimum(np.arange(target.shape[1]), segment.shape[1] - 1)]  # lengths round apart
+        return result
 
 
 def earlier_times(options: ReadOptions) -> Array | None:

@@ -23,10 +23,15 @@ BRAIN_TYPES = (*ELECTRODE_TYPES, "mag", "grad", "csd", *NEAR_INFRARED)
 _TYPES_BY_NAME = {
     "eog": r".*eog.*|(left|right)?eye.*|[lr]oc([-:].*)?|e[12][-:][am][12]",
     "ecg": r".*e[ck]g.*|heart.*",
-    "emg": r".*emg.*|chin.*",
+    "emg": r".*emg.*|chin.*|(left|right|[lr])?leg.*",
     "stim": r"(sti|stim|trig|triggers?|status|markers?|events?|eventmarker)[-_]?\d*",
-    "resp": r"(resp|airflow|thorax|abdo|snore).*",
-    "misc": r"(s[ap]o2|pleth|pulse|ppg|gsr|eda|photic|accel|gyro|aux|misc|temp(?!oral)).*|acc_?[xyz]|ibi|bursts|suppr",
+    "resp": r"(resp|airflow|thora|abdo|snor|chest|can?nula|nasal|thermist|[cp]?flow|cpap).*|thor(res)?|abd",
+    "misc": (
+        r"(s[ap]o2|pleth|pulse|ppg|gsr|eda|photic|accel|gyro|(right|left)?aux|misc|temp(?!oral)).*|acc_?[xyz]|ibi|bursts|suppr"
+        r"|.*(position|posture).*|(body|b)?[-_]?pos\d?|body|lage|light|sound|mic(rophone)?|(et)?co2.*|oxstat.*|h\.?r"
+        r"|battery|other|analog.*|interpolated|cq_.*"
+        r"|pol(\$.*|e|dc\d+)"  # Nihon Kohden's status lines, ground and DC inputs
+    ),
 }
 
 
@@ -58,6 +63,9 @@ class Annotations:
     durations: Array
     names: Array
     columns: dict[str, Array] = field(default_factory=dict)  # what a table says of each
+    sidecar: str = ""  # the name of their annotation file, if they have one of their own
+    unusable: dict[str, int] = field(default_factory=dict)  # reason -> rows of their table that were left out
+    notes: tuple[str, ...] = ()  # for the summary, if they are used
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,11 @@ class Timeline:
 
     on_clock: Array = field(default_factory=lambda: np.zeros(1))
     in_samples: Array = field(default_factory=lambda: np.zeros(1))
+
+    def clock(self, seconds: Array) -> Array:
+        """Return the time on the clock of each time among the samples."""
+        segment = np.maximum(np.searchsorted(self.in_samples, seconds, side="right") - 1, 0)
+        return self.on_clock[segment] + (seconds - self.in_samples[segment])
 
     def locate(self, seconds: Array) -> tuple[Array, Array]:
         """Return the time among the samples of each time on the clock, and whether it falls in a pause."""
@@ -95,6 +108,9 @@ class Recording:
     annotations: list[Annotations] = field(default_factory=list)  # the most trusted first
     timeline: Timeline = field(default_factory=Timeline)
     epoch_events: list[str] = field(default_factory=list)  # in a file of epochs, the event that each was cut around
+    epoch_onsets: Array | None = None  # and its time in seconds, if the file knows it
+    metadata: dict[str, str] = field(default_factory=dict)  # what holds for the whole recording, such as its subject
+    series: dict[str, Array] = field(default_factory=dict)  # columns that are no channels, with a value a time point
     units: dict[str, tuple[float, float]] = field(default_factory=dict)  # channel -> volts in its unit: true, MNE's
     unitless: list[str] = field(default_factory=list)
     without: Callable[[list[str]], mne.io.BaseRaw] | None = None  # loads all but these channels, if rates differ
@@ -130,7 +146,9 @@ class Recording:
 def type_by_name(name: str) -> str:
     """Return the type that a name such as "EOG left" or "EEG EKG1-REF" implies, or else "eeg"."""
     key = electrode_key(name)
-    return next((kind for kind, pattern in _TYPES_BY_NAME.items() if re.fullmatch(pattern, key)), "eeg")
+    keys = {key, electrode_key(re.sub(r"(?i)^pol\s+", "", name))}  # Nihon Kohden's prefix for its extra inputs
+    fitting = (kind for kind, pattern in _TYPES_BY_NAME.items() for each in keys if re.fullmatch(pattern, each))
+    return next(fitting, "eeg")
 
 
 @dataclass(frozen=True)
@@ -168,6 +186,8 @@ def select_channels(recording: Recording, options: ReadOptions) -> ChannelSelect
         absent = []
         if all(word.lower() in BRAIN_TYPES for word in options.channels):
             usable = picks  # the earlier average was of these, whatever else this cap has
+            for at in picks:  # even of one that an earlier release took for an electrode
+                types[at] = types[at] if types[at] in BRAIN_TYPES else "eeg"
     else:
         picks = _asked(recording, options.channels, "--channels") or _brain_channels(recording)
         if not (picks := [at for at in picks if at in usable]):
