@@ -16,7 +16,7 @@ from ntsdr_scale.ingestion.readers.pixels import COLOR, axis_named, check_pixels
 from ntsdr_scale.ingestion.readers.resampling import CUTTING_MODES, resample, series_axis, zoom_factors
 from ntsdr_scale.ingestion.summary import IngestSummary, size_text, some
 from ntsdr_scale.ingestion.writer import Mode, describe_modes
-from ntsdr_scale.sample_spec import MAX_COLOR_CHANNELS, SampleSpec, is_time
+from ntsdr_scale.sample_spec import SampleSpec, is_time
 from ntsdr_scale.sources.axes import (
     is_image,
     is_within,
@@ -372,13 +372,10 @@ class SampleGeometry:
 
     def _spatial_shape(self) -> tuple[int, ...]:
         """Return the sizes of an image without its channels, or of a volume."""
-        if is_image(self.modes) and axis_named("depth", self.modes) is None and len(self.shape) == 3:
-            rows = axis_named("row", self.modes) or 0
-            if self.modes[2 if rows == 0 else 0]["name"] in ("channel", "band"):
-                return self.shape[rows : rows + 2]
-        if len(self.shape) == 2 or is_scan(self.modes) or min(self.shape[::2]) > MAX_COLOR_CHANNELS:
+        if len(self.shape) == 2 or is_scan(self.modes):
             return self.shape[:3]
-        return self.shape[:2] if self.shape[2] <= MAX_COLOR_CHANNELS else self.shape[1:]
+        axes = SampleSpec.infer(self.shape, self.modes).place_axes
+        return tuple(self.shape[axis] for axis in axes if self.modes[axis]["name"] != "band")
 
     # What is reported
 

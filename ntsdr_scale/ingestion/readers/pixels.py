@@ -19,7 +19,7 @@ from ntsdr_scale.ingestion.readers.resampling import (
 )
 from ntsdr_scale.ingestion.summary import size_text
 from ntsdr_scale.ingestion.writer import Mode
-from ntsdr_scale.sample_spec import MAX_COLOR_CHANNELS
+from ntsdr_scale.sample_spec import MAX_COLOR_CHANNELS, SampleSpec
 
 PLANE: list[Mode] = [{"name": "row"}, {"name": "column"}]
 COLOR: Mode = {"name": "colour", "labels": ["red", "green", "blue"]}  # the spelling that stores have
@@ -230,7 +230,7 @@ def adjust_part(part: Part, options: ReadOptions) -> Part:
         raise ValueError(
             f"its samples are {size_text(part.shape)}, but --gray and --resize HxW need images: HxW, HxWxC or CxHxW"
         )
-    channel_axis = 0 if _has_channels_first(part) else 2
+    channel_axis = 0 if _has_channels_first(part, options) else 2
     plane = [axis for axis in range(3) if axis != channel_axis]
     size = [part.shape[axis] for axis in plane]
     sizes = dict(enumerate(part.shape)) | dict(zip(plane, options.resize or size, strict=True))
@@ -283,10 +283,11 @@ def _aspect_ratio(size: Sequence[int], options: ReadOptions) -> dict[str, Any] |
     return {"ranges": {"aspect ratio": [size[1] / size[0]] * 2}} if options.resize else None
 
 
-def _has_channels_first(part: Part) -> bool:
-    """Stores of earlier releases were resized by this rule, so it may not follow ``SampleSpec``."""
+def _has_channels_first(part: Part, options: ReadOptions) -> bool:
     if len(part.shape) != 3 or is_scan(part.modes):
         return False
+    if options.reading_version > 1:
+        return SampleSpec.infer(part.shape, part.modes).channel_axis == 0
     first, middle, last = part.shape
     if last <= MAX_COLOR_CHANNELS:
         return first in (1, 3) and last not in (1, 3) and middle <= MAX_COLOR_CHANNELS
