@@ -37,7 +37,7 @@ COSINE_TOLERANCE = 0.01  # slices whose direction cosines differ by less are par
 POSITION_TOLERANCE = 0.002  # mm; slices that are closer lie at one position
 MAX_GAP_RATIO = 1.5  # of the widest gap between evenly spaced slices to the narrowest
 AIR, DARKEST_AIR = -1000, -1024  # Hounsfield units
-MAX_PADDING = -1500  # Hounsfield units; a corner this far below air is padding, even if no element says so
+MAX_PADDING = -1500  # Hounsfield units; a corner this far below air is padding
 IMAGES_IN_MOSAIC = 0x0019100A  # a private element of Siemens
 
 FileOpener = Callable[[], IO[bytes]]
@@ -255,8 +255,8 @@ def _mosaic_part(image: pydicom.Dataset, options: ReadOptions) -> Part:
     side = math.ceil(math.sqrt(count or 0))
     if not count or image.Rows % side or image.Columns % side:
         raise ValueError(
-            "it is a Siemens mosaic whose number of slices is lost, as after anonymizing; convert the original files "
-            "to NIfTI, with dcm2niix for example"
+            "it is a Siemens mosaic whose number of slices is lost or wrong, as after anonymizing; convert the "
+            "original files to NIfTI, with dcm2niix for example"
         )
     directions = _directions(image, 0)
     if normal is not None and directions[0] @ normal < 0:
@@ -299,13 +299,12 @@ def _without_padding(
     """Replace the padding outside the field of view by ``fill_nan``, or else by air in CT and by 0 elsewhere."""
     is_ct = image.get("Modality") == "CT" or image.get("SOPClassUID") == pydicom.uid.CTImageStorage
     limits = [image.get(name) for name in ("PixelPaddingValue", "PixelPaddingRangeLimit")]
+    padding = np.zeros(stored.shape, bool)
     if levels := [level for level in limits if isinstance(level, int)]:
         marks = np.array(levels).astype(stored.dtype)  # some scanners write a negative mark as unsigned
         padding = (stored >= marks.min()) & (stored <= marks.max())
-    elif is_ct and values[0, 0] <= MAX_PADDING:
-        padding = stored == stored[0, 0]
-    else:
-        return values
+    if is_ct and values[0, 0] <= MAX_PADDING:  # the mark may be absent, or blurred by lossy compression
+        padding |= values <= MAX_PADDING
     if options.fill_nan is not None:
         return mark_missing(values, padding, options, notes)
     darkest, background = (DARKEST_AIR, AIR) if is_ct else (0, 0)
