@@ -1,4 +1,4 @@
-"""Several decompositions side by side, each scaled to the same total variance on the pilot."""
+"""Several decompositions side by side, each scaled to a fixed share of the total variance on the pilot."""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -24,6 +24,7 @@ from ntsdr_scale.features.protocol import (
     Shape,
     Stage,
 )
+from ntsdr_scale.features.streaming import Samples, make_builder
 from ntsdr_scale.parameters import Parameters
 from ntsdr_scale.stored import Stored
 
@@ -46,7 +47,8 @@ class JoinedSettings:
         for name, settings in zip(self.names, self.parts, strict=True):
             params = settings.params()
             if "decomposition" in params:
-                objects.append(params["decomposition"])
+                objects.append(params.pop("decomposition"))
+                flat |= params
             elif name in classes:
                 objects.append(classes[name](**params))
             else:  # a decomposition in the table that has no class of parameters
@@ -151,6 +153,11 @@ class PartMap(FeatureMap[Cores]):
     def core(self, terms: Cores) -> Array:
         return terms.values
 
+    def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
+        """A part that has no smaller cores stays whole."""
+        nested = self.inner.nested_cores(samples, shares) or [(self._columns, math.nan)] * len(shares)
+        return [(np.flatnonzero(np.isin(self._columns, positions)), error) for positions, error in nested]
+
     def evidence(self, samples: Array, weights: Array) -> Array:
         inner_weights = np.empty_like(weights)
         inner_weights[self._columns] = weights * self.gain
@@ -242,6 +249,16 @@ class JoinedMap(FeatureMap[Cores]):
     def core(self, terms: Cores) -> Array:
         return terms.values
 
+    def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
+        """The error is the largest of the parts' errors."""
+        starts = [columns.start for _, columns in self.parts.values()]
+        nested = []
+        for parts in zip(*(part.nested_cores(samples, shares) for part in self.maps), strict=True):
+            positions, errors = zip(*parts, strict=True)
+            columns = [start + own for start, own in zip(starts, positions, strict=True)]
+            nested.append((np.concatenate(columns), float(np.fmax.reduce(errors))))
+        return nested
+
     def evidence(self, samples: Array, weights: Array) -> Array:
         parts = self.parts.values()
         if self.evidence_layout.kind == "places":
@@ -274,9 +291,11 @@ class JoinedMap(FeatureMap[Cores]):
 class JoinedBuilder(Builder[JoinedSettings]):
     """The search varies one part at a time, and scores the joined features."""
 
-    def __init__(self, decompositions: Sequence[Decomposition[Any]], samples: Array, dtype: str, seed: int):
+    def __init__(self, decompositions: Sequence[Decomposition[Any]], samples: Samples, dtype: str, seed: int):
         self._names = tuple(each.name for each in decompositions)
-        self._builders = [each.builder(samples, dtype, seed) for each in decompositions]
+        self._builders = [make_builder(each, samples, dtype, seed) for each in decompositions]
+        total = sum(each.joined_weight for each in decompositions)
+        self._shares = [each.joined_weight / total for each in decompositions]
 
     @property
     def defaults(self) -> JoinedSettings:
@@ -305,11 +324,11 @@ class JoinedBuilder(Builder[JoinedSettings]):
         built = [builder.build(part) for builder, part in zip(self._builders, settings.parts, strict=True)]
         order = common_order([len(inner.modes) for inner, _ in built])
         maps, cores = [], []
-        for (inner, terms), part in zip(built, settings.parts, strict=True):
+        for (inner, terms), part, share in zip(built, settings.parts, self._shares, strict=True):
             core = inner.core(terms)
             variance = float(core.var(axis=0, dtype=np.float64).sum())
             round_off = (100 * np.finfo(core.dtype).eps) ** 2 * float(np.vdot(core[0], core[0]))
-            gain = 1 / math.sqrt(variance * len(built)) if variance > round_off else 1.0
+            gain = math.sqrt(share / variance) if variance > round_off else 1.0
             maps.append(PartMap.of(inner, gain, order, part.params().get("sign") == "symmetric"))
             cores.append(maps[-1].from_inner(core))
         return JoinedMap(tuple(part_labels(self._names)), tuple(maps)), Cores(np.hstack(cores))
@@ -324,6 +343,7 @@ class JoinedDecomposition(Decomposition[JoinedSettings]):
     """It is not in the table, since a list of decompositions asks for it."""
 
     parameters = ()
+    streams_pilot = True
     stored: ClassVar[tuple[Stored, ...]] = (
         Stored("joined_settings", JoinedSettings, "names parts"),
         Stored("joined_part", PartMap, "inner gain groups both_signs"),
@@ -372,5 +392,5 @@ class JoinedDecomposition(Decomposition[JoinedSettings]):
             candidate_work=max(pilot.candidate_work or pilot.work for pilot in pilots),
         )
 
-    def builder(self, samples: Array, dtype: str, seed: int) -> JoinedBuilder:
+    def builder(self, samples: Samples, dtype: str, seed: int) -> JoinedBuilder:
         return JoinedBuilder(self._decompositions, samples, dtype, seed)

@@ -233,6 +233,14 @@ class FeatureMap(Protocol[T]):
         """
         return None
 
+    def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]] | None:
+        """Return for each share of the capacity the positions of a smaller core within this one, and its Nystrom error.
+
+        The error is that on ``samples``, or NaN. None if a smaller model is no part of this one: ``convergence`` then
+        fits each capacity by itself.
+        """
+        return None
+
     def folded(self, factors: Sequence[Array], paired: bool) -> "FeatureMap[T] | None":
         """Return a map whose core is the products of the functions ``phi_j @ factors[j]``, where that is quicker."""
         return None
@@ -303,6 +311,7 @@ class Decomposition(Protocol[S]):
     stored: ClassVar[tuple[Stored, ...]]  # its settings, its feature map, and what those hold
     favoured_in_doubt: ClassVar[bool] = False  # "auto" takes it where the pilot shows no signal to speak of
     streams_pilot: ClassVar[bool] = False  # its builder takes a pilot that is read on demand, by slicing
+    joined_weight: ClassVar[float] = 1.0  # its share of the variance in a join, relative to the other parts
 
     def __init__(self, request: Request) -> None:
         """Read its parameters. Raise ValueError where they, or the samples' shape, do not suit it."""

@@ -27,6 +27,7 @@ class Readout:
         return (self.feature_map.project(terms, mixing) - self.offset) * self.gain
 
     def predictors(self, samples: Array) -> Array:
+        """Return (n, n_predictors) for ``samples`` (n, ...)."""
         return self(self.feature_map.terms(samples))
 
     def evidence(self, samples: Array, loadings: Array | None = None) -> Array:
@@ -34,9 +35,23 @@ class Readout:
 
         With ``loadings`` (n_predictors, k) it is that of ``predictors @ loadings``.
         """
+        weights = self._weights(loadings).astype(self.feature_map.dtype)
+        return self.feature_map.evidence(samples, weights).astype(np.float64)
+
+    def part_shares(self, covariance: Array, loadings: Array | None = None) -> dict[str, float]:
+        r"""Return each joined decomposition's share of the variance of the predictors, or of ``predictors @ loadings``.
+
+        With z the sum of the parts' contributions z_p, that is :math:`\sum_k cov(z_{pk}, z_k) / \sum_k var(z_k)`,
+        given the ``covariance`` (core_size, core_size) of the cores. The shares sum to 1.
+        """
+        weights = self._weights(loadings)
+        by_feature = np.einsum("ik,ik->i", weights, covariance @ weights)
+        total = by_feature.sum() or 1.0
+        return {label: float(by_feature[at].sum() / total) for label, (_, at) in self.feature_map.parts.items()}
+
+    def _weights(self, loadings: Array | None) -> Array:
         weights = np.diag(self.gain) if self.mixing is None else self.mixing * self.gain
-        weights = weights if loadings is None else weights @ loadings
-        return self.feature_map.evidence(samples, weights.astype(self.feature_map.dtype)).astype(np.float64)
+        return weights if loadings is None else weights @ loadings
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +59,7 @@ class ModeFunctions:
     """Mode j has the functions ``phi_j @ factors[j]``."""
 
     feature_map: FeatureMap[Any]
-    factors: tuple[Array, ...]  # a mode each: (n_features, n_functions)
+    factors: tuple[Array, ...]  # one per mode: (n_features, n_functions)
 
     @staticmethod
     def summing_blocks(feature_map: FeatureMap[Any]) -> "ModeFunctions":

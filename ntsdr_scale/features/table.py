@@ -6,6 +6,7 @@ from ntsdr_scale.decompositions import BUILT_IN
 from ntsdr_scale.features.bands import BandDecomposition
 from ntsdr_scale.features.custom import RECORD_PREFIX, CustomAdapter, custom_records
 from ntsdr_scale.features.joined import JoinedDecomposition
+from ntsdr_scale.features.network import NetworkDecomposition
 from ntsdr_scale.features.patches import CubeDecomposition, PatchDecomposition, WindowDecomposition
 from ntsdr_scale.features.protocol import Decomposition
 from ntsdr_scale.features.svd import SvdDecomposition
@@ -17,6 +18,7 @@ DECOMPOSITIONS: list[type[Decomposition[Any]]] = [
     PatchDecomposition,
     WindowDecomposition,
     CubeDecomposition,
+    NetworkDecomposition,
 ]
 
 

@@ -31,7 +31,7 @@ CASES = {
     "cubes": ((6, 5, 7), {"n_landmarks": 8, "grid": 2}, ("slice", "row", "column")),
     "bands": ((4, 48), {"bands": [(0.02, 0.2), (0.2, 0.45)]}, ("channel", "band")),
 }
-every_decomposition = pytest.mark.parametrize("name", [each.name for each in DECOMPOSITIONS])
+every_decomposition = pytest.mark.parametrize("name", CASES)
 every_form = pytest.mark.parametrize("form", REDUCERS)
 
 
@@ -63,6 +63,10 @@ def test_it_classifies_and_comes_back_from_a_store_a_pickle_and_its_parameters(n
     for other in (load(tmp_path / "model"), pickle.loads(pickle.dumps(model)), again, model.refit(2)):
         assert_same(other.transform(X), model.transform(X), 1e-6)
     assert load(tmp_path / "model").params_ == model.params_
+
+
+def test_every_decomposition_has_a_case_here_but_the_network_which_has_its_own_tests():
+    assert {each.name for each in DECOMPOSITIONS} == {*CASES, "network"}
 
 
 @every_decomposition
@@ -176,8 +180,8 @@ def test_a_sampling_rate_leaves_auto_its_choice():
 def test_auto_finds_a_mark_that_moves_about_and_shows_what_lost():
     random, y = np.random.default_rng(0), np.arange(160) % 2
     X = 0.3 * random.normal(size=(160, 20, 20))
-    for picture, label, (row, column) in zip(X, y, random.integers(0, 17, (160, 2)), strict=True):
-        picture[row : row + 4, column : column + 4] += np.eye(4)[:: 1 - 2 * label] * 3
+    for image, label, (row, column) in zip(X, y, random.integers(0, 17, (160, 2)), strict=True):
+        image[row : row + 4, column : column + 4] += np.eye(4)[:: 1 - 2 * label] * 3
     model = NTSDRClassifier().fit(X[:100], y[:100])
     assert model.params_["decomposition"] == "patches" and model.params_["rank"] is None
     assert model.score(X[100:], y[100:]) > 0.9
@@ -196,9 +200,9 @@ def test_compare_says_what_stood_in_for_exact_mode():
 
 def test_the_methods_read_new_files_as_the_training_files_were_read(tmp_path):
     X, y = samples("patches", 30)
-    for row, picture in enumerate(np.clip(128 + 20 * X, 0, 255).astype(np.uint8)):
+    for row, image in enumerate(np.clip(128 + 20 * X, 0, 255).astype(np.uint8)):
         (tmp_path / f"train/c{y[row]}").mkdir(parents=True, exist_ok=True)
-        Image.fromarray(picture).save(tmp_path / f"train/c{y[row]}/{row}.png")
+        Image.fromarray(image).save(tmp_path / f"train/c{y[row]}/{row}.png")
     ingest(tmp_path / "train", tmp_path / "store", resize="8x8", gray=True)
     model = NTSDRClassifier(reducer("patches")).fit(tmp_path / "store")
     expected = model.transform(tmp_path / "store").compute()

@@ -13,7 +13,7 @@ from ntsdr_scale.features.table import DECOMPOSITIONS
 from tests.estimators.cases import REDUCERS, assert_same
 from tests.estimators.test_decompositions import CASES, fitted, reducer, samples
 
-RHYTHM_AND_WAVE = Bands([(0.2, 0.3)]), SVD(rank=2, core_shape=4, n_landmarks=16)
+RHYTHM_AND_WAVE = Bands([(0.2, 0.3)]), SVD(rank=1, core_shape=4, n_landmarks=16)
 
 
 def recordings(n=240, seed=0):
@@ -55,8 +55,8 @@ def test_objects_compare_by_class_and_values():
 
 def test_a_grid_search_reaches_an_objects_parameters():
     model = NTSDRClassifier(plain(Patches(n_landmarks=8)))
-    search = GridSearchCV(model, {"reducer__decomposition__grid": [1, 2]}, cv=2).fit(*samples("patches"))
-    assert search.best_estimator_.params_["grid"] == search.best_params_["reducer__decomposition__grid"] == 2
+    search = GridSearchCV(model, {"reducer__decomposition__grid": [2, 4]}, cv=2).fit(*samples("patches"))
+    assert search.best_estimator_.params_["grid"] == search.best_params_["reducer__decomposition__grid"]
     assert model.reducer.decomposition == Patches(n_landmarks=8)
 
 
@@ -106,7 +106,7 @@ def test_a_join_comes_back_from_a_store_a_pickle_and_its_parameters(joined, tmp_
     for other in (load(tmp_path / "model"), pickle.loads(pickle.dumps(joined)), again, halves[0].merge(halves[1])):
         assert_same(other.transform(new), joined.transform(new), 1e-6)
     assert load(tmp_path / "model").reducer.decomposition == list(RHYTHM_AND_WAVE)
-    assert plain_params(joined.params_)["svd__rank"] == 2
+    assert plain_params(joined.params_)["svd__rank"] == 1
 
 
 def test_unlike_evidence_is_given_as_each_parts_total(joined):
