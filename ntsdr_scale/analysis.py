@@ -7,26 +7,24 @@ from ntsdr_scale._runtime.imports import lazy_names
 if TYPE_CHECKING:
     from ntsdr_scale.evaluation.result import Evaluation
     from ntsdr_scale.evaluation.validation import evaluate
-    from ntsdr_scale.report.plots import (
+    from ntsdr_scale.report.model_plots import plot_comparison, plot_mode, plot_spectrum, plot_tuning
+    from ntsdr_scale.report.sample_plots import (
         plot_along_predictors,
-        plot_calibration,
-        plot_class_averages,
-        plot_class_scores,
-        plot_comparison,
         plot_evidence,
-        plot_group_scores,
         plot_mistakes,
-        plot_mode,
-        plot_patterns,
-        plot_power_spectra,
         plot_predictors,
-        plot_residuals,
-        plot_roc,
-        plot_spectrum,
-        plot_tuning,
         plot_typical,
     )
-    from ntsdr_scale.report.sections import write_report
+    from ntsdr_scale.report.score_plots import (
+        plot_calibration,
+        plot_class_scores,
+        plot_group_scores,
+        plot_precision_recall,
+        plot_predictions,
+        plot_residuals,
+        plot_roc,
+    )
+    from ntsdr_scale.report.signal_plots import plot_class_averages, plot_patterns, plot_power_spectra
     from ntsdr_scale.study.baselines import GSIR, KSIR
     from ntsdr_scale.study.comparison import compare
     from ntsdr_scale.study.metrics import canonical_correlations, distance_correlation
@@ -34,12 +32,13 @@ if TYPE_CHECKING:
     from ntsdr_scale.workflows.demo import run_demo
     from ntsdr_scale.workflows.description import describe_store
     from ntsdr_scale.workflows.export import write_predictions, write_predictors
+    from ntsdr_scale.workflows.reporting import write_report
     from ntsdr_scale.workflows.training import compare_store, evaluate_store, fit_store
 
 __all__ = [
+    "Evaluation",
     "GSIR",
     "KSIR",
-    "Evaluation",
     "canonical_correlations",
     "compare",
     "compare_store",
@@ -59,6 +58,8 @@ __all__ = [
     "plot_mode",
     "plot_patterns",
     "plot_power_spectra",
+    "plot_precision_recall",
+    "plot_predictions",
     "plot_predictors",
     "plot_residuals",
     "plot_roc",
@@ -77,33 +78,32 @@ __getattr__ = lazy_names(
     {
         "evaluation.result": ("Evaluation",),
         "evaluation.validation": ("evaluate",),
+        "report.model_plots": ("plot_comparison", "plot_mode", "plot_spectrum", "plot_tuning"),
+        "report.sample_plots": (
+            "plot_along_predictors",
+            "plot_evidence",
+            "plot_mistakes",
+            "plot_predictors",
+            "plot_typical",
+        ),
+        "report.score_plots": (
+            "plot_calibration",
+            "plot_class_scores",
+            "plot_group_scores",
+            "plot_precision_recall",
+            "plot_predictions",
+            "plot_residuals",
+            "plot_roc",
+        ),
+        "report.signal_plots": ("plot_class_averages", "plot_patterns", "plot_power_spectra"),
         "study.baselines": ("GSIR", "KSIR"),
         "study.comparison": ("compare",),
+        "study.metrics": ("canonical_correlations", "distance_correlation"),
+        "study.simulation": ("simulate",),
         "workflows.demo": ("run_demo",),
         "workflows.description": ("describe_store",),
         "workflows.export": ("write_predictions", "write_predictors"),
-        "study.metrics": ("canonical_correlations", "distance_correlation"),
-        "report.plots": (
-            "plot_along_predictors",
-            "plot_calibration",
-            "plot_class_averages",
-            "plot_class_scores",
-            "plot_comparison",
-            "plot_evidence",
-            "plot_group_scores",
-            "plot_mistakes",
-            "plot_mode",
-            "plot_patterns",
-            "plot_power_spectra",
-            "plot_predictors",
-            "plot_residuals",
-            "plot_roc",
-            "plot_spectrum",
-            "plot_tuning",
-            "plot_typical",
-        ),
-        "report.sections": ("write_report",),
-        "study.simulation": ("simulate",),
+        "workflows.reporting": ("write_report",),
         "workflows.training": ("compare_store", "evaluate_store", "fit_store"),
     },
 )

@@ -1,59 +1,93 @@
-"""The flags that stand for the parameters of the estimators, and how any flag is read."""
+"""Flags for the documented parameters of ``ingest`` and of the estimators, and how their values are parsed."""
 
 import inspect
 import json
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
 
 import typer
+
+from ntsdr_scale.report.docstrings import (
+    DECOMPOSITION_CLASSES,
+    ParameterDoc,
+    decomposition_parameters,
+    documented_parameters,
+    estimator_parameters,
+)
 
 if TYPE_CHECKING:
     from ntsdr_scale.arrays import Array
 
 Value = str | float | bool | None
-Command = TypeVar("Command", bound=Callable[..., None])
 
-WORDS: dict[str, Value] = {
-    "auto": "auto",
-    "even": "even",
-    "none": None,
-    "yes": True,
-    "true": True,
-    "no": False,
-    "false": False,
+WORDS: dict[str, Value] = {"auto": "auto", "none": None, "yes": True, "true": True, "no": False, "false": False}
+# Each command declares these itself, under the command line's own conventions.
+NOT_DERIVED = "source", "store", "overwrite", "verbose", "storage_options", "random_state", "reducer"
+# The flags of a pretrained network, with the parameter of ``Network`` that each stands for.
+NETWORK_PARAMS = {"network": "model", "network_size": "size", "network_layers": "layers", "network_device": "device"}
+ALIASES = {"n_components": ("--components",)}
+# How a value is written, where its type does not say.
+METAVARS = {
+    "LOW-HIGH,...|all": "bands",
+    "METHOD|FILE.npz": "landmarks",
+    "NAME[+NAME]": "decomposition",
+    "balanced|CLASS=X,...": "class_weight",
+    "yes|no|even|yes,no": "whiten",
+    "N|NxN": "n_components n_landmarks core_shape project",
+    "X|X,X": "rho eta epsilon",
+    "HxW": "resize sample_shape",
+    "X,X,X": "spacing",
+    "SIZE": "memory_limit max_inflated",
+    "MODEL_OR_STORE": "like",
+    "NAME|FOLDER": "network",
+    "N,N,...": "network_layers",
+    "TABLE": "labels",
+    "REGEX": "label_pattern group_pattern",
+    "GLOB": "pattern annotations",
+    "NAME": "label_column id_column group_column event_column sheet encoding variable unmarked",
+    "NAMES": "split session task events channels drop_channels channel_names covariate_columns",
+    "average|NAMES": "reference",
+    "SECONDS": "tmin tmax epoch_length",
+    "HZ": "notch resample sampling_rate",
+    "VOLTS": "reject",
+    "LOW,HIGH": "bandpass",
+    "START,END": "baseline",
 }
 
 
-def values(text: str) -> Value | tuple[Value, ...]:
-    """Read "auto", "none", "yes", "no" or a number, or several of them as in 8x8 and 0.5,2."""
-    found = tuple(map(_value, re.split("[x×,]", text.lower())))
-    return found if len(found) > 1 else found[0]
+def parse_values(text: str, choices: Collection[str] = ()) -> Value | tuple[Value, ...]:
+    """Parse a number, "auto", "none", "yes", "no" or one of ``choices``, or several of them as in 8x8 and 0.5,2."""
+    if text.lower() in choices:
+        return text.lower()
+    values = tuple(_parse_value(part.strip(), choices) for part in re.split("[x×,]", text.lower()))
+    return values if len(values) > 1 else values[0]
 
 
-def _value(text: str) -> Value:
-    converters: tuple[Callable[[str], Value], ...] = WORDS.__getitem__, int, float
-    for convert in converters:
-        try:
-            return convert(text.strip())
-        except (KeyError, ValueError):
-            continue
-    raise ValueError(text)
+def _parse_value(text: str, choices: Collection[str]) -> Value:
+    if text in choices or text in WORDS:
+        return text if text in choices else WORDS[text]
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
 
 
-def tuning(text: str) -> str | None:
-    return None if text.lower() == "none" else text
+def _parse_word(text: str, choices: Collection[str]) -> str | None:
+    """The estimator checks the word itself, and names the choices."""
+    return None if text.lower() == "none" and "none" not in choices else text
 
 
-def bands(text: str) -> str | list[tuple[float, float]]:
+def _parse_bands(text: str) -> str | list[tuple[float, float]]:
     if text.lower() in ("all", "auto"):
         return text.lower()
     return [(float(low), float(high)) for low, high in (band.split("-") for band in text.split(","))]
 
 
-def landmarks(text: str) -> "str | tuple[Array, ...]":
-    """Read a method's name, or the arrays of an .npz file in their order."""
+def _parse_landmarks(text: str) -> "str | tuple[Array, ...]":
+    """Parse a method's name, or load the arrays of an .npz file in their order."""
     if not text.lower().endswith(".npz"):
         return text
     import zipfile
@@ -67,8 +101,21 @@ def landmarks(text: str) -> "str | tuple[Array, ...]":
         return tuple(arrays.values())
 
 
-def storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
-    """Read KEY=VALUE pairs. A value that is JSON, such as true or {"a": 1}, is taken as that."""
+def _parse_class_weight(text: str) -> str | dict[str, float] | None:
+    if "=" not in text:
+        return _parse_word(text, ())
+    return {label: float(weight) for label, weight in (pair.rsplit("=", 1) for pair in text.split(","))}
+
+
+PARSERS: dict[str, Callable[[str], object]] = {
+    "bands": _parse_bands,
+    "landmarks": _parse_landmarks,
+    "class_weight": _parse_class_weight,
+}
+
+
+def parse_storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
+    """Parse KEY=VALUE pairs. A value that is JSON, such as true or {"a": 1}, is taken as that."""
     options = {}
     for pair in pairs or ():
         key, equals, text = pair.partition("=")
@@ -83,101 +130,103 @@ def storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class Flag:
-    """A flag that is left out is not passed on, so the default stays the Python function's own."""
+    """The flag of a Python parameter. One that is left out is not passed on, so the default stays Python's own."""
 
     names: tuple[str, ...]
     metavar: str | None
     help: str
-    kind: type = str
-    read: Callable[[str], object] | None = None
+    type: type = str
+    parser: Callable[[str], object] | None = None
 
-    def value(self, given: object) -> object:
+    def parse(self, given: object) -> object:
+        """Return the Python value of what the user gave."""
         try:
-            return given if self.read is None else self.read(str(given))
+            return given if self.parser is None else self.parser(str(given))
         except ValueError:
             raise typer.BadParameter(f"{given!r} is not of the form {self.metavar}", param_hint=self.names[0]) from None
 
 
-def flag_table(*rows: tuple[Any, ...]) -> dict[str, Flag]:
-    """A row has the flag with its placeholder (none for a switch), the help, and a type or a reader."""
-    table = {}
-    for usage, help, *how in rows:
-        spellings, _, metavar = usage.partition(" ")
-        names, convert = tuple(spellings.split("/")), how[0] if how else str if metavar else bool
-        kind, read = (convert, None) if isinstance(convert, type) else (str, convert)
-        table[names[-1][2:].replace("-", "_")] = Flag(names, metavar or None, help, kind, read)
-    return table
+@cache
+def ingest_flags() -> dict[str, Flag]:
+    """Return the flags of ``ingest``, which parses text such as 64x48 itself."""
+    return _derive_flags(documented_parameters("ingestion", "ingest"), parse_text=False)
 
 
-ESTIMATOR_FLAGS = flag_table(
-    ("--components/--n-components N|NxN", "Number of predictors; for Tucker one size a mode, as in 8x8.", values),
-    (
-        "--decomposition svd|patches|windows|cubes|bands|auto",
-        "How a sample is cut into terms; auto tries those that suit it.",
-    ),
-    ("--solver refined|paper", "refined (the default) predicts better; paper runs the printed updates."),
-    ("--centering factors|whole", "The paper solver's: as the paper prints it, or as its authors ran it."),
-    ("--exact", "Use every mode vector in place of landmarks. For some hundreds of samples."),
-    ("--response classes|continuous", "By default floats are continuous, and all else is classes."),
-    ("--tuning auto|none|gcv", "auto searches the settings that you leave out; none gives them plain values.", tuning),
-    ("--memory-limit SIZE", "Memory for each process, as in 2GB."),
-    ("--n-landmarks N|NxN", "Landmarks for every mode, or one count a mode.", values),
-    ("--n-landmarks-y N", "Landmarks for a continuous response.", values),
-    ("--landmarks METHOD|FILE.npz", "kmeans, rpcholesky or uniform, or a file with one array a mode.", landmarks),
-    ("--rank N", "Components kept from each sample.", values),
-    ("--kernel rbf|laplacian|linear", "Kernel of the mode vectors; rbf by default."),
-    ("--rho X|X,X", "Larger values give narrower kernels.", values),
-    ("--rho-y X", "The same for a continuous response.", values),
-    ("--eta X|X,X", "Ridge of the regression, relative to the largest eigenvalue.", values),
-    ("--epsilon X|X,X", "Ridge of the paper solver's updates; may be inf.", values),
-    ("--sign symmetric|first", "Average over a component's two signs, or make its first entry positive."),
-    ("--scaling root|unit|tapered", "A component's strength scales its vectors, weights its term, or both."),
-    ("--core-shape N|NxN", "Kernel features that the refined solver keeps for each mode.", values),
-    ("--center yes|no", "Subtract the mean sample.", values),
-    (
-        "--whiten yes|no|even|yes,no",
-        "Whiten the first mode, or even out its entries; or give one answer a mode.",
-        values,
-    ),
-    ("--project N|NxN|no", "Principal axes kept of each mode before the decomposition.", values),
-    ("--patch-size N", "Side of a patch or a cube, or length of a window.", values),
-    ("--stride N", "Step between patches, windows or cubes.", values),
-    ("--grid N", "Cells of each side over which patches, windows or cubes are pooled.", values),
-    ("--depth 1|2", "Levels of patches.", values),
-    ("--symmetry none|mirror|flips|square", "Mirrored or turned copies of a picture or a volume that count as one."),
-    ("--shrink N", "Average so many pixels a side into one, before patches are cut.", values),
-    ("--channel-axis first|last", "Where a picture's channels stand, if its shape does not tell."),
-    ("--bands LOW-HIGH,...|all", "Frequency bands in Hz, as in 8-13,13-30.", bands),
-    ("--sampling-rate HZ", "For --bands, where the store has no times.", values),
-    ("--dtype float32|float64", "Precision of the features."),
-    ("--sample-shape NxN", "Reshape flat rows to this shape.", values),
-    ("--max-iter N", "Most rounds of the alternating updates.", values),
-    ("--tol X", "Tolerance of the alternating updates.", values),
-)
+@cache
+def estimator_flags() -> dict[str, Flag]:
+    """Return the flags of the reducers, of their heads, and of a pretrained network."""
+    parameters = estimator_parameters()
+    names = ", ".join(DECOMPOSITION_CLASSES)
+    summary = f"{parameters['decomposition'].summary} One of {names}; several joined by +; or auto (the default)."
+    parameters["decomposition"] = replace(parameters["decomposition"], summary=summary, default=None)
+    network = decomposition_parameters("network")
+    return _derive_flags(parameters | {flag: network[name] for flag, name in NETWORK_PARAMS.items()}, parse_text=True)
 
 
-def with_flags(table: dict[str, Flag], but: tuple[str, ...] = ()) -> Callable[[Command], Command]:
-    """Give a command these flags, after its own options. They arrive in its ``**flags``: see ``given``."""
-
-    def decorate(command: Command) -> Command:
-        own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
-        added = [
-            inspect.Parameter(
-                name,
-                inspect.Parameter.KEYWORD_ONLY,
-                default=typer.Option(None, *flag.names, metavar=flag.metavar, help=flag.help, show_default=False),
-                annotation=flag.kind | None,
-            )
-            for name, flag in table.items()
-            if name not in but
-        ]
-        vars(command)["__signature__"] = inspect.Signature([*own, *added])
-        command.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
-        return command
-
-    return decorate
+def memory_flag() -> dict[str, Flag]:
+    """Return the one estimator flag that also applies to a fitted model."""
+    doc = documented_parameters("estimators.reducers", "Reducer")["memory_limit"]
+    return _derive_flags({"memory_limit": doc}, parse_text=True)
 
 
-def given(table: dict[str, Flag], flags: dict[str, object]) -> dict[str, Any]:
-    """Return the Python arguments for the flags that the user gave."""
-    return {name: table[name].value(value) for name, value in flags.items() if value is not None}
+def _derive_flags(parameters: Mapping[str, ParameterDoc], parse_text: bool) -> dict[str, Flag]:
+    flags = {}
+    for name, doc in parameters.items():
+        if name in NOT_DERIVED:
+            continue
+        flag = "--" + name.replace("_", "-")
+        names = (*ALIASES.get(name, ()), flag)
+        types = doc.type_words - {"None"}
+        help = _help_text(doc, parameters)
+        if types == {"bool"} and not doc.choices:
+            flags[name] = Flag((f"{flag}/--no-{flag[2:]}",) if doc.default == "True" else names, None, help, bool)
+        elif parse_text:
+            is_word = "str" in types or not types & {"int", "float", "bool", "tuple"}
+            parser = PARSERS.get(name, partial(_parse_word if is_word else parse_values, choices=doc.choices))
+            flags[name] = Flag(names, _metavar(name, doc), help, str, parser)
+        else:
+            number = {"int": int, "float": float}.get(" ".join(types)) if not doc.choices else None
+            flags[name] = Flag(names, _metavar(name, doc), help, number or str)
+    return flags
+
+
+def _metavar(name: str, doc: ParameterDoc) -> str:
+    for metavar, names in METAVARS.items():
+        if name in names.split():
+            return metavar
+    for word, metavar in (("float", "X"), ("int", "N"), ("bool", "yes|no"), ("str", "TEXT")):
+        if word in doc.type_words:
+            return metavar
+    return "|".join([*doc.choices, "none"] if "None" in doc.type_words else doc.choices) or "TEXT"
+
+
+def _help_text(doc: ParameterDoc, parameters: Collection[str]) -> str:
+    def literal(match: re.Match[str]) -> str:
+        return "--" + match[1].replace("_", "-") if match[1] in parameters else match[1]
+
+    default = (doc.default or "").strip('"')
+    shown = "" if default in ("", "None", "auto", "True", "False") else f"  [default: {default}]"
+    return re.sub("``([^`]*)``", literal, doc.summary) + shown
+
+
+def with_flags(command: Callable[..., None], flags: Mapping[str, Flag]) -> Callable[..., None]:
+    """Return ``command`` with these flags after its own options. The given ones reach its ``**params``, parsed."""
+    own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
+    added = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=typer.Option(None, *flag.names, metavar=flag.metavar, help=flag.help, show_default=False),
+            annotation=flag.type | None,
+        )
+        for name, flag in flags.items()
+    ]
+
+    def call(**given: object) -> None:
+        values = {name: given.pop(name) for name in flags}
+        command(**given, **{name: flags[name].parse(value) for name, value in values.items() if value is not None})
+
+    call.__doc__ = command.__doc__
+    call.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
+    vars(call)["__signature__"] = inspect.Signature([*own, *added])
+    return call

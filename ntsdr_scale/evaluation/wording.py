@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ntsdr_scale.decompositions import plain_params
+
 SCORE_NAMES = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
@@ -49,6 +51,15 @@ def setting_text(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def fitted_settings(params: dict[str, Any]) -> dict[str, Any]:
+    """Return the entries of a model's ``params_`` that apply to it, as plain values."""
+    settings = {name: value for name, value in plain_params(params).items() if value is not None}
+    for name in settings:
+        if name.rpartition("__")[2] == "landmarks" and not isinstance(settings[name], str):
+            settings[name] = "given"
+    return {"n_components": settings.pop("n_components"), **settings}
 
 
 def score_text(name: str, value: float | str | None) -> str:

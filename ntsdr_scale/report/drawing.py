@@ -1,28 +1,36 @@
-"""What the plots share: axes, colours, and users' text drawn as it is."""
+"""What the plots share: axes, colors, scalp maps, and users' text drawn literally."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.report.findings.appearance import Axis, resized
-from ntsdr_scale.storage.output import StrPath, staged
+from ntsdr_scale.report.appearance import LabeledAxis, resized
+from ntsdr_scale.sources.electrodes import match_names
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.collections import PathCollection
     from matplotlib.figure import Figure
+    from mne import Info
 
-Colour = tuple[float, float, float]
-BLUE, ORANGE, GREY = "#2b6cb0", "#dd6b20", "#a0a7b1"
-SIGNED_COLOURS = "RdBu_r"
-LONGEST_LABEL, MAX_TICKS, MAX_POINTS = 32, 64, 400
-PICTURE_SUFFIXES = ".png", ".svg", ".pdf"
+
+Color = tuple[float, float, float]
+
+BLUE = "#2b6cb0"
+ORANGE = "#dd6b20"
+GRAY = "#a0a7b1"
+DIVERGING_CMAP = "RdBu_r"
+MAX_LABEL_LENGTH = 32
+MAX_TICKS = 64
+MAX_POINTS = 400
 
 
 def new_axes(width: float, height: float) -> Axes:
@@ -41,48 +49,47 @@ def figure_of(ax: Axes) -> Figure:
     return cast("Figure", ax.get_figure(root=True))
 
 
-def save_picture(ax: Axes, path: StrPath, *, overwrite: bool) -> None:
-    with staged(path, kind=None, overwrite=overwrite) as draft:
-        figure_of(ax).savefig(draft, format=str(path).rpartition(".")[2].lower(), dpi=120)
-
-
-def say(ax: Axes, text: str) -> Axes:
+def draw_message(ax: Axes, text: str) -> Axes:
     """Put a sentence in place of a plot."""
     ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
     ax.set_axis_off()
     return ax
 
 
-def shortened(text: object, longest: int = LONGEST_LABEL) -> str:
+def shortened(text: object, max_length: int = MAX_LABEL_LENGTH) -> str:
+    """Return printable text, with an ellipsis inside if it is too long."""
     shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    tail = longest // 3
-    return shown if len(shown) <= longest else f"{shown[: longest - tail - 1]}…{shown[-tail:]}"
+    tail = max_length // 3
+    return shown if len(shown) <= max_length else f"{shown[: max_length - tail - 1]}…{shown[-tail:]}"
 
 
-def axis_title(axis: Axis) -> str:
+def axis_title(axis: LabeledAxis) -> str:
     return shortened(axis.name) + (f" ({shortened(axis.unit)})" if axis.unit else "")
 
 
-def label_entries(ax: Axes, axis: Axis) -> None:
-    """Name the x axis, on which the entries stand at ``axis.places``."""
+def label_entries(ax: Axes, axis: LabeledAxis) -> None:
+    """Name the x axis, on which the entries stand at ``axis.positions``."""
     if axis.labels:
         step = -(-axis.length // MAX_TICKS)
         size = "xx-small" if axis.length > 40 else "x-small" if axis.length > 24 else "small"
         texts = [shortened(label, 20) for label in axis.labels[::step]]
         upright = sum(map(len, texts)) > 40
-        ax.set_xticks(axis.places[::step], texts, parse_math=False, rotation=90 * upright, fontsize=size)
+        ax.set_xticks(axis.positions[::step], texts, parse_math=False, rotation=90 * upright, fontsize=size)
     elif axis.values is None:
         ax.locator_params("x", integer=True)
     ax.set_xlabel(axis_title(axis), parse_math=False)
 
 
-def draw_rows(ax: Axes, values: Array, axis: Axis, names: Sequence[str], meaning: str, least_limit: float = 0) -> None:
-    """Draw signed ``values`` (len(names), axis.length) as rows of colour."""
-    places, limit = axis.places, max(least_limit, np.abs(values).max(initial=0)) or 1
-    middles = (places[1:] + places[:-1]) / 2
-    ends = 2 * places[[0, -1]] - middles[[0, -1]] if axis.length > 1 else places + [-0.5, 0.5]
+def draw_heatmap(
+    ax: Axes, values: Array, axis: LabeledAxis, names: Sequence[str], meaning: str, min_limit: float = 0
+) -> None:
+    """Draw signed ``values`` (len(names), axis.length) as rows of color."""
+    positions = axis.positions
+    limit = max(min_limit, np.abs(values).max(initial=0)) or 1
+    middles = (positions[1:] + positions[:-1]) / 2
+    ends = 2 * positions[[0, -1]] - middles[[0, -1]] if axis.length > 1 else positions + [-0.5, 0.5]
     edges = np.concatenate([ends[:1], middles, ends[1:]]), np.arange(len(names) + 1) - 0.5
-    mesh = ax.pcolormesh(*edges, values, cmap=SIGNED_COLOURS, vmin=-limit, vmax=limit, rasterized=True)
+    mesh = ax.pcolormesh(*edges, values, cmap=DIVERGING_CMAP, vmin=-limit, vmax=limit, rasterized=True)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_yticks(range(len(names)), list(map(shortened, names)), parse_math=False)
     label_entries(ax, axis)
@@ -116,18 +123,23 @@ def add_legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title
         handle.set_alpha(1)
 
 
-def colours(count: int) -> list[Colour]:
-    """Return up to twenty colours that can be told apart, the strong ones first."""
+def colors(count: int) -> list[Color]:
+    """Return up to twenty colors that can be told apart, the strong ones first."""
     pairs = require("matplotlib", "plot").colormaps["tab20"].colors
     return [*pairs[::2], *pairs[1::2]][:count]
 
 
+def tile_aspect(tile: Array) -> Array:
+    """Return a tile's height and width in units of its shorter side."""
+    return np.divide(tile.shape[:2], min(tile.shape[:2]))
+
+
 def draw_tiles(ax: Axes, titles: Sequence[str], rows: Sequence[Sequence[tuple[Array, Sequence[str]]]]) -> None:
     """Draw rows of equal RGB tiles, each with lines of text below it."""
-    height, width = rows[0][0][0].shape[:2]
-    height, width = height / min(height, width), width / min(height, width)
+    height, width = tile_aspect(rows[0][0][0])
     lines = max(len(caption) for row in rows for _, caption in row)
-    across, down = width + 0.12, height + 0.12 + 0.2 * lines
+    across = width + 0.12
+    down = height + 0.12 + 0.2 * lines
     for index, row in enumerate(rows):
         for column, (tile, caption) in enumerate(row):
             left, top = column * across, index * down
@@ -143,3 +155,39 @@ def draw_tiles(ax: Axes, titles: Sequence[str], rows: Sequence[Sequence[tuple[Ar
 def draw_dots(ax: Axes, x: Array, y: Array, shades: Array | str = BLUE) -> PathCollection:
     size = float(np.clip(20_000 / len(x), 6, 30))
     return ax.scatter(x, y, size, shades, alpha=0.75, linewidths=0, rasterized=True)
+
+
+MONTAGES = "colin27_1005", "standard_1005"  # one montage, as newer and older releases of MNE name it
+MIN_ELECTRODES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Scalp:
+    """The electrodes of the 10-05 system among some channels."""
+
+    info: Info
+    channels: list[int]  # those that have a position, in the order of ``info``
+
+
+def find_scalp(labels: list[str] | None) -> Scalp | None:
+    """Return None without MNE, or unless at least half of the channels are known electrodes."""
+    if not labels or not find_spec("mne"):
+        return None
+    mne = require("mne", "files")
+    available = mne.channels.get_builtin_montages()
+    montage = mne.channels.make_standard_montage(next(name for name in MONTAGES if name in available))
+    # T3 and T7 are one position, and MNE refuses two channels there.
+    by_position = {tuple(xyz.round(4)): name for name, xyz in reversed(montage.get_positions()["ch_pos"].items())}
+    names = list(by_position.values())
+    matches = zip(match_names(names, labels), names, strict=True)
+    found = {channel: name for channel, name in matches if channel is not None}
+    if len(found) < max(MIN_ELECTRODES, len(labels) / 2):
+        return None
+    return Scalp(mne.create_info(list(found.values()), 1.0, "eeg").set_montage(montage, verbose="error"), list(found))
+
+
+def draw_scalp(ax: Axes, scalp: Scalp, values: Array) -> None:
+    shown = values[scalp.channels]
+    limit = np.abs(shown).max() or 1
+    style = {"cmap": DIVERGING_CMAP, "vlim": (-limit, limit), "contours": 0, "res": 48}
+    require("mne.viz", "files").plot_topomap(shown, scalp.info, axes=ax, show=False, **style)

@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 
 Html = NewType("Html", str)
 Tone = Literal["plain", "good", "warning"]
-LONGEST_CELL, LONGEST_CAPTION = 200, 80
-LOSSLESS_PIXELS = 5000  # a larger tile is a JPEG
+MAX_CELL_LENGTH = 200
+MAX_CAPTION_LENGTH = 80
+MAX_PNG_PIXELS = 5000  # a larger tile is a JPEG
 
 
 def page(title: str, parts: Iterable[Html]) -> str:
@@ -53,11 +54,11 @@ def notice(text: str, tone: Tone) -> Html:
     return _tag("p", _with_code(text), f"notice {tone}")
 
 
-def colour_key(red: str, blue: str) -> Html:
+def color_key(red: str, blue: str) -> Html:
     return _tag("p", f'<span><i></i>{escape(red)}</span> <span><i class="against"></i>{escape(blue)}</span>', "key")
 
 
-def folded(title: str, parts: Iterable[Html]) -> Html:
+def collapsed(title: str, parts: Iterable[Html]) -> Html:
     return _tag("details", _tag("summary", escape(title)) + "\n".join(parts))
 
 
@@ -71,11 +72,13 @@ def cards(contents: Iterable[Sequence[str]], faint: bool = False) -> Html:
 
 
 def panel(title: str, text: str, content: Html, tag: str = "", wide: bool = False) -> Html:
-    return _tag("section", subheading(title, tag) + paragraph(text) + _tag("div", content, "scroll"), "wide" * wide)
+    return _tag(
+        "section", subheading(title, tag) + paragraph(text) + _tag("div", content, "scroll"), "wide" if wide else ""
+    )
 
 
 def panels(contents: Iterable[Html]) -> Html:
-    """Two abreast, or one on a narrow screen."""
+    """Lay out panels in two columns, or in one on a narrow screen."""
     return _tag("div", "\n".join(contents), "panels")
 
 
@@ -95,28 +98,34 @@ def matrix(corner: str, row_names: Sequence[str], column_names: Sequence[str], c
     return _table("matrix upright" if sum(map(len, column_names)) > 40 else "matrix", [corner, *column_names], rows)
 
 
-def picture(ax: Axes, description: str) -> Html:
+def figure(ax: Axes, description: str) -> Html:
     """Embed the figure as SVG. Its text stays text, so the browser finds a font for every script."""
     content = io.BytesIO()
     settings = {"svg.fonttype": "none", "svg.hashsalt": "ntsdr", "svg.image_inline": True}
     with require("matplotlib", "plot").rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure_of(ax).savefig(content, format="svg", dpi=140, metadata={"Date": None})
-    return _image(content, "svg+xml", description, "plot")
+    return _image(_data_uri(content, "svg+xml"), description, "plot")
 
 
 def tile(pixels: Array, caption: Sequence[str], smooth: bool) -> Html:
     """Embed RGB values from 0 to 1, above lines of text."""
-    content, image = io.BytesIO(), require("PIL.Image", "plot").fromarray(np.round(255 * pixels).astype(np.uint8))
-    kind = "png" if image.width * image.height <= LOSSLESS_PIXELS else "jpeg"
+    lines = [shortened(line, MAX_CAPTION_LENGTH) for line in caption]
+    image = _image(image_uri(pixels), ", ".join(lines), "smooth" if smooth else "")
+    return _tag("figure", image + _tag("figcaption", _cells("span", lines)))
+
+
+def image_uri(pixels: Array) -> str:
+    """Return RGB values from 0 to 1 as a data URI."""
+    image = require("PIL.Image", "plot").fromarray(np.round(255 * pixels).astype(np.uint8))
+    kind = "png" if image.width * image.height <= MAX_PNG_PIXELS else "jpeg"
+    content = io.BytesIO()
     image.save(content, kind, quality=85, optimize=True)
-    lines = [shortened(line, LONGEST_CAPTION) for line in caption]
-    shown = _image(content, kind, ", ".join(lines), "smooth" * smooth)
-    return _tag("figure", shown + _tag("figcaption", _cells("span", lines)))
+    return _data_uri(content, kind)
 
 
 def gallery(strips: Iterable[tuple[str, Iterable[Html]]], across: int, halves: bool = False) -> Html:
-    """Return titled strips of tiles, so many ``across`` half of the page. With ``halves``, two strips stand abreast."""
+    """Return titled strips of tiles, ``across`` per half of the page. With ``halves``, strips are in two columns."""
     opening = f'<div class="tiles" style="--across: {across}">'
     rows = (_tag("div", f"{_cells('b', [title])}{opening}{''.join(tiles)}</div>", "strip") for title, tiles in strips)
     return _tag("div", "\n".join(rows), "gallery halves" if halves else "gallery")
@@ -131,15 +140,19 @@ def _with_code(text: str) -> str:
     return re.sub("`([^`]+)`", r"<code>\1</code>", escape(text))
 
 
-def _image(content: io.BytesIO, kind: str, description: str, classes: str) -> Html:
-    encoded = base64.b64encode(content.getvalue()).decode()
-    return Html(f'<img class="{classes}" alt="{escape(description)}" src="data:image/{kind};base64,{encoded}">')
+def _data_uri(content: io.BytesIO, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+def _image(uri: str, description: str, classes: str) -> Html:
+    return Html(f'<img class="{classes}" alt="{escape(description)}" src="{uri}">')
 
 
 def _cells(name: str, texts: Iterable[str]) -> str:
-    return "".join(_tag(name, escape(shortened(text, LONGEST_CELL))) for text in texts)
+    return "".join(_tag(name, escape(shortened(text, MAX_CELL_LENGTH))) for text in texts)
 
 
 def _table(classes: str, header: Sequence[str], rows: Iterable[str]) -> Html:
-    head, body = _tag("thead", _tag("tr", _cells("th", header))), "\n".join(_tag("tr", row) for row in rows)
+    head = _tag("thead", _tag("tr", _cells("th", header)))
+    body = "\n".join(_tag("tr", row) for row in rows)
     return _tag("div", _tag("table", f"{head}\n{body}", classes), "scroll")

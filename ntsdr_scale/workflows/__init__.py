@@ -1,1 +1,1 @@
-"""The function behind each command, on the estimators' public methods alone."""
+"""The function behind each command."""

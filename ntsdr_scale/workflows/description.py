@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import zarr
 
+from ntsdr_scale.decompositions import decomposition_name
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.loading import load
-from ntsdr_scale.evaluation.wording import json_values, label_texts
+from ntsdr_scale.evaluation.wording import fitted_settings, json_values, label_texts
 from ntsdr_scale.model.fitted import FitState
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection, open_store
@@ -17,32 +18,46 @@ from ntsdr_scale.storage.format import read_checkpoint
 from ntsdr_scale.storage.opening import StorageOptions, describe, open_node
 from ntsdr_scale.storage.output import MARK, StrPath
 
-MAX_COUNTED = 100_000
+MAX_DISTINCT_LABELS = 100_000
 
 
 def describe_store(path: StrPath, storage_options: StorageOptions | None = None) -> dict[str, Any]:
-    """Describe a sample store, a bare array, a model, stored predictors or a checkpoint. No sample is read."""
+    """Describe a sample store, a bare array, a model, stored predictors or a checkpoint. No sample is read.
+
+    Parameters
+    ----------
+    path : str or path
+        A path or a URL.
+    storage_options : dict, default=None
+        Passed to fsspec.
+
+    Returns
+    -------
+    description : dict
+        JSON values. Its "kind" is "samples", "array", "model", "predictors" or "checkpoint".
+    """
     node = open_node(path, storage_options)
     mark = node.attrs.get(MARK)
     kind = mark.get("kind") if isinstance(mark, dict) else None
     if kind == "model":
-        found = describe_model(load(path, storage_options))
+        description = describe_model(load(path, storage_options))
     elif kind == "checkpoint":
-        found = _checkpoint(read_checkpoint(path, storage_options))
+        description = _checkpoint(read_checkpoint(path, storage_options))
     elif isinstance(node, zarr.Array):
-        found = {"kind": "predictors" if kind == "predictors" else "array", **_array(node)}
+        description = {"kind": "predictors" if kind == "predictors" else "array", **_array(node)}
     else:
-        found = _samples(open_store(path, storage_options))
-    return json_values({"path": describe(node), **found})
+        description = _samples(open_store(path, storage_options))
+    return json_values({"path": describe(node), **description})
 
 
 def describe_model(model: StreamingEstimator) -> dict[str, Any]:
-    form, params = model.form, model.reducer_params()
-    found = {
+    """Describe a fitted estimator in JSON values."""
+    params = model.reducer_params()
+    description = {
         "kind": "model",
         "estimator": type(model).__name__,
-        "decomposition": params["decomposition"],
-        "form": form,
+        "decomposition": decomposition_name(params["decomposition"]),
+        "form": model.form,
         "solver": params["solver"],
         "exact": params["exact"],
         "seed": params["random_state"],
@@ -53,13 +68,10 @@ def describe_model(model: StreamingEstimator) -> dict[str, Any]:
         "held_out": model.held_out_,
     }
     if model.n_samples_seen_:
-        settings = {name: value for name, value in model.params_.items() if value is not None}
-        if not isinstance(settings.get("landmarks", ""), str):
-            settings["landmarks"] = "given"
-        settings = {"n_components": settings.pop("n_components"), **settings}
-        found["decomposition"] = settings["decomposition"]
-        found |= {"n_predictors": len(model.spectrum_), "settings": settings, "spectrum": model.spectrum_}
-    return json_values(found)
+        settings = fitted_settings(model.params_)
+        description["decomposition"] = settings["decomposition"]
+        description |= {"n_predictors": len(model.spectrum_), "settings": settings, "spectrum": model.spectrum_}
+    return json_values(description)
 
 
 def _array(array: zarr.Array) -> dict[str, Any]:
@@ -73,18 +85,18 @@ def _array(array: zarr.Array) -> dict[str, Any]:
 
 
 def _samples(data: Collection) -> dict[str, Any]:
-    found = {"kind": "samples", **_array(data.X.array), "modes": data.modes, "response": None}
+    description = {"kind": "samples", **_array(data.X.array), "modes": data.modes, "response": None}
     if data.y is not None and len(data):
         if has_classes(data, None):
-            found |= {"response": "classes", "class_counts": _counts(data, data.y)}
+            description |= {"response": "classes", "class_counts": _counts(data, data.y)}
         else:
             ends = np.array([(np.nanmin(block), np.nanmax(block)) for _, block in data.scan(data.y)])
             targets = int(np.prod(data.y.shape[1:]))
-            found |= {"response": "continuous", "n_targets": targets, "range": (np.nanmin(ends), np.nanmax(ends))}
+            description |= {"response": "continuous", "n_targets": targets, "range": (np.nanmin(ends), np.nanmax(ends))}
     if data.groups is not None:
         counts = _counts(data, data.groups)
-        found["n_groups"] = f"more than {MAX_COUNTED:,}" if counts is None else len(counts)
-    return found | {"has_ids": data.ids is not None}
+        description["n_groups"] = f"more than {MAX_DISTINCT_LABELS:,}" if counts is None else len(counts)
+    return description | {"has_ids": data.ids is not None}
 
 
 def _counts(data: Collection, column: Source) -> dict[str, int] | None:
@@ -92,7 +104,7 @@ def _counts(data: Collection, column: Source) -> dict[str, int] | None:
     counts: Counter[str | float] = Counter()
     for _, block in data.scan(column):
         counts.update(block.ravel().tolist())
-        if len(counts) > MAX_COUNTED:
+        if len(counts) > MAX_DISTINCT_LABELS:
             return None
     labels = sorted(counts)
     return {text: counts[label] for text, label in zip(label_texts(labels), labels, strict=True)}

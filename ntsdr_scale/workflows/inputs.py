@@ -1,67 +1,114 @@
-"""What the work on files begins with: opening a model and its samples, and checking an output."""
+"""How each workflow begins: opening a model and its samples, and checking its outputs before the work."""
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+from urllib.parse import urlsplit
 
-from ntsdr_scale.estimators.base import Samples, StreamingEstimator
+from ntsdr_scale._runtime.redaction import hide_secrets
+from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.loading import load
 from ntsdr_scale.estimators.predictors import Predictor
-from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.storage.opening import StorageOptions
-from ntsdr_scale.storage.output import StrPath, check_target
+from ntsdr_scale.storage.output import StrPath, check_target, is_url, staged
 from ntsdr_scale.tuning.options import parse_memory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Estimator = TypeVar("Estimator", bound=StreamingEstimator)
 
+FIGURE_SUFFIXES = ".png", ".svg", ".pdf"
+
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
-    model: StreamingEstimator
-    data: Collection
-    paths: list[StrPath]  # no output may overlap these
+class Output:
+    """A path or a URL that may be written."""
+
+    location: Path | str
+    kind: str | None  # of store; None for a plain file
+    overwrite: bool
+    storage_options: StorageOptions | None
+
+    @staticmethod
+    def checked(
+        path: StrPath,
+        suffixes: Sequence[str] = (),
+        *,
+        kind: str | None = None,
+        overwrite: bool,
+        inputs: Iterable[object] = (),
+        storage_options: StorageOptions | None = None,
+    ) -> "Output":
+        """Refuse now what would fail only after the long work. The output may not overlap the paths in ``inputs``."""
+        if suffixes and suffix_of(path) not in suffixes:
+            raise ValueError(
+                f"The output {hide_secrets(path)} has the wrong ending. "
+                f"Give a name that ends in {' or '.join(suffixes)}."
+            )
+        paths = [each for each in inputs if isinstance(each, str | os.PathLike)]
+        location = check_target(path, kind=kind, overwrite=overwrite, inputs=paths, storage_options=storage_options)
+        if isinstance(location, Path):
+            folder = next(parent for parent in location.parents if parent.exists())
+            if not os.access(folder, os.W_OK | os.X_OK):
+                raise PermissionError(f"Cannot write {path}: you may not write in {folder}. Choose another path.")
+        return Output(location, kind, overwrite, storage_options)
+
+    def __str__(self) -> str:
+        return hide_secrets(self.location)
+
+    def staged(self) -> AbstractContextManager[Path]:
+        """Yield a local path to write to, which becomes the output if the block succeeds."""
+        return staged(self.location, kind=self.kind, overwrite=self.overwrite, storage_options=self.storage_options)
+
+    def save_figure(self, ax: "Axes") -> None:
+        """Write the figure of ``ax`` in the format that the suffix names."""
+        with self.staged() as draft:
+            ax.get_figure(root=True).savefig(draft, format=suffix_of(self.location)[1:], dpi=120)  # type: ignore
 
 
-def open_inputs(
+def suffix_of(path: StrPath) -> str:
+    """Return the lower-case suffix of a path, or of a URL without its query."""
+    return Path(urlsplit(os.fspath(path)).path if is_url(path) else path).suffix.lower()
+
+
+def open_model(
     model: StreamingEstimator | StrPath,
-    X: Samples,
     storage_options: StorageOptions | None,
     memory_limit: int | str | None,
     verbose: bool,
-) -> Inputs:
-    """Open ``model``, a fitted estimator or its path, and X, which may be files. The caller's is left as it is."""
+) -> StreamingEstimator:
+    """Return a fitted estimator, or the one saved at a path, with these settings. The caller's is left as it is."""
     fitted = load(model, storage_options) if isinstance(model, str | os.PathLike) else model
-    changes = {"memory_limit": parse_memory(memory_limit) and memory_limit, "storage_options": storage_options}
-    fitted = with_settings(fitted, verbose=verbose, **{name: value for name, value in changes.items() if value})
-    data = fitted.new_samples(X)
-    return Inputs(fitted, data, paths_among(model, data.location))
-
-
-def paths_among(*values: object) -> list[StrPath]:
-    return [each for each in values if isinstance(each, str | os.PathLike)]
+    settings: dict[str, object] = {"verbose": verbose}
+    if parse_memory(memory_limit):
+        settings["memory_limit"] = memory_limit
+    if storage_options:
+        settings["storage_options"] = storage_options
+    return with_settings(fitted, **settings)
 
 
 def with_settings(model: Estimator, **settings: object) -> Estimator:
-    """Return a copy, still fitted, with other values for parameters of its reducer."""
-    if isinstance(model, Predictor):
-        return copy.copy(model).set_params(reducer=with_settings(model.given_reducer(), **settings))
+    """Return a copy, still fitted, with other values for parameters that do not affect the fit."""
+    if isinstance(model, Predictor):  # its own values, where it has any, replace its reducer's
+        reducer = with_settings(model.given_reducer(), **settings)
+        return copy.copy(model).set_params(reducer=reducer, **dict.fromkeys(settings))
     return copy.copy(model).set_params(**settings)
 
 
-def check_output(path: StrPath, *, kind: str | None, overwrite: bool, inputs: Iterable[StrPath] = ()) -> Path:
-    """Return the absolute path, or refuse now what would fail only after the long work."""
-    target = check_target(path, kind=kind, overwrite=overwrite, inputs=inputs)
-    folder = next(parent for parent in target.parents if parent.exists())
-    if not os.access(folder, os.W_OK | os.X_OK):
-        raise PermissionError(f"Cannot write {path}: you may not write in {folder}. Choose another path.")
-    return target
+def storage_options_of(model: StreamingEstimator) -> StorageOptions | None:
+    """Return the options that serve a model's inputs and outputs."""
+    return model.reducer_params()["storage_options"]
 
 
-def check_suffix(path: StrPath, *suffixes: str) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in suffixes:
-        raise ValueError(f"The output {path} has the wrong ending. Give a name that ends in {' or '.join(suffixes)}.")
-    return suffix
+def require_predictor(model: StreamingEstimator) -> Predictor:
+    """Refuse a bare reducer."""
+    if not isinstance(model, Predictor):
+        raise TypeError(
+            f"The model is a {type(model).__name__}, which transforms but does not predict. Make one with `ntsdr fit`."
+        )
+    return model

@@ -2,24 +2,29 @@
 
 import sys
 import time
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from ntsdr_scale.estimators.base import Samples
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
 from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score
 from ntsdr_scale.evaluation.validation import evaluate
-from ntsdr_scale.evaluation.wording import json_values
-from ntsdr_scale.report.drawing import PICTURE_SUFFIXES, new_axes, save_picture
-from ntsdr_scale.report.plots import plot_comparison
+from ntsdr_scale.evaluation.wording import json_values, label_text
+from ntsdr_scale.model.prediction import ClassWeight
+from ntsdr_scale.report.drawing import new_axes
+from ntsdr_scale.report.model_plots import plot_comparison
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes
-from ntsdr_scale.storage.output import StrPath, staged
+from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.study.comparison import compare
 from ntsdr_scale.workflows.description import describe_model
-from ntsdr_scale.workflows.inputs import check_output, check_suffix, paths_among, with_settings
-from ntsdr_scale.workflows.tables import write_csv
+from ntsdr_scale.workflows.export import write_csv
+from ntsdr_scale.workflows.inputs import FIGURE_SUFFIXES, Output, with_settings
 
 
 def fit_store(
@@ -29,32 +34,60 @@ def fit_store(
     *,
     score_folds: int | None = None,
     checkpoint: StrPath | None = None,
+    covariates: str | Sequence[str] | None = None,
+    class_weight: ClassWeight = None,
+    extrapolate: bool = True,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Fit a classifier or a regressor on all of ``store``, save it at ``path``, and describe it in JSON values.
+    """Fit a classifier or a regressor on a store, save it, and give it a held-out score.
 
-    The entry "held_out" scores further fits on a bounded part of the store, for ``score_folds`` of its five folds
-    (0 for none, None for as many as a steady score needs). The model keeps it. A verbose reducer prints
-    the plan and the progress on standard error.
+    A verbose reducer prints the plan and the progress on standard error.
+
+    Parameters
+    ----------
+    reducer : TuckerNTSDR, CPNTSDR or StretchedNTSDR
+        It holds the settings, the seed and the storage options. The response decides between classifier and regressor.
+    store : str, path or Collection
+        A sample store with labels.
+    path : str or path
+        Where to save the model: a path or a URL.
+    score_folds : int, default=None
+        Number of cross-validation folds (of five) used for the held-out score, on a bounded part of the store. 0 gives
+        no score, and None as many folds as a stable score needs.
+    checkpoint : str or path, default=None
+        A folder from which the same call resumes after an interruption.
+    covariates : str or list of str, default=None
+        Names of the store's covariates to adjust for.
+    class_weight : "balanced" or dict, default=None
+        Passed to ``NTSDRClassifier``.
+    extrapolate : bool, default=True
+        Passed to ``NTSDRRegressor``.
+    overwrite : bool, default=False
+        Replace existing outputs.
+
+    Returns
+    -------
+    result : dict
+        JSON values: those of ``describe_store`` for the model, with its "held_out" score, the "plan" and the "seconds".
     """
     if score_folds is not None and not 0 <= score_folds <= FOLDS:
         raise ValueError(f"score_folds={score_folds} is impossible. Give a number from 0 to {FOLDS}.")
-    data = _labelled(reducer, store)
-    target = check_output(path, kind="model", overwrite=overwrite, inputs=paths_among(data.location, checkpoint))
+    data = _labeled_samples(reducer, store, covariates)
+    output = _output(reducer, path, kind="model", overwrite=overwrite, inputs=(data.location, checkpoint))
     if checkpoint is not None:
-        check_output(checkpoint, kind="checkpoint", overwrite=True)
-    model = _with_head(reducer, data)
+        _output(reducer, checkpoint, kind="checkpoint", overwrite=True)
+    model = _with_head(reducer, data, class_weight, extrapolate)
     plan = model.plan(data)
     if reducer.verbose:
         print(f"Plan: {plan}", file=sys.stderr, flush=True)
     started = time.perf_counter()
     fitted = with_settings(model.fit(data, checkpoint=checkpoint), verbose=False)
     seconds = time.perf_counter() - started
-    fitted.save(target, overwrite=overwrite)  # now, so that a stop during the scoring loses only the score
+    fitted.save(output.location, overwrite=overwrite)  # now, so that a stop during the scoring loses only the score
     if score_folds != 0:
         fitted = fitted.with_held_out(held_out_score(model, data, score_folds))
-        fitted.save(target, overwrite=True)
-    return json_values({"path": str(target), **describe_model(fitted), "plan": vars(plan), "seconds": seconds})
+        fitted.save(output.location, overwrite=True)
+    return json_values({"path": str(output), **describe_model(fitted), "plan": vars(plan), "seconds": seconds})
 
 
 def evaluate_store(
@@ -65,52 +98,117 @@ def evaluate_store(
     permutations: int = 200,
     groups: bool = True,
     predictions: StrPath | None = None,
+    covariates: str | Sequence[str] | None = None,
+    class_weight: ClassWeight = None,
+    extrapolate: bool = True,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Run ``evaluate`` on a store with the reducer's seed, and return its summary and tables in JSON values.
+    """Cross-validate a classifier or a regressor on a store, with the reducer's seed.
 
-    The out-of-fold ``predictions`` are streamed to a CSV file.
+    Parameters
+    ----------
+    reducer : TuckerNTSDR, CPNTSDR or StretchedNTSDR
+        It holds the settings, the seed and the storage options. The response decides between classifier and regressor.
+    store : str, path or Collection
+        A sample store with labels.
+    folds : int, default=5
+        Number of folds.
+    permutations : int, default=200
+        Number of label permutations behind the p-values.
+    groups : bool, default=True
+        Hold out whole groups, where the store has them.
+    predictions : str or path, default=None
+        A CSV file for the out-of-fold predictions.
+    covariates : str or list of str, default=None
+        Names of the store's covariates to adjust for.
+    class_weight : "balanced" or dict, default=None
+        Passed to ``NTSDRClassifier``.
+    extrapolate : bool, default=True
+        Passed to ``NTSDRRegressor``.
+    overwrite : bool, default=False
+        Replace existing outputs.
+
+    Returns
+    -------
+    result : dict
+        JSON values: ``Evaluation.summary()``, with the tables "by_group", "by_class" and "fold_params".
     """
-    data = _labelled(reducer, store)
+    data = _labeled_samples(reducer, store, covariates)
+    output = None
     if predictions is not None:
-        check_suffix(predictions, ".csv")
-        predictions = check_output(predictions, kind=None, overwrite=overwrite, inputs=paths_among(data.location))
-    model, seed = _with_head(reducer, data), reducer.random_state
+        output = _output(reducer, predictions, (".csv",), overwrite=overwrite, inputs=[data.location])
     result = evaluate(
-        model, data, groups=None if groups else False, folds=folds, permutations=permutations, random_state=seed
+        _with_head(reducer, data, class_weight, extrapolate),
+        data,
+        groups=None if groups else False,
+        folds=folds,
+        permutations=permutations,
+        random_state=reducer.random_state,
     )
-    if predictions is not None:
-        first = next(tables := result.out_of_fold.tables())
+    if output:
+        tables = result.out_of_fold.tables()
+        first = next(tables)
         blocks = ([column.to_numpy() for _, column in table.items()] for table in chain([first], tables))
-        with staged(predictions, kind=None, overwrite=overwrite) as draft:
-            write_csv(draft, first.columns, blocks)
-    found: dict[str, object] = {
-        "n_samples": len(data),
-        "n_groups": len(result.by_group) or None,
-        "folds": len(result.fold_params),
-    }
-    found |= {"permutations": permutations, **result.summary(), "predictions": predictions and str(predictions)}
-    listed = {"by_group": result.by_group, "by_class": result.by_class, "fold_params": result.fold_params}
-    return json_values(found | {name: table.reset_index().to_dict("records") for name, table in listed.items()})
+        write_csv(output, first.columns, blocks)
+    return json_values(
+        {
+            "n_samples": len(data),
+            "n_groups": len(result.by_group) or None,
+            "folds": len(result.fold_params),
+            "permutations": permutations,
+            **result.summary(),
+            "predictions": output and str(output),
+            "by_group": _records(result.by_group),
+            "by_class": _records(result.by_class),
+            "fold_params": _records(result.fold_params),
+        }
+    )
 
 
 def compare_store(
     reducer: Reducer, store: Samples, *, plot: StrPath | None = None, overwrite: bool = False, **options: Any
 ) -> dict[str, Any]:
-    """Run ``compare`` on a store with these ``options``, draw it to ``plot``, and return its "rows" and attributes."""
-    data = _labelled(reducer, store)
+    """Compare landmarks with exact mode on a store.
+
+    Parameters
+    ----------
+    reducer : TuckerNTSDR, CPNTSDR or StretchedNTSDR
+        It holds the settings, the seed and the storage options. The response decides between classifier and regressor.
+    store : str, path or Collection
+        A sample store with labels.
+    plot : str or path, default=None
+        A .png, .svg or .pdf file for a plot of the table.
+    overwrite : bool, default=False
+        Replace existing outputs.
+    **options : dict
+        Passed to ``compare``.
+
+    Returns
+    -------
+    result : dict
+        The "rows" of the table that ``compare`` returns, and its attributes.
+    """
+    data = _labeled_samples(reducer, store)
     if plot is not None:
-        check_suffix(plot, *PICTURE_SUFFIXES)
-        check_output(plot, kind=None, overwrite=overwrite, inputs=paths_among(data.location))
+        output = _output(reducer, plot, FIGURE_SUFFIXES, overwrite=overwrite, inputs=[data.location])
         ax = new_axes(9, 4)
     table = compare(reducer, data, **options)
     if plot is not None:
-        save_picture(plot_comparison(table, ax=ax), plot, overwrite=overwrite)
+        output.save_figure(plot_comparison(table, ax=ax))
     return {"rows": table.to_dict("records"), **table.attrs}
 
 
-def _labelled(reducer: Reducer, store: Samples) -> Collection:
-    data = reducer.training_samples(store)
+def _output(reducer: Reducer, path: StrPath, suffixes: tuple[str, ...] = (), **options: Any) -> Output:
+    return Output.checked(path, suffixes, storage_options=reducer.storage_options, **options)
+
+
+def _records(table: pd.DataFrame) -> list[dict]:
+    return table.reset_index().to_dict("records")
+
+
+def _labeled_samples(reducer: Reducer, store: Samples, covariates: str | Sequence[str] | None = None) -> Collection:
+    names = [name.strip() for name in covariates.split(",")] if isinstance(covariates, str) else covariates
+    data = reducer.training_samples(store, covariates=names)
     if data.y is None:
         raise ValueError(
             f"{data.location or 'X'} has no labels (no array y), so there is nothing to learn. "
@@ -119,7 +217,21 @@ def _labelled(reducer: Reducer, store: Samples) -> Collection:
     return data
 
 
-def _with_head(reducer: Reducer, data: Collection) -> Predictor:
+def _with_head(reducer: Reducer, data: Collection, class_weight: ClassWeight, extrapolate: bool) -> Predictor:
     reducer.plan(data)  # the head would override a misspelt response
-    response = None if reducer.response == "auto" else reducer.response
-    return (NTSDRClassifier if has_classes(data, response) else NTSDRRegressor)(reducer)
+    if has_classes(data, None if reducer.response == "auto" else reducer.response):
+        return NTSDRClassifier(reducer, class_weight=_with_typed_labels(class_weight, data))
+    if class_weight is not None:
+        raise ValueError(
+            "The response is continuous, so class_weight does not apply. Leave it out, or give response='classes'."
+        )
+    return NTSDRRegressor(reducer, extrapolate=extrapolate)
+
+
+def _with_typed_labels(class_weight: ClassWeight, data: Collection) -> ClassWeight:
+    """On the command line every label is text, though the store's may be numbers."""
+    if not isinstance(class_weight, Mapping):
+        return class_weight
+    assert data.y is not None
+    labels = {label_text(label): label for _, block in data.scan(data.y) for label in np.unique(block).tolist()}
+    return {labels.get(label_text(label), label): weight for label, weight in class_weight.items()}

@@ -14,10 +14,10 @@ import zarr
 from PIL import Image
 
 from ntsdr_scale import NTSDRClassifier, TuckerNTSDR, evaluate, ingest, load, write_samples
-from ntsdr_scale.cli.commands import app
-from ntsdr_scale.cli.flags import storage_options
+from ntsdr_scale.cli.commands import make_app
+from ntsdr_scale.cli.flags import parse_storage_options
 
-COMMANDS = typer.main.get_command(app).commands
+COMMANDS = typer.main.get_command(make_app()).commands
 
 
 def flags_of(command):
@@ -53,7 +53,13 @@ def test_every_flag_that_the_manual_or_a_message_names_exists():
     pages = [page for page in (root / "README.md", *root.glob("docs/*.md")) if page.name != "benchmarks.md"]
     text = "".join(path.read_text(encoding="utf-8") for path in (*pages, *root.glob("ntsdr_scale/**/*.py")))
     known = {flag for each in COMMANDS.values() for one in each.params for flag in (*one.opts, *one.secondary_opts)}
-    others = {"--help", "--version", "--parts", "--across"}  # the last two are a benchmark's and a style sheet's
+    others = {
+        "--help",
+        "--version",
+        "--no",
+        "--parts",
+        "--across",
+    }  # the last two are a benchmark's and a style sheet's
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*[a-z]", text)) - others <= known
 
 
@@ -180,7 +186,7 @@ def test_a_cluster_gives_the_same_model(ntsdr, data):
 
 
 def test_storage_options_are_typed():
-    found = storage_options(["anon=True", "key=a=b", 'client_kwargs={"x": 1}'])
+    found = parse_storage_options(["anon=True", "key=a=b", 'client_kwargs={"x": 1}'])
     assert found == {"anon": True, "key": "a=b", "client_kwargs": {"x": 1}}
 
 

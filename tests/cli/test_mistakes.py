@@ -9,6 +9,8 @@ import dask
 import pytest
 
 from ntsdr_scale import load
+from ntsdr_scale.cli.commands import parameter_flags
+from ntsdr_scale.cli.messages import explain
 
 
 @pytest.mark.parametrize(
@@ -113,3 +115,20 @@ def test_an_interrupt_ends_quietly(data, tmp_path):
 def test_a_password_in_an_address_is_not_printed(ntsdr):
     shown = ntsdr("predict DATA/m.zarr DATA/s.zarr https://me:secret@127.0.0.1/out.txt?token=secret", status=2).err
     assert "127.0.0.1/out.txt" in shown and "secret" not in shown
+
+
+@pytest.mark.parametrize("name", ["senior rank", "a lower rank", "True or False x", "use exact=False", "my rho=2 set"])
+def test_a_path_that_reads_like_advice_is_printed_as_typed(ntsdr, name):
+    os.mkdir(name)
+    assert f"{name}/s.zarr" in ntsdr(f"fit '{name}/s.zarr' m", status=2).err
+    assert f"{name}/m.zarr" in ntsdr(f"predict '{name}/m.zarr' DATA/s.zarr out.csv", status=2).err
+
+
+def test_only_parameters_become_flags():
+    flags = parameter_flags("fit")
+    text = "Class 'senior rank' and 'max_iter' of x/max_iter.zarr: lower n_landmarks or rank, or use sign='first'."
+    assert explain(text, flags, ["fit"]) == (
+        "Class 'senior rank' and 'max_iter' of x/max_iter.zarr: lower --n-landmarks or --rank, or use --sign first."
+    )
+    assert explain("A junior rank is minor rank.", flags, ["fit"]) == "A junior rank is minor rank."
+    assert explain("Cannot read new/this or rank.", parameter_flags("predict"), ["predict"]).endswith("or rank.")

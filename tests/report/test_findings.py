@@ -7,10 +7,9 @@ from sklearn import metrics
 from sklearn.calibration import calibration_curve
 
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, write_samples
-from ntsdr_scale.report.findings import outcomes, signals
-from ntsdr_scale.report.findings.examples import typical_rows
-from ntsdr_scale.report.findings.survey import ReportData
-from ntsdr_scale.report.scalp import find_scalp
+from ntsdr_scale.report import outcomes, signal_plots
+from ntsdr_scale.report.data import ReportData, typical_rows
+from ntsdr_scale.report.drawing import find_scalp
 
 Y = np.arange(120) % 2
 SETTINGS = {"svd": {"n_landmarks": 8, "rank": 2}, "bands": {"bands": "all"}, "patches": {"grid": 1}}
@@ -20,7 +19,7 @@ def noise(*shape):
     return np.random.default_rng(0).normal(size=(len(Y), *shape))
 
 
-def surveyed(X, decomposition="svd"):
+def report_data(X, decomposition="svd"):
     settings = SETTINGS[decomposition]
     model = NTSDRClassifier(StretchedNTSDR(decomposition=decomposition, tuning=None, random_state=0, **settings))
     return ReportData.of(model.fit(X, Y), X, Y)
@@ -29,9 +28,9 @@ def surveyed(X, decomposition="svd"):
 @pytest.mark.parametrize(
     ("shape", "kind", "places"),
     [
-        ((6, 5), "picture", (6, 5)),
-        ((3, 6, 5), "picture", (6, 5)),
-        ((6, 5, 3), "picture", (6, 5)),
+        ((6, 5), "image", (6, 5)),
+        ((3, 6, 5), "image", (6, 5)),
+        ((6, 5, 3), "image", (6, 5)),
         ((5, 6, 7), "volume", (5, 6, 7)),
         ((3, 20), "series", (20,)),
         ((7,), "series", (7,)),
@@ -40,22 +39,22 @@ def surveyed(X, decomposition="svd"):
 def test_evidence_lies_on_the_planted_entry_and_sums_to_the_log_odds(shape, kind, places):
     X = noise(*shape)
     X[(slice(None), *[2] * len(shape))] += 8 * Y
-    survey = surveyed(X)
-    assert (survey.appearance.kind, survey.appearance.place_shape) == (kind, places)
-    shares, odds = survey.evidence.shares, survey.model.decision_function(X)
+    data = report_data(X)
+    assert (data.appearance.kind, data.appearance.place_shape) == (kind, places)
+    shares, odds = data.evidence.shares, data.model.decision_function(X)
     assert shares.sum() == pytest.approx(1) and np.unravel_index(shares.argmax(), places) == (2,) * len(places)
-    maps = survey.evidence.maps(X[:5], np.tile([-1, 1], (5, 1)))
+    maps = data.evidence.maps(X[:5], np.tile([-1, 1], (5, 1)))
     np.testing.assert_allclose([each.sum() for each in maps], odds[:5] - odds.mean(), atol=1e-4 * odds.std())
 
 
-def test_a_typical_picture_has_its_evidence_on_a_mark_that_moves():
+def test_a_typical_image_has_its_evidence_on_a_mark_that_moves():
     X, corners = 0.3 * noise(14, 14), np.random.default_rng(1).integers(1, 10, (len(Y), 2))
     for index in np.flatnonzero(Y):
         X[index, corners[index, 0] : corners[index, 0] + 3, corners[index, 1] : corners[index, 1] + 3] += 3
-    survey = surveyed(X, "patches")
-    for example in typical_rows(survey, 2, 3)[1].examples:
+    data = report_data(X, "patches")
+    for example in typical_rows(data, 2, 3)[1].examples:
         peak = np.unravel_index(example.evidence.argmax(), (14, 14))
-        assert np.abs(peak - (corners[int(example.id)] + 1)).max() <= 1 + survey.model.params_["patch_size"] // 2
+        assert np.abs(peak - (corners[int(example.id)] + 1)).max() <= 1 + data.model.params_["patch_size"] // 2
 
 
 @pytest.mark.parametrize("decomposition", ["svd", "bands"])
@@ -65,7 +64,7 @@ def test_a_pattern_is_the_source_and_not_the_filter(decomposition):
     phases = np.random.default_rng(2).uniform(0, 7, (len(Y), 1)) * (decomposition == "bands")
     X[:, :2] += shared
     X[:, 0] += 3 * Y[:, None] * np.sin(np.arange(64) + phases)
-    patterns = signals.spatial_patterns(surveyed(X, decomposition), 0, 2)
+    patterns = signal_plots.spatial_patterns(report_data(X, decomposition), 0, 2)
     sizes = np.abs(patterns[-1].values)
     assert sizes[1:].max() < 0.4 * sizes[0] and patterns[-1].rising in (True, None)
 
@@ -74,9 +73,11 @@ def test_the_spectrum_peaks_at_the_planted_frequency_and_channel(tmp_path):
     X, times = noise(3, 128), np.arange(128) / 64
     X[:, 1] += 2 * Y[:, None] * np.sin(2 * np.pi * 12 * times)
     modes = ["channel", {"name": "time", "values": 1000 * times, "unit": "ms"}]
-    survey = surveyed(write_samples(tmp_path / "s", X, modes=modes))
-    frequencies, power = signals.decibels(survey.appearance.arranged(X), signals.sampling_rate(survey))
-    assert signals.telling_channels(power, Y)[0] == 1
+    data = report_data(write_samples(tmp_path / "s", X, modes=modes))
+    frequencies, power = signal_plots.power_spectra(
+        data.appearance.channels_last(X), data.appearance.spec.sampling_rate
+    )
+    assert signal_plots.most_discriminative_channel(power, Y) == 1
     assert frequencies[power[Y == 1, :, 1].mean(axis=0).argmax()] == pytest.approx(12)
 
 
@@ -90,17 +91,19 @@ def test_electrodes_are_placed_by_any_spelling_and_other_channels_are_left_out()
 def test_streamed_curves_equal_scikit_learns():
     random = np.random.default_rng(0)
     second = random.uniform(size=3000)
-    truth, curves = (random.uniform(size=3000) < second**2).astype(int), outcomes.Curves(2)
+    truth, curves = (random.uniform(size=3000) < second**2).astype(int), outcomes.ProbabilityHistograms(2)
     for rows in (slice(0, 7), slice(7, None)):
         curves.add(truth[rows], np.column_stack([1 - second, second])[rows])
     false, true = curves.roc(1)
     assert np.trapezoid(true, false) == pytest.approx(metrics.roc_auc_score(truth, second), abs=2e-4)
+    recall, precision = curves.precision_recall(1)
+    assert np.diff(recall) @ precision[1:] == pytest.approx(metrics.average_precision_score(truth, second), abs=2e-3)
     np.testing.assert_allclose(curves.calibration()[:0:-1], calibration_curve(truth, second, n_bins=10))
 
 
 def test_only_the_worst_mistakes_are_kept(monkeypatch):
     monkeypatch.setattr(outcomes, "MAX_MISTAKES", 5)
-    doubts, mistakes = np.random.default_rng(0).normal(size=200), outcomes.Mistakes()
+    doubts, mistakes = np.random.default_rng(0).normal(size=200), outcomes.WorstMistakes()
     for rows in np.array_split(np.arange(200), 30):
-        mistakes.add(pd.DataFrame({"row": rows, "doubt": doubts[rows]}))
-    assert mistakes.count == 200 and mistakes.worst()["row"].tolist() == np.argsort(-doubts)[:5].tolist()
+        mistakes.add(pd.DataFrame({"row": rows, "severity": doubts[rows]}))
+    assert mistakes.count == 200 and mistakes.table()["row"].tolist() == np.argsort(-doubts)[:5].tolist()

@@ -6,10 +6,10 @@ import pytest
 import zarr
 
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, StretchedNTSDR, TuckerNTSDR, write_samples
-from ntsdr_scale.report import plots
+from ntsdr_scale import analysis as plots
+from ntsdr_scale.analysis import plot_comparison, plot_mode, plot_predictors, plot_spectrum, plot_tuning
 from ntsdr_scale.report.drawing import new_axes
-from ntsdr_scale.report.findings.modes import mode_patterns
-from ntsdr_scale.report.plots import plot_comparison, plot_mode, plot_predictors, plot_spectrum, plot_tuning
+from ntsdr_scale.report.evidence import mode_patterns
 from ntsdr_scale.sources.collection import open_store, spread_rows
 
 SMALL = {"n_landmarks": 8, "rank": 2, "random_state": 0}
@@ -69,7 +69,7 @@ def test_candidates_are_named_within_their_own_decomposition():
     tried = pd.DataFrame(rows, columns=["decomposition", "rank", "bands"])
     tried = tried.assign(score=[0.5, 0.4, 0.7, 0.6], standard_error=0.01, chosen=[False, True, False, False])
     ax = drawn(plot_tuning, SimpleNamespace(candidates_=tried, ridge_path_=pd.DataFrame()))
-    names = ["bands: plain settings", "bands: bands 2 from 1 to 8", "svd: plain settings", "svd: rank 4"]
+    names = ["bands: defaults", "bands: bands 2 from 1 to 8", "svd: defaults", "svd: rank 4"]
     assert [text.get_text() for text in ax.get_yticklabels()] == names
 
 

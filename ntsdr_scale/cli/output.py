@@ -1,33 +1,69 @@
-"""Stores, models and their scores in words."""
+"""A command's result on standard output: as JSON, or in words."""
 
+import json
 import os
 import shlex
 import textwrap
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
-from ntsdr_scale.cli.showing import Result, near
-from ntsdr_scale.evaluation.wording import SCORE_NAMES, counted, score_lines, score_text, setting_text
-from ntsdr_scale.ingestion.summary import size_text, some
+from ntsdr_scale._runtime.redaction import hide_secrets
+from ntsdr_scale.cli.messages import printable
+from ntsdr_scale.evaluation.wording import (
+    SCORE_NAMES,
+    counted,
+    json_values,
+    listed,
+    score_lines,
+    score_text,
+    setting_text,
+)
+
+Result = dict[str, Any]
 
 KINDS = {"samples": "a sample store", "array": "a bare array, with no labels", "predictors": "stored predictors"}
 MAX_GROUPS_SHOWN = 30
 
 
+def show(result: Result, lines: Callable[[Result], Iterable[str]], as_json: bool) -> None:
+    """Print a result, as JSON or as the text that ``lines`` makes of it."""
+    result = {key: hide_secrets(value) if isinstance(value, str) else value for key, value in result.items()}
+    if as_json:
+        print(json.dumps(json_values(result), indent=2, allow_nan=False), flush=True)
+    else:
+        print(printable("\n".join(lines(result))), flush=True)
+
+
+def written_lines(result: Result) -> Iterator[str]:
+    line = f"Wrote {_short_path(result['path'])}: {counted(result['n_samples'], 'sample')}"
+    if "n_predictors" in result:
+        line += f" of {counted(result['n_predictors'], 'predictor')}"
+    for name in result.get("shown", ()):
+        line += f", {SCORE_NAMES[name]} {score_text(name, result['scores'][name])}"
+    if result.get("scores") and result.get("fitted_on_these"):
+        line += " (not held out: the model was fitted on these)"
+    yield line
+    if result.get("targets"):
+        yield ", ".join(f"{column} is {name}" for column, name in result["targets"].items())
+    if result.get("wrong_labels"):
+        yield f"Wrote {_short_path(result['wrong_labels'])}: the samples whose labels are most likely wrong"
+
+
 def info_lines(about: Result) -> Iterator[str]:
-    path = near(about["path"])
+    path = _short_path(about["path"])
     if about["kind"] == "model":
         yield from _model_lines(about)
         yield from _held_out_lines(about["held_out"])
     elif about["kind"] == "checkpoint":
         done = f"{counted(about['n_candidates'], 'candidate')} scored, {about['n_samples_done']:,} samples summed"
         yield f"{path}: a checkpoint in the {about['stage']}, with {done}"
-        yield "To go on, run the same `ntsdr fit` again."
+        yield "To resume, run the same `ntsdr fit` again."
     else:
         yield f"{path}: {KINDS[about['kind']]}"
         yield (
-            f"{counted(about['n_samples'], 'sample')} of {size_text(about['sample_shape']) or 'one value'}, "
-            f"{about['dtype']}, {about['bytes'] / 1e6:,.1f} MB, in chunks of {size_text(about['chunks'])}"
+            f"{counted(about['n_samples'], 'sample')} of {setting_text(about['sample_shape']) or 'one value'}, "
+            f"{about['dtype']}, {about['bytes'] / 1e6:,.1f} MB, in chunks of {setting_text(about['chunks'])}"
         )
         if about["kind"] == "samples":
             yield from _mode_lines(about)
@@ -42,18 +78,18 @@ def fit_lines(about: Result) -> Iterator[str]:
 
 def evaluation_lines(result: Result) -> Iterator[str]:
     groups = "" if result["n_groups"] is None else f" of {counted(result['n_groups'], 'whole group')}"
-    shuffles = f", {counted(result['permutations'], 'permutation')}" if result["permutations"] else ""
-    yield f"{counted(result['n_samples'], 'sample')} in {result['folds']} folds{groups}{shuffles}"
+    permutations = f", {counted(result['permutations'], 'permutation')}" if result["permutations"] else ""
+    yield f"{counted(result['n_samples'], 'sample')} in {result['folds']} folds{groups}{permutations}"
     chosen = Counter(params["decomposition"] for params in result["fold_params"])
     yield "Decomposition: " + ", ".join(f"{name} in {counted(count, 'fold')}" for name, count in chosen.most_common())
     yield from score_lines(result)
     if rows := result["by_group"]:
         name = "accuracy" if "accuracy" in result["scores"] else "rmse"
         scores = (f"{row['group']}\N{NO-BREAK SPACE}{score_text(name, row[name])}" for row in rows)
-        listed = _wrapped(f"By group, {SCORE_NAMES[name]}: {some(scores, MAX_GROUPS_SHOWN)}", later="  ")
-        yield listed.replace("\N{NO-BREAK SPACE}", ": ")
+        text = _wrapped(f"By group, {SCORE_NAMES[name]}: {listed(scores, MAX_GROUPS_SHOWN)}", later="  ")
+        yield text.replace("\N{NO-BREAK SPACE}", ": ")
     if result["predictions"]:
-        yield f"Wrote {near(result['predictions'])}"
+        yield f"Wrote {_short_path(result['predictions'])}"
 
 
 def comparison_lines(result: Result) -> Iterator[str]:
@@ -78,26 +114,27 @@ def demo_lines(result: Result) -> Iterator[str]:
         f"Agreement with exact mode: {result['canonical_correlation']:.3f} "
         f"(smallest canonical correlation; both fitted on {result['n_exact']} digits)"
     )
-    model, test = near(result["model"]), near(result["test_store"])
+    model = _short_path(result["model"])
+    test = _short_path(result["test_store"])
     yield f"Model: {model}"
-    yield f"Picture: {near(result['picture']) if result['picture'] else 'none; the plot extra (matplotlib) draws it'}"
+    yield "Plot: " + (_short_path(result["picture"] or "") or "none; the plot extra (matplotlib) draws it")
     yield "Try next: " + shlex.join(["ntsdr", "predict", model, test, os.path.join(os.path.dirname(model), "out.csv")])
 
 
 def _model_lines(about: Result) -> Iterator[str]:
     solver = f"{about['solver']} solver" + (", exact" if about["exact"] else "")
     kind = f"{about['estimator']}, {about['decomposition']} decomposition, {about['form']} form, {solver}"
-    yield f"{near(about['path'])}: {kind}"
+    yield f"{_short_path(about['path'])}: {kind}"
     reduced = f", each reduced to {counted(about['n_predictors'], 'predictor')}" if "settings" in about else ""
-    yield f"Fitted on {counted(about['n_samples'], 'sample')} of {size_text(about['sample_shape'])}{reduced}"
+    yield f"Fitted on {counted(about['n_samples'], 'sample')} of {setting_text(about['sample_shape'])}{reduced}"
     yield from _mode_lines(about)
     if about["classes"]:
-        yield f"Classes: {some(about['classes'], 20)}"
+        yield f"Classes: {listed(about['classes'], 20)}"
     if "settings" in about:
         settings = about["settings"] | {"seed": about["seed"]}
-        idle = ("decomposition", "max_iter", "tol") if about["form"] == "stretched" else ("decomposition",)
+        unused = ("decomposition", "max_iter", "tol") if about["form"] == "stretched" else ("decomposition",)
         pairs = (
-            f"{name.replace('_', '-')}={setting_text(value)}" for name, value in settings.items() if name not in idle
+            f"{name.replace('_', '-')}={setting_text(value)}" for name, value in settings.items() if name not in unused
         )
         yield _wrapped("Settings: " + " ".join(pairs), later="  ")
 
@@ -113,7 +150,7 @@ def _held_out_lines(held_out: Result | None) -> Iterator[str]:
 def _mode_lines(about: Result) -> Iterator[str]:
     described = []
     for mode in about["modes"] or ():
-        detail = some(mode.get("labels") or (), 4)
+        detail = listed(mode.get("labels") or (), 4)
         if values := mode.get("values"):
             detail = f"{setting_text(values[0])} to {setting_text(values[-1])} {mode.get('unit', '')}".strip()
         described.append(f"{mode.get('name', 'unnamed')}" + (f" ({detail})" if detail else ""))
@@ -124,7 +161,7 @@ def _mode_lines(about: Result) -> Iterator[str]:
 def _label_lines(about: Result) -> Iterator[str]:
     if about["response"] == "classes":
         counts = about["class_counts"] or {}
-        yield f"Classes: {some((f'{name} ({count:,})' for name, count in counts.items()), 20) or 'too many to count'}"
+        yield f"Classes: {listed((f'{name} ({count:,})' for name, count in counts.items()), 20) or 'too many to count'}"
     elif about["response"]:
         low, high = map(setting_text, about["range"])
         yield f"Response: continuous, {counted(about['n_targets'], 'column')}, from {low} to {high}"
@@ -136,3 +173,8 @@ def _label_lines(about: Result) -> Iterator[str]:
 
 def _wrapped(text: str, first: str = "", later: str | None = None) -> str:
     return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=later or first, break_on_hyphens=False)
+
+
+def _short_path(path: str) -> str:
+    """Shorten a path inside the working directory."""
+    return path.removeprefix(os.path.join(os.getcwd(), ""))

@@ -1,1 +1,0 @@
-"""What the plots show, as arrays. Nothing here draws."""

@@ -1,0 +1,94 @@
+"""The HTML report, written to a file."""
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from ntsdr_scale._runtime.imports import require
+from ntsdr_scale._runtime.redaction import hide_secrets
+from ntsdr_scale.estimators.base import Samples, StreamingEstimator
+from ntsdr_scale.evaluation.wording import shown_scores
+from ntsdr_scale.report.data import ReportData
+from ntsdr_scale.report.sections import ScoreValidity, mistake_table, report_page
+from ntsdr_scale.storage.opening import StorageOptions
+from ntsdr_scale.storage.output import StrPath
+from ntsdr_scale.workflows.export import csv_line, write_lines
+from ntsdr_scale.workflows.inputs import Output, open_model, storage_options_of, with_settings
+
+
+def write_report(
+    model: StreamingEstimator | StrPath,
+    X: Samples,
+    path: StrPath,
+    *,
+    comparison: bool = False,
+    wrong_labels: StrPath | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions | None = None,
+    memory_limit: int | str | None = None,
+    verbose: bool = False,
+) -> dict[str, Any]:
+    """Write a self-contained HTML page on how good a model is and what it uses.
+
+    The scores and the mistakes cover all of X, streamed. The rest shows a bounded subset.
+
+    Parameters
+    ----------
+    model : fitted estimator, str or path
+        The model, or the path or URL where it is saved.
+    X : array-like of shape (n_samples, ...), Collection or path
+        The samples: arrays, a store, or files.
+    path : str or path
+        The page to write: a path or a URL that ends in .html.
+    comparison : bool, default=False
+        Compare landmarks with exact mode, in small fits on some of X.
+    wrong_labels : str or path, default=None
+        A CSV file for the samples whose labels are most likely wrong.
+    overwrite : bool, default=False
+        Replace existing outputs.
+    storage_options : dict, default=None
+        Passed to fsspec for every URL.
+    memory_limit : int or str, default=None
+        Memory per process, as in "2GB". By default the model's own.
+    verbose : bool, default=False
+        Show progress on standard error.
+
+    Returns
+    -------
+    result : dict
+        "path" and "wrong_labels"; "n_samples" and their "scores"; whether the model was "fitted_on_these"; and the
+        model's own "held_out" score.
+    """
+    require("matplotlib", "plot")
+    fitted = open_model(model, storage_options, memory_limit, verbose)
+    options: dict[str, Any] = {"overwrite": overwrite, "inputs": (model, getattr(X, "location", X))}
+    options["storage_options"] = storage_options_of(fitted)
+    page = Output.checked(path, (".html", ".htm"), **options)
+    table = None if wrong_labels is None else Output.checked(wrong_labels, (".csv",), **options)
+    data = ReportData(with_settings(fitted, verbose=False), fitted.new_samples(X), fitted)
+    if table and not data.is_scored:
+        raise ValueError(
+            "Wrong labels can be found only with labelled samples and a model that predicts. "
+            "Give those, or do not ask for the table."
+        )
+    validity = ScoreValidity.of(data)
+    text = report_page(data, validity, _title("NTSDR report", model, data.collection.location), comparison, verbose)
+    with ExitStack() as drafts:  # neither file appears unless both are whole
+        drafts.enter_context(page.staged()).write_text(text, encoding="utf-8", errors="replace")
+        if table:
+            write_lines(drafts.enter_context(table.staged()), map(csv_line, mistake_table(data)))
+    return {
+        "path": str(page),
+        "n_samples": len(data.collection),
+        "scores": validity.here["scores"] if validity.here else {},
+        "shown": shown_scores(validity.here) if validity.here else [],
+        "fitted_on_these": validity.is_training_data,
+        "held_out": fitted.held_out_,
+        "wrong_labels": table and str(table),
+    }
+
+
+def _title(name: str, *inputs: object) -> str:
+    files = " on ".join(Path(hide_secrets(each)).name for each in inputs if isinstance(each, str | os.PathLike))
+    return f"{name}: {files}" if files else name
