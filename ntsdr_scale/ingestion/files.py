@@ -8,6 +8,7 @@ import tempfile
 import unicodedata
 import weakref
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -238,7 +239,8 @@ class FileList(Sequence[File]):
         reader_codes: dict[str, int] = {}
         for batch in batched(files, LISTING_BATCH):
             if not names:
-                result.prefix = batch[0].path.removesuffix(batch[0].name)
+                prefixes = Counter(file.path.removesuffix(file.name) for file in batch)
+                result.prefix = prefixes.most_common(1)[0][0]
                 result.container = batch[0].container
             for file in batch:
                 if file.path != result.prefix + file.name or file.companions or file.neighbors or file.sidecars:

@@ -35,6 +35,7 @@ from ntsdr_scale.ingestion.formats import (
     reader_of,
 )
 from ntsdr_scale.ingestion.names import entity, path_splits
+from ntsdr_scale.ingestion.readers.recordings.pairing import may_be_annotations, pair_files
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.ingestion.writer import TEXT
 from ntsdr_scale.storage.locations import CONCURRENT_REQUESTS, Entry, LocalLocation, Location
@@ -50,15 +51,6 @@ _COMPANION = re.compile(r"\.(eeg|vmrk|fdt)$|labels[-.]idx1|(^|/)dicomdir$", re.I
 _BIDS_SIDECAR = re.compile(r"\.(json|tsv|tsv\.gz|bval|bvec|md|cff)$|(^|/)(README|CHANGES|LICENSE)")
 _FIF_PART = re.compile(r"(-\d+|_split-\d+)(?=(_[a-zA-Z]+)?\.fif)")
 _NAMED_PARTS = re.compile(r"\.(vhdr|fdt)$|_(events|channels)\.tsv$|-1\.fif$|_split-\d\d_\w+\.fif$", re.IGNORECASE)
-
-
-def may_be_annotations(name: str, pattern: str | None) -> bool:  # TEMPORARY
-    return False
-
-
-def pair_files(found: list[File], is_chosen: Callable[[str], bool], **_: object) -> list[File]:  # TEMPORARY
-    later = re.compile(r"(raw|epo|meg|eeg|sss)-\d+\.fif|_split-(?!01)\d\d_\w+\.fif|(^|[-_/])eve\.fif")
-    return [file for file in found if is_chosen(file.name) and not later.search(file.name)]
 
 
 class FolderListing:

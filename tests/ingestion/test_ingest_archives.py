@@ -4,13 +4,14 @@ import shutil
 import struct
 import tarfile
 import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from tests.ingestion.files import Stored, noise, placed, save_pictures
+from tests.ingestion.files import Stored, noise, placed, save_images
 
 
 @pytest.fixture(autouse=True)
@@ -32,13 +33,13 @@ def pack(name, members):
 
 
 def png(seed=0):
-    save_pictures(["one.png"], noise(1, 40, 40, seed=seed))
+    save_images(["one.png"], noise(1, 40, 40, seed=seed))
     return Path("one.png").read_bytes()
 
 
 @pytest.mark.parametrize("kind", ["zip", "tar", "gztar", "bztar", "xztar"])
 def test_an_archive_gives_the_store_of_its_folder(kind):
-    save_pictures(["in/dog/1.jpg", "in/café/10.png", "in/café/2.tif", "in/__MACOSX/dog/1.png", "in/dog/._1.png"])
+    save_images(["in/dog/1.jpg", "in/café/10.png", "in/café/2.tif", "in/__MACOSX/dog/1.png", "in/dog/._1.png"])
     Path("in/notes.txt").write_text("about")
     folder, archive = Stored("in"), Stored(shutil.make_archive("photos", kind, "in"))
     assert_array_equal(archive.X, folder.X, strict=True)
@@ -97,6 +98,43 @@ def test_a_damaged_archive_is_never_read_in_part(name, damage):
     assert not Path("out.zarr").exists()
 
 
+def legacy_zip(names, encoding, unicode_field):
+    """Write names in a code page, as Windows programs do. ``unicode_field`` maps a stored name to its checksum."""
+    stored = [name.encode(encoding) for name in names]
+    stand_ins = [bytes([65 + index]) * len(each) for index, each in enumerate(stored)]
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        for name, local, stand_in in zip(names, stored, stand_ins, strict=True):
+            info = zipfile.ZipInfo(stand_in.decode())
+            if unicode_field:
+                field = struct.pack("<BI", 1, unicode_field(local)) + name.encode()
+                info.extra = struct.pack("<HH2sHH", 0xCAFE, 2, b"..", 0x7075, len(field)) + field
+            archive.writestr(info, png(len(archive.filelist)))
+    data = Path("a.zip").read_bytes()
+    for local, stand_in in zip(stored, stand_ins, strict=True):
+        data = data.replace(stand_in, local)
+    Path("a.zip").write_bytes(data)
+    return "a.zip"
+
+
+@pytest.mark.parametrize(("encoding", "classes"), [("shift_jis", ["猫", "表"]), ("cp737", ["γάτα", "φίδι"])])
+def test_names_in_a_code_page_are_decoded_or_pointed_out(encoding, classes):
+    names = [f"{name}/1.png" for name in classes]
+    assert Stored(legacy_zip(names, encoding, zlib.crc32)).y == classes
+    assert Stored(legacy_zip(names, encoding, None), encoding=encoding).y == classes
+    for stale_or_absent in (len, None):
+        assert "give --encoding" in Stored(legacy_zip(names, encoding, stale_or_absent), label_from="none").told
+
+
+@pytest.mark.parametrize("folder", ["PK", "BZh91"])
+def test_a_tar_file_is_told_by_its_header_and_not_by_its_first_name(folder):
+    assert Stored(pack("a.tar", {f"{folder}/a/1.png": png(), f"{folder}/b/1.png": png(1)})).y == ["a", "b"]
+
+
+def test_a_zip_file_may_follow_other_data():
+    Path("b.zip").write_bytes(b"#!/bin/sh\n" + Path(pack("a.zip", {"a/1.png": png(), "b/1.png": png(1)})).read_bytes())
+    assert_array_equal(Stored("b.zip").X, Stored("a.zip").X)
+
+
 def test_labels_may_lie_in_the_archive():
     pack("a.tar.gz", {"p/1.png": png(), "p/2.png": png(), "labels.csv": b"id,label\n2,b\n1,a"})
     assert Stored("a.tar.gz", labels="a.tar.gz/labels.csv").y == ["a", "b"]
@@ -127,7 +165,7 @@ def test_a_recording_is_not_read_without_its_sidecars():
     ["{split}/{label}/1.png", "set/{label}/{split}/1.png", "seg_{split}/{label}/1.png", "{label}/{split}_1.png"],
 )
 def test_a_split_in_the_paths_is_chosen_or_pointed_out(layout):
-    X = save_pictures(["in/" + layout.format(split=s, label=c) for s in ("train", "test") for c in "ab"])
+    X = save_images(["in/" + layout.format(split=s, label=c) for s in ("train", "test") for c in "ab"])
     found = Stored("in", split="test")
     assert_array_equal(found.X, X[2:])
     assert found.y == ["a", "b"] and "--split" not in found.told
@@ -137,7 +175,7 @@ def test_a_split_in_the_paths_is_chosen_or_pointed_out(layout):
 
 
 def test_a_split_without_labels_is_pointed_out():
-    save_pictures(["in/train/a/1.png", "in/train/b/2.png", "in/test/3.png"])
+    save_images(["in/train/a/1.png", "in/train/b/2.png", "in/test/3.png"])
     with pytest.raises(ValueError, match="No label for test/3.png.*--split train"):
         Stored("in")
     pack("a.zip", {"train.csv": b"label,p0,p1\n7,1,2\n8,3,4", "test.csv": b"p0,p1\n5,6", "about.csv": b"a"})
@@ -145,7 +183,7 @@ def test_a_split_without_labels_is_pointed_out():
 
 
 def test_a_class_named_train_is_no_split():
-    save_pictures([f"in/{name}/1.png" for name in ("bus", "car", "train")])
+    save_images([f"in/{name}/1.png" for name in ("bus", "car", "train")])
     assert Stored("in").y == ["bus", "car", "train"]
     with pytest.raises(ValueError, match="no split train"):
         Stored("in", split="train")
@@ -153,7 +191,7 @@ def test_a_class_named_train_is_no_split():
 
 @pytest.mark.parametrize("source", ["in", "x.npy"])
 def test_a_split_in_a_column_is_chosen_or_pointed_out(source):
-    np.save("x.npy", X := save_pictures([f"in/{n}.png" for n in range(4)]))
+    np.save("x.npy", X := save_images([f"in/{n}.png" for n in range(4)]))
     Path("t.csv").write_text("id,fold,part,label\n0,7,Training,a\n1,7,Test,b\n2,8,Validation,c\n3,8,Training,d")
     found = Stored(source, labels="t.csv", split="train,val")
     assert_array_equal(found.X, X[[0, 2, 3]])
@@ -162,7 +200,7 @@ def test_a_split_in_a_column_is_chosen_or_pointed_out(source):
 
 
 def test_the_rows_of_another_split_are_not_missed():
-    save_pictures(["in/train/a.png", "in/test/b.png"])
+    save_images(["in/train/a.png", "in/test/b.png"])
     Path("t.csv").write_text("file,label\na.png,x\nb.png,y\nc.png,z")
     assert Stored("in", labels="t.csv", split="train").summary.unmatched == ["c.png"]
 
