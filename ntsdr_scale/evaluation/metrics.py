@@ -1,68 +1,207 @@
-"""Scores from sums over samples. Leading axes, such as one for groups or for permutations, are kept."""
+"""Metrics from sums and from ranks, and their confidence intervals. Arrays only.
+
+An interval comes from independent units, such as whole groups. The *influence* of a unit is its first-order
+contribution to the error of a score. Influences sum to zero, and the sum of their squares estimates the variance of the
+score however alike the samples within a unit are.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.special import ndtri, stdtrit
 
 from ntsdr_scale.arrays import Array
 
-ERRORS = ("rmse", "mae")  # the scores of which less is better
-
-
-def ratio(above: Array, below: Array) -> Array:
-    """Divide, with NaN where there is nothing to divide by."""
-    return above / np.where(below > 0, below, np.nan)
-
-
-def class_scores(right: Array, counts: Array) -> dict[str, Array]:
-    """``counts`` (..., n_classes) samples have each true class, and ``right`` of them were given it."""
-    return {
-        "accuracy": ratio(right.sum(axis=-1), counts.sum(axis=-1)),
-        "balanced_accuracy": ratio(np.sum(right / np.maximum(counts, 1), axis=-1), np.sum(counts > 0, axis=-1)),
-    }
-
-
-def ranked_below(counts: Array) -> Array:
-    """For ``counts`` (..., n_ranks) of samples in rising order, return how many lie below each. Ties count half."""
-    return np.cumsum(counts, axis=-1) - counts / 2
-
-
-def area_under_curve(first: Array, second: Array) -> Array:
-    """Return the chance that a sample of the ``second`` class outranks one of the ``first``; both (..., n_ranks)."""
-    return ratio(np.sum(second * ranked_below(first), axis=-1), first.sum(axis=-1) * second.sum(axis=-1))
-
-
-def error_terms(y: Array, estimates: Array) -> Array:
-    """Return what ``number_scores`` needs the sums of: (..., 5, n_targets) for two arrays (..., n_targets)."""
-    errors = y - estimates
-    return np.stack([np.ones_like(y), y, y**2, errors**2, np.abs(errors)], axis=-2)
-
-
-def number_scores(sums: Array, units: Array) -> dict[str, Array]:
-    """Return the mean of the targets' own scores, from summed ``error_terms`` of y in ``units`` (n_targets,)."""
-    count, total, squares, squared_error, absolute_error = np.moveaxis(sums, -2, 0)
-    spread = squares - ratio(total**2, count)
-    return {
-        "r2": np.mean(1 - ratio(squared_error, spread * (spread > 1e-12 * squares)), axis=-1),
-        "rmse": np.mean(np.sqrt(ratio(squared_error, count)) * units, axis=-1),
-        "mae": np.mean(ratio(absolute_error, count) * units, axis=-1),
-    }
-
-
-# 95% intervals from independent units, such as whole groups.
-#
-# The influence of a unit is what it adds to the error of a score. The influences sum to zero, and the sum of their
-# squares estimates the score's variance however alike the samples within a unit are.
-
-
+LOSSES = ("rmse", "mae", "log_loss")  # the metrics of which less is better
+TOP_K = 5
+MIN_CLASSES_FOR_TOP_K = 10
 UPPER_TAIL = 0.975
 NORMAL_QUANTILE = float(ndtri(UPPER_TAIL))
+ROUND_OFF = 1e-12  # a variance below this share of the mean square is zero
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, with NaN where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+def mean_by(keys: Array, values: Array, size: int, weights: Array | float = 1.0) -> Array:
+    """Return the weighted mean (size,) of the ``values`` (m,) of each key. NaN values are left out."""
+    weights = np.where(np.isnan(values), 0.0, weights)
+    return ratio(np.bincount(keys, weights * np.nan_to_num(values), size), np.bincount(keys, weights, size))
+
+
+@dataclass(frozen=True, eq=False)
+class KeyedSums:
+    """A sparse table of sums, with a row for each integer key that has occurred."""
+
+    keys: Array  # (m,) sorted
+    values: Array  # (m, ...)
+
+    @staticmethod
+    def of(keys: Array, values: Array) -> "KeyedSums":
+        """Add up the rows of ``values`` (n, ...) that have the same key."""
+        distinct, index = np.unique(keys, return_inverse=True)
+        n = len(keys)
+        indicators = csc_array((np.ones(n, values.dtype), index, np.arange(n + 1)), shape=(len(distinct), n))
+        sums = indicators @ values.reshape(n, int(np.prod(values.shape[1:])))
+        return KeyedSums(distinct, sums.reshape(len(distinct), *values.shape[1:]))
+
+    def merge(self, other: "KeyedSums") -> "KeyedSums":
+        """Return the sums of both tables."""
+        keys = np.union1d(self.keys, other.keys)
+        values = np.zeros((len(keys), *self.values.shape[1:]), self.values.dtype)
+        values[np.searchsorted(keys, self.keys)] = self.values
+        values[np.searchsorted(keys, other.keys)] += other.values
+        return KeyedSums(keys, values)
+
+
+def class_scores(keys: Array, true: Array, right: Array, predicted: Array, size: int) -> dict[str, Array]:
+    """Return the metrics (size,) of each key, such as a group or a permutation, that follow from counts.
+
+    The arguments (m,) have an entry for each pair of a key and a class: the weight of the samples that belong to the
+    class, of those among them that were recognised, and of the samples that were assigned to it.
+    """
+    total = np.bincount(keys, true, size)
+    accuracy = ratio(np.bincount(keys, right, size), total)
+    expected = ratio(np.bincount(keys, true * predicted, size), total**2)
+    return {
+        "accuracy": accuracy,
+        "balanced_accuracy": mean_by(keys, ratio(right, true), size),
+        "macro_f1": mean_by(keys, ratio(2 * right, true + predicted), size),
+        "kappa": ratio(accuracy - expected, 1 - expected),
+    }
+
+
+def regression_terms(y: Array, estimates: Array) -> Array:
+    """Return the terms (..., 8, n_targets) whose sums ``regression_scores`` takes, for two arrays (..., n_targets)."""
+    errors = y - estimates
+    terms = np.ones_like(y), y, y**2, estimates, estimates**2, y * estimates, errors**2, np.abs(errors)
+    return np.stack(terms, axis=-2)
+
+
+def regression_scores(sums: Array, scales: Array) -> dict[str, Array]:
+    """Return the mean of the targets' scores, from summed ``regression_terms`` of y divided by ``scales``."""
+    count, y, yy, estimate, estimate_squares, cross, squared_error, absolute_error = np.moveaxis(sums, -2, 0)
+    spread = _scatter(count, y, yy)
+    estimate_spread = _scatter(count, estimate, estimate_squares)
+    return {
+        "r2": np.mean(1 - ratio(squared_error, spread), axis=-1),
+        "rmse": np.mean(np.sqrt(ratio(squared_error, count)) * scales, axis=-1),
+        "mae": np.mean(ratio(absolute_error, count) * scales, axis=-1),
+        "pearson": np.mean(ratio(cross - ratio(y * estimate, count), np.sqrt(spread * estimate_spread)), axis=-1),
+    }
+
+
+def _scatter(count: Array, total: Array, squares: Array) -> Array:
+    scatter = squares - ratio(total**2, count)
+    return scatter * (scatter > ROUND_OFF * squares)
+
+
+class Ranking:
+    """The order of ``scores`` (m,) within each of their ``cells`` (m,), which are numbered from 0."""
+
+    def __init__(self, cells: Array, scores: Array):
+        order = np.argsort(scores)
+        small_cells = cells.astype(np.min_scalar_type(cells.max(initial=0)))  # numpy sorts small integers by radix
+        order = order[np.argsort(small_cells[order], kind="stable")]
+        new_cell = np.diff(cells[order], prepend=-1) != 0
+        new_tie = new_cell | (np.diff(scores[order], prepend=np.nan) != 0)
+        self._ties = np.empty(len(order), np.intp)
+        self._ties[order] = np.cumsum(new_tie) - 1
+        starts_cell = new_cell[new_tie]
+        self._first_tie = np.flatnonzero(starts_cell)[np.cumsum(starts_cell) - 1]
+
+    def below(self, weights: Array, tied_share: float) -> Array:
+        """Return for each entry the weight of those below it in its cell, plus a share of those that tie with it."""
+        tied = np.bincount(self._ties, weights)
+        before = np.cumsum(tied) - tied
+        return (before - before[self._first_tie] + tied_share * tied)[self._ties]
+
+
+class DetectionCurves:
+    """The ROC and precision-recall curves of many binary problems at once, one for each of ``size`` cells.
+
+    ``cells``, ``scores``, ``positive`` and ``weights`` have shape (m,). A cell that lacks either class scores NaN.
+    """
+
+    def __init__(self, cells: Array, scores: Array, positive: Array, weights: Array, size: int):
+        self._ranking = Ranking(cells, scores)
+        self._cells = cells
+        self._positive = positive
+        self._weights = weights
+        self._hits = weights * positive
+        self.positives = np.bincount(cells, self._hits, size)
+        self.negatives = np.bincount(cells, weights - self._hits, size)
+        self._beaten = self._ranking.below(weights - self._hits, 0.5)
+        self.auc = ratio(np.bincount(cells, self._hits * self._beaten, size), self.positives * self.negatives)
+
+    def average_precision(self) -> Array:
+        """Return (size,) the mean precision at the thresholds of the positives, as scikit-learn defines it."""
+        total = np.bincount(self._cells, self._hits * self._precisions()[0], len(self.auc))
+        return np.where(self.negatives > 0, ratio(total, self.positives), np.nan)
+
+    def auc_influences(self) -> Array:
+        """Return each entry's influence (m,) on its cell's AUC, as in DeLong's variance."""
+        positives, negatives = self.positives[self._cells], self.negatives[self._cells]
+        beaten_by = positives - self._ranking.below(self._hits, 0.5)
+        own_class = np.where(self._positive, positives, negatives)
+        placements = ratio(np.where(self._positive, self._beaten, beaten_by) * own_class, positives * negatives)
+        return np.nan_to_num(self._weights * ratio(placements - self.auc[self._cells], own_class))
+
+    def precision_influences(self) -> Array:
+        """Return each entry's influence (m,) on its cell's average precision."""
+        precisions, selected = self._precisions()
+        shares = self._hits / selected
+        own = self._positive * (precisions - self.average_precision()[self._cells])
+        on_lower = self._positive * self._ranking.below(shares, 1) - self._ranking.below(shares * precisions, 1)
+        return np.nan_to_num(self._weights * ratio(own + on_lower, self.positives[self._cells]))
+
+    def _precisions(self) -> tuple[Array, Array]:
+        """Return the precision at each entry's score, and the weight that this threshold selects."""
+        selected = (self.positives + self.negatives)[self._cells] - self._ranking.below(self._weights, 0)
+        selected = np.maximum(selected, self._weights)
+        return np.clip((self.positives[self._cells] - self._ranking.below(self._hits, 0)) / selected, 0, 1), selected
+
+
+def correlations(
+    cells: Array, a: Array, b: Array, weights: Array, size: int, strata: Array | None = None
+) -> tuple[Array, Array, Array, Array]:
+    """Return Pearson's correlation (size,) of ``a`` and ``b`` (m,) in each cell, after centring each of the ``strata``.
+
+    Three arrays (m,) follow: each entry's influence on it, and its derivatives by the entry's a and b.
+    """
+    strata = cells if strata is None else strata
+    standardized = []
+    for values in (a, b):
+        centered = values - mean_by(strata, values, 0, weights)[strata]
+        scatter = np.bincount(cells, weights * centered**2, size)
+        norms = np.sqrt(scatter * (scatter > ROUND_OFF**2 * np.bincount(cells, weights * values**2, size)))[cells]
+        standardized.append((ratio(centered, norms), norms))
+    (a, a_norms), (b, b_norms) = standardized
+    found = np.where(np.bincount(cells, minlength=size) > 0, np.bincount(cells, weights * a * b, size), np.nan)
+    own = found[cells]
+    influences = weights * (a * b - own * (a**2 + b**2) / 2)
+    return found, influences, weights * ratio(b - own * a, a_norms), weights * ratio(a - own * b, b_norms)
+
+
+def rank_correlations(cells: Array, a: Array, b: Array, weights: Array, size: int) -> tuple[Array, Array]:
+    """Return Spearman's correlation (size,) of ``a`` and ``b`` (m,) in each cell, and each entry's influence (m,)."""
+    rankings = Ranking(cells, a), Ranking(cells, b)
+    a_ranks, b_ranks = (ranking.below(weights, 0.5) for ranking in rankings)
+    found, influences, *slopes = correlations(cells, a_ranks, b_ranks, weights, size)
+    for ranking, slope in zip(rankings, slopes, strict=True):  # an entry also raises the ranks of those above it
+        influences = influences - weights * ranking.below(np.nan_to_num(slope), 0.5)
+    return found, influences
 
 
 def wilson(share: Array | float, count: Array | float, quantile: float = NORMAL_QUANTILE) -> tuple[Array, Array]:
-    """Return Wilson's interval for a ``share`` of ``count`` independent trials."""
+    """Return Wilson's 95% interval for a ``share`` of ``count`` independent trials."""
     pull = quantile**2 / count
-    centre, half = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return np.clip((centre - half) / (1 + pull), 0, share), np.clip((centre + half) / (1 + pull), share, 1)
+    center = share + pull / 2
+    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return np.clip((center - half) / (1 + pull), 0, share), np.clip((center + half) / (1 + pull), share, 1)
 
 
 def share_interval(share: float, influences: Array, count: float, *, whole_units: bool) -> tuple[float, float]:
@@ -72,6 +211,7 @@ def share_interval(share: float, influences: Array, count: float, *, whole_units
     """
     if len(influences) < 2:
         return np.nan, np.nan
+    share = float(np.clip(share, 0, 1))
     variance, quantile = _variance_and_quantile(influences)
     if variance * count > share * (1 - share) > 0:
         count = share * (1 - share) / variance
@@ -81,12 +221,24 @@ def share_interval(share: float, influences: Array, count: float, *, whole_units
 
 
 def error_interval(error: float, influences: Array) -> tuple[float, float]:
-    """Return an interval that is even on the logarithmic scale, since an error is positive and skewed."""
-    if len(influences) < 2:
-        return np.nan, np.nan
-    variance, quantile = _variance_and_quantile(influences)
-    factor = float(np.exp(quantile * np.sqrt(variance) / (error or 1)))
+    """Return an interval that is symmetric on the logarithmic scale, since an error is positive and skewed."""
+    factor = float(np.exp(np.minimum(half_width(influences) / (error or 1), 700)))
     return error / factor, error * factor
+
+
+def correlation_interval(correlation: float, influences: Array) -> tuple[float, float]:
+    """Return an interval that is symmetric on the scale of Fisher's z."""
+    correlation = float(np.clip(correlation, ROUND_OFF - 1, 1 - ROUND_OFF))
+    half = half_width(influences) / (1 - correlation**2)
+    return float(np.tanh(np.arctanh(correlation) - half)), float(np.tanh(np.arctanh(correlation) + half))
+
+
+def half_width(influences: Array) -> float:
+    """Return half the width of Student's 95% interval; NaN with fewer than two units."""
+    if len(influences) < 2:
+        return np.nan
+    variance, quantile = _variance_and_quantile(influences)
+    return quantile * float(np.sqrt(variance))
 
 
 def _variance_and_quantile(influences: Array) -> tuple[float, float]:

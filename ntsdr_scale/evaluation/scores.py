@@ -1,290 +1,415 @@
-"""A classifier's or a regressor's scores, with intervals and chance levels, summed a block at a time."""
+"""Scores with intervals and chance levels, from sums that are made a batch at a time and merge.
+
+Counts and errors are summed for each independent unit, sparsely. Metrics of ranks need the predictions themselves, so
+those are kept: all of them up to a bound, and beyond it a weighted random sample.
+"""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.evaluation.folds import centres_and_units, read_groups
-from ntsdr_scale.evaluation.metrics import (
-    class_scores,
-    error_interval,
-    error_terms,
-    number_scores,
-    ranked_below,
-    ratio,
-    share_interval,
-    wilson,
-)
-from ntsdr_scale.evaluation.wording import SCORE_NAMES, json_values, label_texts
-from ntsdr_scale.sources.collection import Collection
+from ntsdr_scale.engine.passes import Parts, merge_results
+from ntsdr_scale.engine.splits import Targets
+from ntsdr_scale.evaluation import metrics
+from ntsdr_scale.evaluation.metrics import KeyedSums, ratio
+from ntsdr_scale.evaluation.ranks import RankedClasses, RankedNumbers, RankSampler
+from ntsdr_scale.evaluation.verdict import summarize
+from ntsdr_scale.evaluation.wording import SCORE_NAMES, label_texts
+from ntsdr_scale.sources.collection import Collection, as_collection
 from ntsdr_scale.sources.values import responses
 
 if TYPE_CHECKING:
     from ntsdr_scale.estimators.predictors import Predictor
 
-
 UNITS_WITHOUT_GROUPS = 256  # independent samples are dealt to so many units
-EXACT_ODDS = 2**19  # the log odds of more samples than this are rounded
-ODDS_STEP = 2.0**-7  # on the scale arcsinh(log odds)
+MAX_RANKED = 2**20  # predictions that are kept for the metrics of ranks
+MAX_POOLED = 2**23  # groups x classes, for one prediction per group
+MAX_LOG_LOSS = -math.log(np.finfo(np.float64).eps)  # of one sample, as in scikit-learn
 
 
 class Estimate(NamedTuple):
+    """A row of a table of scores."""
+
     value: float
     low: float
     high: float
     chance: float
 
 
-class MetricAccumulator:
-    """Sums for each independent unit: a group where there are several, or else a share of the samples."""
+@dataclass(frozen=True, eq=False)
+class BatchScorer:
+    """Turns a batch's predictions into sums that ``merge_results`` adds. It is small, so that workers can run it."""
 
-    def __init__(self, data: Collection):
-        assert data.y is not None
-        groups = read_groups(data)
-        self.groups = groups if groups is not None and len(groups) > 1 else None
-        self._y, self._sizes = data.y, np.zeros(UNITS_WITHOUT_GROUPS if self.groups is None else len(self.groups), int)
+    labels: Array | None  # the collection's sorted classes; None for numbers
+    columns: Array  # each label's column of the predictions, or their number for a label that the model lacks
+    centers: Array
+    scales: Array
+    sampler: RankSampler
+    pools: bool  # whether each group also gets one prediction
+
+    def __call__(self, rows: Array, y: Array, predictions: Array, units: Array | None, weights: Array | None) -> Parts:
+        """Sum log probabilities (n, n_classes) or estimates (n, n_targets). A row of NaN was not predicted."""
+        weights = np.ones(len(rows)) if weights is None else weights
+        units = rows % UNITS_WITHOUT_GROUPS if units is None else units.astype(np.int64)
+        scored = ~np.isnan(predictions[:, 0]) & (weights > 0)
+        if not scored.any():
+            return {}
+        rows, y, predictions, units, weights = (each[scored] for each in (rows, y, predictions, units, weights))
+        sizes = KeyedSums.of(units, np.column_stack([np.ones(len(rows)), weights, weights**2]))
+        add = self._number_sums if self.labels is None else self._class_sums
+        return {"sizes": sizes} | add(rows, y, predictions, units, weights)
+
+    def _class_sums(self, rows: Array, y: Array, log_probabilities: Array, units: Array, weights: Array) -> Parts:
+        assert self.labels is not None
+        n, n_classes = log_probabilities.shape
+        truth = self.columns[np.searchsorted(self.labels, y)]
+        predicted = log_probabilities.argmax(axis=1)
+        known = truth < n_classes
+        own = np.where(known, log_probabilities[np.arange(n), truth % n_classes], -np.inf)
+        in_top = known & (np.count_nonzero(log_probabilities > own[:, None], axis=1) < metrics.TOP_K)
+        cells = np.zeros((2, n, 4))  # count, weight, recognised weight, predicted weight
+        cells[0, :, :3] = np.column_stack([np.ones(n), weights, weights * (truth == predicted)])
+        cells[1, :, 3] = weights
+        cell_keys = units * (n_classes + 1) + np.stack([truth, predicted])
+        probabilities = np.exp(log_probabilities)
+        ranked = truth[:, None], log_probabilities[:, None], probabilities[:, None]
+        sums = {
+            "cells": KeyedSums.of(cell_keys.ravel(), cells.reshape(-1, 4)),
+            "confusion": KeyedSums.of(truth * n_classes + predicted, np.ones(n)),
+            "losses": KeyedSums.of(units, weights[:, None] * np.column_stack([np.minimum(-own, MAX_LOG_LOSS), in_top])),
+            "ranked": [self.sampler.classes(rows, *ranked, units, weights)],
+        }
+        return sums | ({"pooled": KeyedSums.of(units, weights[:, None] * probabilities)} if self.pools else {})
+
+    def _number_sums(self, rows: Array, y: Array, estimates: Array, units: Array, weights: Array) -> Parts:
+        y = (y - self.centers) / self.scales
+        estimates = (estimates - self.centers) / self.scales
+        return {
+            "terms": KeyedSums.of(units, weights[:, None, None] * metrics.regression_terms(y, estimates)),
+            "deviations": KeyedSums.of(np.zeros_like(units), weights[:, None] * np.abs(y)),
+            "ranked": [self.sampler.numbers(rows, y[:, None], estimates[:, None], units, weights)],
+        }
+
+
+class MetricAccumulator:
+    """The sums of a collection's predictions, and the tables that follow from them.
+
+    Parameters
+    ----------
+    data : Collection
+        The scored samples. Only their responses and weights are read.
+    targets : Targets
+        Its responses and groups.
+    classes : ndarray or None
+        The model's classes.
+    units : ndarray of shape (n_samples,), default=None
+        The independent units, where there are no groups. By default each sample is independent.
+    """
+
+    def __init__(self, data: Collection, targets: Targets, classes: Array | None, units: Array | None = None):
+        self._data = data
+        self._sums: Parts = {}
+        self.groups = targets.groups
+        self.units = units if self.groups is None else self.groups.codes
+        self.names = [] if classes is None else label_texts(classes)
+        mixed = targets.share_in_mixed_groups()
+        self.response_belongs_to_groups = mixed == 0
+        self.scores_within_groups = mixed > 0.5
+        width = len(self.names) or len(targets.scales)
+        n_groups = len(self.groups or ())
+        self.pooling_too_large = self.response_belongs_to_groups and n_groups * width > MAX_POOLED
+        pools = self.response_belongs_to_groups and not self.pooling_too_large
+        columns = np.zeros(0, int)
+        self.class_counts = None
+        if targets.labels is not None:
+            columns = _columns_of(label_texts(targets.labels), self.names)
+            self.class_counts = np.bincount(columns, np.bincount(targets.keys), width + 1)[:width]
+        sampler = RankSampler.of(MAX_RANKED, len(data), width, self.class_counts)
+        self.scorer = BatchScorer(targets.labels, columns, targets.centers, targets.scales, sampler, pools)
 
     @property
     def n_samples(self) -> int:
-        return int(self._sizes.sum())
+        """The number of samples that were scored."""
+        return int(self._sums["sizes"].values[:, 0].sum()) if self._sums else 0
 
     @property
     def n_groups(self) -> int | None:
-        return None if self.groups is None else int(np.count_nonzero(self._sizes))
+        """The number of groups that were scored."""
+        return None if self.groups is None else len(self._unit_keys)
+
+    def add(self, sums: Parts) -> None:
+        """Add what ``scorer`` returned."""
+        self._sums = merge_results(self._sums, sums)
+        vars(self).pop("_ranked", None)
 
     def add_block(self, rows: slice, block: Array) -> None:
-        """Add what ``predict_blocks`` yields. A row of NaN stands for a sample that was not predicted."""
-        chosen = np.flatnonzero(~np.isnan(block[:, 0]))
-        if self.groups is None:
-            units = (self.n_samples + np.arange(len(chosen))) % len(self._sizes)
-        else:
-            units = self.groups.codes[rows][chosen]
-        y = responses(self._y.read(rows.start, rows.stop), range(rows.start, rows.stop), self._y.name, self._classes)
-        np.add.at(self._sizes, units, 1)
-        self._add(y[chosen], block[chosen], units)
+        """Add what ``predict_blocks`` yields."""
+        y, weights = self._data.y, self._data.weights
+        assert y is not None
+        numbers = np.arange(rows.start, rows.stop)
+        truth = responses(y.read(rows.start, rows.stop), numbers, y.name, bool(self.names))
+        units = None if self.units is None else self.units[rows]
+        self.add(self.scorer(numbers, truth, block, units, weights and weights.read(rows.start, rows.stop)))
 
     def table(self) -> pd.DataFrame:
         """Return a row for each score that these samples allow: its value, low, high and chance."""
-        found = {name: each for name, each in self._estimates().items() if not math.isnan(each.value)}
+        if not self._sums:
+            raise ValueError("No sample was scored. Give some samples a positive weight.")
+        estimates = self._estimates()
+        found = {name: estimates[name] for name in SCORE_NAMES if name in estimates}
+        found = {name: each for name, each in found.items() if not math.isnan(each.value)}
         return pd.DataFrame(found.values(), pd.Index(found, name="metric"), Estimate._fields, dtype=float)
 
     def summary(self) -> dict[str, Any]:
         """Return the table as JSON values, with a verdict."""
-        return summarise(self.table())
+        return summarize(self.table())
 
     def by_group(self) -> pd.DataFrame:
         """Return a row for each group; none without groups."""
-        table = pd.DataFrame({"n_samples": self._sizes, **self._by_unit()})
         if self.groups is None:
-            return table.iloc[:0].rename_axis("group")
-        return table.set_axis(pd.Index(self.groups.names, name="group"))[self._sizes > 0]
+            return pd.DataFrame({"n_samples": []}, pd.Index([], name="group"))
+        columns = {"n_samples": self._sums["sizes"].values[:, 0].astype(int), **self._by_unit()}
+        return pd.DataFrame(columns, pd.Index(self.groups.names[self._unit_keys], name="group"))
 
-    _classes: bool
+    def by_class(self) -> pd.DataFrame:
+        """Return a row for each class; none for numbers."""
+        return pd.DataFrame()
 
-    def _add(self, y: Array, block: Array, units: Array) -> None:
-        raise NotImplementedError
+    def pooled(self) -> "MetricAccumulator | None":
+        """Return the accumulator of one mean prediction per group, where the response belongs to the group."""
+        if not self.scorer.pools:
+            return None
+        y, predictions = self._group_means()
+        classes = np.arange(len(self.names)) if self.names else None
+        pooled = metric_accumulator(as_collection(np.zeros((len(y), 1)), y), classes)
+        pooled.add_block(slice(0, len(y)), predictions)
+        return pooled
+
+    @property
+    def _unit_keys(self) -> Array:
+        return self._sums["sizes"].keys
+
+    @property
+    def _unit_weights(self) -> Array:
+        return self._sums["sizes"].values[:, 1]
+
+    def _ranked_entries(self) -> Array:
+        """Return the kept predictions, with their units numbered as the rows of the sums."""
+        entries = np.concatenate(self._sums["ranked"])
+        entries["unit"] = np.searchsorted(self._unit_keys, entries["unit"])
+        return entries
 
     def _estimates(self) -> dict[str, Estimate]:
         raise NotImplementedError
 
     def _by_unit(self) -> dict[str, Array]:
         raise NotImplementedError
+
+    def _group_means(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+
+class _ClassCells(NamedTuple):
+    """Sums (m,) for each pair of a unit and a class that has occurred."""
+
+    units: Array
+    classes: Array
+    count: Array
+    true: Array
+    right: Array
+    predicted: Array
 
 
 class ClassificationMetrics(MetricAccumulator):
-    """``confusion[true, predicted]``. Its last row counts the labels outside ``classes``, which are all wrong."""
+    """A label that the model does not know counts as wrong."""
 
-    _classes = True
+    @property
+    def confusion(self) -> Array:
+        """Counts ``[true, predicted]``. The last row is that of the labels that the model does not know."""
+        counts = np.zeros((len(self.names) + 1, len(self.names)), np.int64)
+        if self._sums:
+            counts.flat[self._sums["confusion"].keys] = self._sums["confusion"].values
+        return counts
 
-    def __init__(self, data: Collection, classes: Array):
-        super().__init__(data)
-        self.names = label_texts(classes)
-        self.confusion = np.zeros((len(classes) + 1, len(classes)), np.int64)
-        self._places = {name: place for place, name in enumerate(self.names)}
-        self._right, self._counts = np.zeros((2, len(self._sizes), len(classes) + 1), np.int64)
-        self._ranking = _Ranking() if len(classes) == 2 else None
+    @property
+    def n_unknown(self) -> int:
+        """The number of scored samples whose label the model does not know."""
+        return int(self._class_totals(self._cells())[0, -1])
 
     def by_class(self) -> pd.DataFrame:
         """Return each class's recall with its interval. Its chance is the share of samples that are given the class."""
-        counts, said, rows = self.confusion.sum(axis=1), self.confusion.sum(axis=0), []
-        for place, precision in enumerate(ratio(self.confusion.diagonal(), said)):
-            recall, members = ratio(self.confusion[place, place], counts[place]), self._counts[:, place]
-            influences = (self._right[:, place] - recall * members)[members > 0] / counts[place]
-            bounds = self._interval(float(recall), influences, counts[place])
-            rows.append((counts[place], float(recall), *bounds, said[place] / said.sum(), precision))
-        columns = "n_samples", "recall", "low", "high", "chance", "precision"
-        return pd.DataFrame(rows, pd.Index(self.names, name="class"), columns)
+        cells = self._cells()
+        count, true, right, predicted = self._class_totals(cells)
+        recalls = ratio(right, true)
+        influences = ratio(cells.right - recalls[cells.classes] * cells.true, true[cells.classes])
+        members = np.flatnonzero(cells.count)
+        members = members[np.argsort(cells.classes[members], kind="stable")]
+        members = np.split(members, np.cumsum(np.bincount(cells.classes[members], minlength=len(true)))[:-1])
+        bounds = np.array([self._interval(*each) for each in zip(recalls, map(influences.take, members), count)])
+        columns = {
+            "n_samples": count.astype(int),
+            "recall": recalls,
+            "low": bounds[:, 0],
+            "high": bounds[:, 1],
+            "chance": predicted / predicted.sum(),
+            "precision": ratio(right, predicted),
+            "f1": ratio(2 * right, true + predicted),
+        }
+        table = pd.DataFrame({name: each[:-1] for name, each in columns.items()}, pd.Index(self.names, name="class"))
+        return table.assign(**self._ranked.by_class())
 
-    def _add(self, y: Array, block: Array, units: Array) -> None:
-        codes, labels = pd.factorize(y)
-        truth = np.array([self._places.get(text, len(self.names)) for text in label_texts(labels)], int)[codes]
-        said = block.argmax(axis=1)
-        np.add.at(self.confusion, (truth, said), 1)
-        np.add.at(self._counts, (units, truth), 1)
-        np.add.at(self._right, (units, truth), truth == said)
-        if self._ranking is not None:
-            known = truth < 2
-            self._ranking.add(units[known], truth[known], (block[:, 1] - block[:, 0])[known])
+    @cached_property
+    def _ranked(self) -> RankedClasses:
+        return RankedClasses(self._ranked_entries(), len(self.names))
+
+    def _cells(self) -> _ClassCells:
+        units, classes = np.divmod(self._sums["cells"].keys, len(self.names) + 1)
+        return _ClassCells(np.searchsorted(self._unit_keys, units), classes, *self._sums["cells"].values.T)
+
+    def _class_totals(self, cells: _ClassCells) -> Array:
+        return np.array([np.bincount(cells.classes, each, len(self.names) + 1) for each in cells[2:]])
 
     def _estimates(self) -> dict[str, Estimate]:
-        used, totals = self._sizes > 0, self._counts.sum(axis=0)
-        present, n = totals > 0, totals.sum()
-        right, counts, totals = self._right[used][:, present], self._counts[used][:, present], totals[present]
-        scores, recalls = class_scores(right.sum(axis=0), totals), right.sum(axis=0) / totals
+        cells, weights = self._cells(), self._unit_weights
+        count, true, right, predicted = self._class_totals(cells)
+        total = true.sum()
+        shares = true[true > 0] / total
+        values = metrics.class_scores(np.zeros(len(true), int), true, right, predicted, 1)
+        accuracy, balanced, macro_f1, kappa = (float(each[0]) for each in values.values())
+        n = total**2 / self._sums["sizes"].values[:, 2].sum()  # Kish's effective number
+        n_balanced = len(shares) / np.mean(1 / count[true > 0])  # equal classes of this total size vary as much
 
-        def estimate(value: Array | float, influences: Array, count: float, chance: float) -> Estimate:
-            return Estimate(float(value), *self._interval(float(value), influences, count), chance)
+        def by_unit(terms: Array) -> Array:
+            return np.bincount(cells.units, np.nan_to_num(terms), len(weights))
 
-        surplus = right.sum(axis=1) - scores["accuracy"] * counts.sum(axis=1)
-        balanced = np.mean((right - recalls * counts) / totals, axis=1)
-        evenly = len(totals) / np.mean(1 / totals)  # equal classes of this total size give the same variance
+        def estimate(value: float, influences: Array, count: float, chance: float) -> Estimate:
+            return Estimate(value, *self._interval(value, influences, count), chance)
+
+        def surplus(hits: Array, tries: Array) -> Array:
+            """Return each unit's influence on the mean over the classes of hits / tries."""
+            all_hits, all_tries = (np.bincount(cells.classes, each) for each in (hits, tries))
+            rates = ratio(all_hits, all_tries)[cells.classes]
+            return by_unit(ratio(hits - rates * tries, all_tries[cells.classes])) / np.count_nonzero(all_tries)
+
+        on_accuracy = (by_unit(cells.right) - accuracy * weights) / total
+        on_f1 = surplus(2 * cells.right, cells.true + cells.predicted)
         found = {
-            "accuracy": estimate(scores["accuracy"], surplus / n, n, totals.max() / n),
-            "balanced_accuracy": estimate(scores["balanced_accuracy"], balanced, evenly, 1 / len(totals)),
+            "accuracy": estimate(accuracy, on_accuracy, n, shares.max()),
+            "balanced_accuracy": estimate(balanced, surplus(cells.right, cells.true), n_balanced, 1 / len(shares)),
+            "macro_f1": estimate(macro_f1, on_f1, n, 1 / len(shares)),
         }
-        if self._ranking is not None and present[:2].all():
-            area, influences = self._ranking.area(len(used))
-            found["auc"] = estimate(area, influences[used], evenly, 0.5)
+        if (expected := true @ predicted / total**2) < 1:
+            agreeing = by_unit(cells.true * predicted[cells.classes] + cells.predicted * true[cells.classes])
+            on_expected = agreeing / total**2 - 2 * expected * weights / total
+            bounds = np.array(self._interval(accuracy, on_accuracy - (1 - kappa) * on_expected, n))
+            found["kappa"] = Estimate(kappa, *np.maximum((bounds - expected) / (1 - expected), -1), 0.0)
+        losses, in_top = self._sums["losses"].values.T
+        log_loss = losses.sum() / total
+        bounds = np.array(metrics.error_interval(log_loss, (losses - log_loss * weights) / total))
+        found["log_loss"] = Estimate(log_loss, *np.minimum(bounds, MAX_LOG_LOSS), float(-shares @ np.log(shares)))
+        if len(self.names) >= metrics.MIN_CLASSES_FOR_TOP_K:
+            top = in_top.sum() / total
+            chance = np.sort(shares)[-metrics.TOP_K :].sum()
+            found["top5_accuracy"] = estimate(top, (in_top - top * weights) / total, n, chance)
+        for name, scores in self._ranked.scores(self.scores_within_groups).items():
+            if not math.isnan(scores[0]):
+                chance = self._ranked.prevalence() if name == "average_precision" else 0.5
+                found[name] = estimate(scores[0], self._ranked.influences(name, len(weights)), n_balanced, chance)
         return found
 
     def _by_unit(self) -> dict[str, Array]:
-        scores = class_scores(self._right, self._counts)
-        if self._ranking is not None:
-            scores["auc"] = self._ranking.areas(len(self._sizes))
-        low, high = wilson(scores["accuracy"], np.maximum(self._sizes, 1))
-        chance = ratio(self._counts.max(axis=1), self._sizes)
-        if self._labels_belong_to_groups:  # a group's own commonest class would always be right
-            chance = np.full(len(chance), self.confusion.sum(axis=1).max() / self.n_samples)
-        return scores | {"low": low, "high": high, "chance": chance}
+        cells, weights = self._cells(), self._unit_weights
+        scores = metrics.class_scores(cells.units, cells.true, cells.right, cells.predicted, len(weights))
+        low, high = metrics.wilson(scores["accuracy"], weights**2 / self._sums["sizes"].values[:, 2])
+        chance = np.zeros(len(weights))
+        np.maximum.at(chance, cells.units, cells.true / weights[cells.units])
+        if self.response_belongs_to_groups:  # a group's own commonest class would always be right
+            chance[:] = self._class_totals(cells)[1].max() / weights.sum()
+        areas = np.full(len(weights), np.nan)
+        if not self.response_belongs_to_groups:
+            areas = self._ranked.auc_by_unit(len(weights))
+        first = {name: scores.pop(name) for name in ("accuracy", "balanced_accuracy")}
+        return first | {"auc": areas, "low": low, "high": high, "chance": chance} | scores
 
-    @property
-    def _labels_belong_to_groups(self) -> bool:
-        return self.groups is not None and np.count_nonzero(self._counts, axis=1).max() == 1
+    def _group_means(self) -> tuple[Array, Array]:
+        cells = self._cells()
+        probabilities = self._sums["pooled"].values / self._unit_weights[:, None]
+        return cells.classes[cells.count > 0], np.log(np.maximum(probabilities, np.finfo(float).tiny))
 
     def _interval(self, share: float, influences: Array, count: float) -> tuple[float, float]:
-        return share_interval(share, influences, count, whole_units=self._labels_belong_to_groups)
-
-
-class _Ranking:
-    """How many samples of each of two classes have each log odds in each unit."""
-
-    def __init__(self) -> None:
-        self._parts: list[pd.DataFrame] = []
-        self._room = EXACT_ODDS
-
-    def add(self, units: Array, truth: Array, odds: Array) -> None:
-        self._parts.append(pd.DataFrame({"unit": units, "odds": odds, "first": 1.0 - truth, "second": 1.0 * truth}))
-        self._room -= len(units)
-        if self._room < 0:
-            table = pd.concat(self._parts)
-            table["odds"] = np.sinh(np.round(np.arcsinh(table["odds"]) / ODDS_STEP) * ODDS_STEP)
-            self._parts, self._room = [table.groupby(["unit", "odds"], as_index=False).sum()], EXACT_ODDS
-
-    def area(self, n_units: int) -> tuple[float, Array]:
-        """Return the AUC, and each unit's influence on it through its samples' places in the other class."""
-        units, odds, first, second = self._columns()
-        ranks = np.unique(odds, return_inverse=True)[1]
-        area = float(second @ ranked_below(np.bincount(ranks, first))[ranks] / (first.sum() * second.sum()))
-        first, second = first / first.sum(), second / second.sum()
-        beats, beaten = ranked_below(np.bincount(ranks, first)), 1 - ranked_below(np.bincount(ranks, second))
-        return area, np.bincount(units, second * (beats[ranks] - area) + first * (beaten[ranks] - area), n_units)
-
-    def areas(self, n_units: int) -> Array:
-        """Return the AUC within each unit."""
-        self._parts = [pd.concat(self._parts).groupby(["unit", "odds"], as_index=False).sum()]
-        units, _, first, second = self._columns()
-        firsts, seconds = np.bincount(units, first, n_units), np.bincount(units, second, n_units)
-        beats = ranked_below(first) - (np.cumsum(firsts) - firsts)[units]
-        return ratio(np.bincount(units, second * beats, n_units), firsts * seconds)
-
-    def _columns(self) -> list[Array]:
-        return [column.to_numpy() for _, column in pd.concat(self._parts).items()]
+        return metrics.share_interval(share, influences, count, whole_units=self.response_belongs_to_groups)
 
 
 class RegressionMetrics(MetricAccumulator):
-    """With several targets, each score is the mean of the targets' own. Chance is always saying the mean."""
-
-    _classes = False
-
-    def __init__(self, data: Collection):
-        super().__init__(data)
-        self._centres, self._units = centres_and_units(data)
-        self._sums, self._guesses = np.zeros((2, len(self._sizes), 5, len(self._units)))
-
-    def _add(self, y: Array, block: Array, units: Array) -> None:
-        y, estimates = (y - self._centres) / self._units, (block - self._centres) / self._units
-        np.add.at(self._sums, units, error_terms(y, estimates))
-        np.add.at(self._guesses, units, error_terms(y, np.zeros_like(y)))
+    """With several targets, each score is the mean of the targets' own. Chance is always predicting the mean."""
 
     def _estimates(self) -> dict[str, Estimate]:
-        sums, n = self._sums[self._sizes > 0], self.n_samples
-        scores, chance = (number_scores(each.sum(axis=0), self._units) for each in (sums, self._guesses))
-        count, total, squares, squared, absolute = np.moveaxis(sums, 1, 0)
-        mean, mse, mae = total.sum(axis=0) / n, squared.sum(axis=0) / n, absolute.sum(axis=0) / n
-        spread = squares - 2 * mean * total + mean**2 * count
-        unexplained = ratio(squared - ratio(n * mse, spread.sum(axis=0)) * spread, spread.sum(axis=0))
-        least, most = error_interval(1 - float(scores["r2"]), unexplained.mean(axis=1))
-        found = {"r2": Estimate(float(scores["r2"]), 1 - most, 1 - least, 0.0)}
-        scale, rmse_slope = self._units.max(), 1 / (2 * np.sqrt(np.where(mse > 0, mse, 1)))
-        for name, surplus in (("rmse", (squared - mse * count) * rmse_slope), ("mae", absolute - mae * count)):
-            low, high = error_interval(scores[name] / scale, np.mean(surplus * (self._units / scale), axis=1) / n)
-            found[name] = Estimate(float(scores[name]), low * scale, high * scale, float(chance[name]))
+        sums, scales = self._sums["terms"].values, self.scorer.scales
+        totals = sums.sum(axis=0)
+        scores = {name: float(value) for name, value in metrics.regression_scores(totals, scales).items()}
+        count, y, yy, estimate, estimate_squares, cross, squared, absolute = np.moveaxis(sums / totals[0], 1, 0)
+        y_mean, estimate_mean, mse, mae = (each.sum(axis=0) for each in (y, estimate, squared, absolute))
+        spread = yy - 2 * y_mean * y + y_mean**2 * count
+        variance = spread.sum(axis=0)
+        unexplained = ratio(squared - ratio(mse, variance) * spread, variance)
+        least, most = metrics.error_interval(1 - scores["r2"], unexplained.mean(axis=1))
+        found = {"r2": Estimate(scores["r2"], 1 - most, 1 - least, 0.0)}
+
+        largest = scales.max()
+        guessing = {"rmse": np.sqrt(yy.sum(axis=0)), "mae": self._sums["deviations"].values[0] / totals[0]}
+        on_rmse = (squared - mse * count) / (2 * np.sqrt(np.where(mse > 0, mse, 1)))
+        for name, influences in (("rmse", on_rmse), ("mae", absolute - mae * count)):
+            low, high = metrics.error_interval(scores[name] / largest, np.mean(influences * (scales / largest), axis=1))
+            found[name] = Estimate(scores[name], low * largest, high * largest, np.mean(guessing[name] * scales))
+
+        estimate_spread = estimate_squares - 2 * estimate_mean * estimate + estimate_mean**2 * count
+        estimate_variance = np.maximum(estimate_spread.sum(axis=0), 0)
+        products = cross - y_mean * estimate - estimate_mean * y + y_mean * estimate_mean * count
+        products = ratio(products, np.sqrt(np.maximum(variance, 0) * estimate_variance))
+        on_spreads = ratio(spread, variance) + ratio(estimate_spread, estimate_variance)
+        correlations = {"pearson": (scores["pearson"], np.mean(products - products.sum(0) * on_spreads / 2, axis=1))}
+        ranked = RankedNumbers(self._ranked_entries(), len(scales), self.scores_within_groups)
+        correlations |= {name: (each[0], ranked.influences(name, len(sums))) for name, each in ranked.scores().items()}
+        for name, (value, influences) in correlations.items():
+            found[name] = Estimate(value, *metrics.correlation_interval(value, influences), 0.0)
         return found
 
     def _by_unit(self) -> dict[str, Array]:
-        return number_scores(self._sums, self._units) | {"chance": number_scores(self._guesses, self._units)["rmse"]}
+        sums, scales = self._sums["terms"].values, self.scorer.scales
+        scores = metrics.regression_scores(sums, scales)
+        pearson = scores.pop("pearson")
+        return scores | {"chance": np.mean(np.sqrt(sums[:, 2] / sums[:, 0]) * scales, axis=1), "pearson": pearson}
+
+    def _group_means(self) -> tuple[Array, Array]:
+        sums = self._sums["terms"].values
+        y, estimates = (sums[:, term] / sums[:, 0] * self.scorer.scales + self.scorer.centers for term in (1, 3))
+        return y, estimates
 
 
-def metric_accumulator(data: Collection, classes: Array | None) -> MetricAccumulator:
-    """Return an empty tally for the labels of ``data``, and a model with these ``classes`` or else a regressor."""
-    return RegressionMetrics(data) if classes is None else ClassificationMetrics(data, classes)
+def metric_accumulator(
+    data: Collection, classes: Array | None, targets: Targets | None = None, units: Array | None = None
+) -> MetricAccumulator:
+    """Return an empty accumulator for the responses of ``data``, and a model with these ``classes`` or a regressor."""
+    kind = RegressionMetrics if classes is None else ClassificationMetrics
+    return kind(data, targets or Targets.read(data, classes is not None), classes, units)
 
 
 def check_response_width(model: "Predictor", data: Collection) -> None:
+    """Refuse responses with another number of columns than the model predicts."""
     assert data.y is not None
     wanted, found = math.prod(model.response_shape_), math.prod(data.y.shape[1:])
     if wanted != found:
         raise ValueError(
-            f"{data.y.name} has {found} values a sample, but the model predicts {wanted}. "
+            f"{data.y.name} has {found} values per sample, but the model predicts {wanted}. "
             "Give a store with the model's kind of labels, or with none."
         )
 
 
-LEVEL = 0.05
-JUDGED = ("auc", "balanced_accuracy", "r2")  # the first that there is decides; accuracy would reward a common class
-
-
-def summarise(scores: pd.DataFrame, permutations: int = 0) -> dict[str, Any]:
-    """``scores`` has a row a metric. Its p-values decide where so many ``permutations`` can reach the level."""
-    found = {
-        "scores": scores["value"].to_dict(),
-        "intervals": dict(zip(scores.index, scores[["low", "high"]].to_numpy(), strict=True)),
-        "chance": scores["chance"].to_dict(),
-    }
-    if permutations:
-        found["p_values"] = scores["p_value"].to_dict()
-    better, verdict = _judge(scores, by_p_value=1 / (permutations + 1) <= LEVEL)
-    return json_values(found | {"better_than_chance": better, "verdict": verdict})
-
-
-def _judge(scores: pd.DataFrame, *, by_p_value: bool) -> tuple[bool | None, str]:
-    name = next((each for each in JUDGED if each in scores.index), None)
-    if name is None or scores.at[name, "chance"] == 1:
-        return None, "The scored samples all have one response, so the model cannot be set against chance."
-    score, words = scores.loc[name], SCORE_NAMES[name]
-    if score["value"] <= score["chance"]:
-        better, reason = False, f"its {words} is not above that of guessing"
-    elif by_p_value:
-        better, reason = bool(score["p_value"] <= LEVEL), f"its {words} has p = {score['p_value']:.2g}"
-    elif np.isnan(score["low"]):
-        return None, "Too few samples or groups were scored to tell the model from chance."
-    else:
-        better = bool(score["low"] > score["chance"])
-        reason = f"the interval of its {words} " + ("lies above that of guessing" if better else "includes guessing")
-    return (
-        better,
-        f"The model is {'better than chance' if better else 'no better than chance on this evidence'}: {reason}.",
-    )
+def _columns_of(labels: list[str], classes: list[str]) -> Array:
+    columns = {name: column for column, name in enumerate(classes)}
+    return np.array([columns.get(label, len(classes)) for label in labels], int)
