@@ -1,195 +1,290 @@
-"""A model for each fold that no label of that fold has touched, and each sample's prediction by its fold's model."""
+"""A model for each fold, from one pass that the folds share, and each sample's result from the model of its fold."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from scipy.special import log_softmax
+from numpy.typing import ArrayLike
 
 from ntsdr_scale._runtime.allocator import release_freed_memory
 from ntsdr_scale._runtime.progress import progress_bar
 from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.passes import Parts, Pass
+from ntsdr_scale.engine.fitting import fitting_pass
+from ntsdr_scale.engine.passes import MappedRows, Parts, Pass
 from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.engine.splits import Split, Splitter, Targets, trains_on
 from ntsdr_scale.features.protocol import Builder, Cost, FeatureMap, Settings
 from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.features.response import response_features
+from ntsdr_scale.features.reuse import reusing_features
+from ntsdr_scale.features.streaming import make_builder
+from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.metadata import TrainingMetadata
+from ntsdr_scale.model.prediction import ClassWeight, Prediction
 from ntsdr_scale.model.statistics import Recipe, Statistics
-from ntsdr_scale.robust.duplicates import DistinctCountSketch, sketch_samples
-from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead
-from ntsdr_scale.solvers.moments import Moments
-from ntsdr_scale.solvers.protocol import Dimensions
-from ntsdr_scale.solvers.reservoir import Reservoir
+from ntsdr_scale.robust.duplicates import sketch_samples
+from ntsdr_scale.robust.stage import Screened
+from ntsdr_scale.solvers.nuisance import GroupSums
+from ntsdr_scale.solvers.protocol import Dimensions, SumCost
+from ntsdr_scale.solvers.table import SOLVERS
 from ntsdr_scale.sources.base import Source
-from ntsdr_scale.sources.collection import Collection
-from ntsdr_scale.sources.scan import ResponseScan
-from ntsdr_scale.sources.values import responses
+from ntsdr_scale.sources.collection import Collection, take_rows
+from ntsdr_scale.sources.scan import ResponseScan, scan_response
 from ntsdr_scale.tuning.design import design_model
 from ntsdr_scale.tuning.memory import TooLargeError, Workload, choose_layout
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.pilot import drop_outliers_and_duplicates, pilot_size, read_pilot
-from ntsdr_scale.tuning.plan import affordable
+from ntsdr_scale.tuning.pilot import (
+    Pilot,
+    among_weighted,
+    drop_outliers_and_duplicates,
+    pilot_size,
+    read_pilot,
+    read_search_pilot,
+)
 
-SHOWN_ROWS = 20_000  # the many short passes over fewer samples show no progress
+MIN_ROWS_FOR_PROGRESS = 20_000  # the many short passes over fewer samples show none
 MAX_SHARED_BYTES = 2**28  # of the sums of the folds in one pass
-MAX_SHARED_FOLDS = 10  # each brings its own response columns and kept samples
-
-
+MAX_SHARED_FOLDS = 10  # each brings its own response columns and reservoir
 OTHER_FOLDS = -1
+ALIGNMENT_CUTOFF = 1e-6  # of the singular values, when a fold's predictors are mapped onto the whole model's
 
 
 @dataclass(frozen=True, eq=False)
 class FoldSums:
-    """``recipes``, by fold, have one feature map and one summation.
+    """Sums each batch for several ``recipes``, by fold, that have one feature map and one accumulator.
 
-    Each has its own response map and its own screen, since those are made of labels. So a part holds the response
-    columns of every fold side by side, and a sample that some fold takes for an artefact is summed for each by itself.
+    A row is summed once, into the part of its own fold, and a fold's model gets the other parts. Response maps and
+    outlier filters are made from labels, so each fold has its own: a part holds the response columns of all folds side
+    by side, and a row that the folds treat differently is summed for each of them.
     """
 
     recipes: dict[int, Recipe]
     classes: Array | None
-    shared: bool  # if not, each fold sums all its samples by itself
+    purged: dict[int, Array]
+    shared: bool  # if not, each fold sums all its rows by itself
 
-    def __call__(self, rows: range, samples: Array, y: Array, folds: Array) -> Parts:
-        first, y = next(iter(self.recipes.values())), responses(y, rows, "y", self.classes is not None)
-        terms, signatures = first.feature_map.terms(samples), sketch_samples(samples)
+    @property
+    def has_one_response(self) -> bool:
+        """Whether all folds have the same response features."""
+        return len({id(recipe.response_map) for recipe in self.recipes.values()}) == 1
+
+    def __call__(self, batch: Batch) -> Parts:
+        assert batch.y is not None and batch.folds is not None
+        first = next(iter(self.recipes.values()))
+        batch = replace(batch, cached=((first.feature_map, batch.terms(first.feature_map)),))
+        sketches = None if first.screen is None else sketch_samples(batch.X)
+        batch = replace(batch, X=batch.X[:, :0])  # all else is made from the terms, so no sample is copied
+        assert batch.y is not None and batch.folds is not None
+
         parts: Parts = {}
-        trusts, columns = {}, {}
+        weights = {}
+        is_common = np.full(len(batch), self.shared)
         for fold, recipe in self.recipes.items():
-            assert recipe.screen is not None
-            placed, train = recipe.screen.placed(signatures), np.flatnonzero(folds != fold)
-            trust = trusts[fold] = np.where(folds == fold, 1, recipe.screen.trust(placed, y))
-            columns[fold] = response_features(recipe.response_map, y, self.classes)
-            if len(train):
-                parts["census", fold] = DistinctCountSketch.of(placed[train], y[train], trust[train])
-            if len(train) and recipe.capacity:
-                kept = terms.take(train), y[train], trust[train], rows.start + train
-                parts["kept", fold] = Reservoir.of(*kept, recipe.capacity, placed[train])
+            is_training = trains_on(self.purged, fold, batch.rows, batch.folds)
+            is_common &= is_training | (batch.folds == fold)
+            if not len(rows := np.flatnonzero(is_training)):
+                continue
+            training = batch.take(rows)
+            screened = Screened(training.weights)
+            if recipe.screen is not None and sketches is not None:
+                screened = recipe.screen.screen(sketches[rows], batch.y[rows], training.weights)
+                is_common[rows[screened.outliers]] = False
+            weights[fold] = rows, screened.weights
+            parts["statistics", fold] = recipe.statistics(training, self.classes, screened, None)
 
-        def add(key: tuple[str, int], chosen: Array, response: Array, weights: Array | None) -> None:
-            if len(at := np.flatnonzero(chosen)):
-                weights = None if weights is None or weights[at].min() == 1 else weights[at]
-                parts[key] = first.summation.sum(first.feature_map, terms.take(at), response[at], weights)
-
-        common = self.shared & (np.min(list(trusts.values()), axis=0) == 1)
-        homes = np.where(np.isin(folds, list(self.recipes)), folds.astype(int), OTHER_FOLDS)
-        side_by_side = np.hstack(list(columns.values())[: None if self.classes is None else 1])
-        for home in np.unique(homes).tolist():
-            add(("part", home), common & (homes == home), side_by_side, None)
-        for fold in self.recipes:
-            add(("own", fold), ~common & (folds != fold), columns[fold], trusts[fold])
+        for fold, (rows, own_weights) in weights.items():
+            if len(own := np.flatnonzero(~is_common[rows])):
+                response = response_features(self.recipes[fold].response_map, batch.y[rows[own]], self.classes)
+                own_weights = None if own_weights is None else own_weights[own]
+                parts["own", fold] = first.sum(batch.take(rows[own]), response, own_weights)
+        homes = np.where(np.isin(batch.folds, list(self.recipes)), batch.folds.astype(int), OTHER_FOLDS)
+        recipes = [first] if self.has_one_response else self.recipes.values()
+        for home in np.unique(homes[is_common]).tolist():
+            rows = np.flatnonzero(is_common & (homes == home))
+            response = np.hstack([response_features(each.response_map, batch.y[rows], self.classes) for each in recipes])
+            part = batch.take(rows)
+            parts["part", home] = first.sum(part, response, part.weights)
         return parts
 
-    def training(self, parts: Parts, fold: int, n_rows: int) -> Statistics:
-        """Return the statistics of the ``n_rows`` samples outside ``fold``."""
+    def training(self, parts: Parts, fold: int) -> Statistics:
+        """Return the statistics of the samples that ``fold`` learns from."""
         homes = (home for home in (*self.recipes, OTHER_FOLDS) if home != fold and ("part", home) in parts)
         sums = [parts["part", home] for home in homes]
-        if self.classes is None:
-            widths = [recipe.n_responses(None) for recipe in self.recipes.values()]
+        if not self.has_one_response:
+            edges = np.cumsum([0] + [recipe.n_responses(None) for recipe in self.recipes.values()])
             place = list(self.recipes).index(fold)
-            sums = [_response_columns(each, slice(sum(widths[:place]), sum(widths[: place + 1]))) for each in sums]
+            sums = [each.select_responses(slice(edges[place], edges[place + 1])) for each in sums]
         sums += [parts["own", fold]] if ("own", fold) in parts else []
-        total = reduce(lambda first, second: first.merge(second), sums)
-        return Statistics(n_rows, self.classes, total, parts.get(("kept", fold)), parts["census", fold])
+        return replace(parts["statistics", fold], sums=reduce(lambda first, second: first.merge(second), sums))
 
 
 class SharedMaps:
-    """Feature maps from a pilot that no label has chosen, sifted or seen."""
+    """The pilot, and the feature maps that are built from it with no use of its labels."""
 
     def __init__(self, data: Collection, options: Options, scan: ResponseScan, seed: int):
-        size = pilot_size(len(data), options.sample_shape, options.exact)
-        self.pilot = read_pilot(data, replace(scan, first_rows=defaultdict(list)), size, seed)
+        self.pilot = read_search_pilot(data, _without_rows(scan), options, seed)
         self.seed = seed
         self._built: dict[Settings, FeatureMap[Any]] = {}
 
     def builder(self, options: Options, decomposition: str) -> Builder[Any]:
-        pilot = drop_outliers_and_duplicates(replace(self.pilot, y=np.zeros(len(self.pilot.y), int)))[0]
+        """Return the named decomposition's builder."""
+        unlabeled = replace(self.pilot, y=np.zeros(len(self.pilot.y), int))
+        pilot = drop_outliers_and_duplicates(unlabeled, robust=options.robust)[0]
         chosen = next(each for each in options.decompositions if each.name == decomposition)
-        return chosen.builder(pilot.samples.reshape(-1, *options.sample_shape), options.dtype, self.seed)
+        return make_builder(chosen, pilot.samples.reshape(-1, *options.sample_shape), options.dtype, self.seed)
 
     def get(self, options: Options, decomposition: str, settings: Settings) -> FeatureMap[Any]:
+        """Return the map of these settings, which is built once."""
         if settings not in self._built:
             self._built[settings] = self.builder(options, decomposition).build(settings)[0]
         return self._built[settings]
 
 
+def _without_rows(scan: ResponseScan) -> ResponseScan:
+    """Keep the labels from adding rows to a pilot."""
+    return replace(scan, first_rows=defaultdict(list))
+
+
 @dataclass(frozen=True, eq=False)
 class FoldModel:
-    """What is kept of a fold's model: enough to predict."""
+    """What is kept of a fold's model: enough to transform and to predict."""
 
     readout: Readout
-    head: LDAHead | KernelRidgeHead
-    recipe: Recipe
+    prediction: Prediction | None  # None for a reducer
     cost: Cost
-    params: dict[str, Any]  # what its search chose
+    centers_groups: bool
+    group_sums: GroupSums | None = None  # of the predictors of the fold's own samples, if their groups are centred
 
     @staticmethod
-    def of(fold: int, model: Model) -> "FoldModel":
+    def of(fold: int, model: Model, class_weight: ClassWeight = None) -> "FoldModel":
         try:
             solution = model.solution
         except ValueError as error:
             raise ValueError(f"The samples outside fold {fold} cannot be fitted alone: {error}") from None
-        params = {"decomposition": model.decomposition, **model.map_settings.params()}
-        assert solution.head is not None
-        return FoldModel(solution.readout, solution.head, model.recipe, model.cost, params)
+        prediction = None if solution.head is None else model.predictor(class_weight)
+        return FoldModel(solution.readout, prediction, model.cost, model.recipe.centers_groups)
 
-    def predict(self, samples: Array) -> Array:
+    def transform(self, batch: Batch) -> Array:
+        """Return the predictors."""
+        predictors = self.readout(batch.terms(self.readout.feature_map))
+        if self.group_sums is None or batch.groups is None:
+            return predictors
+        return predictors - self.group_sums.means(batch.groups)
+
+    def predict(self, batch: Batch) -> Array:
         """Return the classes' log probabilities, or the targets' estimates."""
-        predictors, response, screen = self.readout.predictors(samples), self.recipe.response_map, self.recipe.screen
-        if isinstance(self.head, LDAHead):
-            return log_softmax(self.head(predictors), axis=1)
-        assert response is not None and screen is not None
-        return self.head(predictors) * response.scale + response.mean
+        assert self.prediction is not None
+        terms = batch.terms(self.readout.feature_map)
+        predictors = self.transform(replace(batch, cached=((self.readout.feature_map, terms),)))
+        return self.prediction.from_predictors(predictors, terms)
+
+
+def by_fold(functions: dict[int, Callable[[Batch], Array]], width: int, batch: Batch) -> Array:
+    """Return (n, width) results, each from the function of its row's fold; NaN where there is none, or no weight."""
+    found = np.full((len(batch), width), np.nan)
+    for fold, rows in _fold_rows(batch):
+        if fold in functions:
+            found[rows] = functions[fold](batch.take(rows))
+    return found
+
+
+def _fold_rows(batch: Batch) -> Iterator[tuple[int, Array]]:
+    assert batch.folds is not None
+    has_weight = True if batch.weights is None else batch.weights > 0
+    for fold in np.unique(batch.folds).tolist():
+        if len(rows := np.flatnonzero((batch.folds == fold) & has_weight)):
+            yield fold, rows
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    data: Collection
-    folds: Array  # (n,) each sample's
-    classes: Array | None
-    options: Options
+    """The passes of a cross-validation over a collection."""
 
-    def fit(self, tested: Sequence[int], maps: SharedMaps) -> dict[int, FoldModel]:
-        """Return the model of the samples outside each of the ``tested`` folds."""
-        n_classes = None if self.classes is None else len(self.classes)
-        options, blanks = affordable(self.data, self.options, n_classes, Scheduler()), {}
-        with progress_bar("Preparing folds", len(tested), shown=options.verbose, unit="folds") as advance:
+    data: Collection
+    split: Split
+    classes: Array | None
+    memory_limit: int | None
+    verbose: bool
+    scheduler: Scheduler = field(default_factory=Scheduler)
+
+    def design(self, tested: Sequence[int], options: Options, maps: SharedMaps) -> dict[int, Model]:
+        """Return for each of the ``tested`` folds a blank model that none of its labels has touched."""
+        blanks = {}
+        with progress_bar("Preparing folds", len(tested), shown=self.verbose, unit="folds") as advance:
             for fold in tested:
                 blanks[fold] = self._design(fold, options, maps)
                 advance(1)
-        if options.solver.keeps_all:
-            return {fold: FoldModel.of(fold, blanks.pop(fold)) for fold in tested}
+        return blanks
+
+    def fit(self, blanks: dict[int, Model]) -> Iterator[tuple[int, Model]]:
+        """Yield each fold's model with its statistics. Folds that share a feature map share a pass."""
         by_map: dict[int, dict[int, Model]] = defaultdict(dict)
-        for fold, blank in blanks.items():
-            by_map[id(blank.recipe.feature_map)][fold] = blank
-        return dict(sorted(pair for sharing in by_map.values() for pair in self._sum_and_solve(sharing)))
+        for fold in list(blanks):
+            blank = blanks.pop(fold)  # so that a solved model is freed
+            if blank.statistics is not None:  # its solver keeps all the samples
+                yield fold, blank
+            else:
+                by_map[id(blank.recipe.feature_map)][fold] = blank
+        for sharing in by_map.values():
+            yield from self._sum(sharing)
 
-    def predict(self, models: dict[int, FoldModel]) -> Iterator[tuple[slice, Array]]:
-        """Yield the rows in order, with their predictions. Those of a fold that has no model are NaN."""
+    def centered(self, models: dict[int, FoldModel]) -> dict[int, FoldModel]:
+        """Return the models with the means of their test groups, if they centre groups. That takes a pass."""
+        if not any(model.centers_groups for model in models.values()):
+            return models
+        sums = self.applying("Centering", models).reduce(partial(_group_sums, models))
+        return {fold: replace(model, group_sums=sums.get(fold)) for fold, model in models.items()}
+
+    def applying(self, title: str, models: dict[int, FoldModel], sums: SumCost | None = None, **extra: Source) -> Pass:
+        """Return the pass in which each row meets the model of its fold."""
         dearest = max(models.values(), key=lambda model: model.cost.term_values + model.cost.core_size)
-        width = len(dearest.head.intercepts)
-        job = Workload(self.data.X, dearest.cost, self.options.dtype, None, 8 * width, (Source(self.folds, "folds"),))
-        feature_maps = [model.readout.feature_map for model in models.values()]
-        return self.passing("Predicting", job, feature_maps).stream(partial(_out_of_fold, models, width))
+        columns = self.data.columns("weights", *["groups"] * dearest.centers_groups) | extra
+        job = Workload(self.data.X, dearest.cost, dearest.readout.feature_map.dtype, sums, columns=columns)
+        return self.passing(title, job, [model.readout.feature_map for model in models.values()])
 
-    def passing(self, title: str, job: Workload, feature_maps: list[FeatureMap[Any]]) -> Pass:
-        return Pass(
-            title, job, feature_maps, self.options.memory_limit, self.options.verbose and len(self.data) > SHOWN_ROWS
-        )
+    def passing(self, title: str, job: Workload, feature_maps: Sequence[FeatureMap[Any]]) -> Pass:
+        """Return a pass whose batches also have their folds."""
+        job = replace(job, columns={**job.columns, "folds": Source(self.split.folds, "folds")})
+        verbose = self.verbose and len(self.data) > MIN_ROWS_FOR_PROGRESS
+        has_classes = self.classes is not None
+        return Pass(title, job, feature_maps, self.memory_limit, verbose, has_classes, scheduler=self.scheduler)
+
+    def summing(self, model: Model, n_sums: int, n_reservoirs: int, n_responses: int = 1) -> Pass:
+        """Return the fit's own pass, with room for so many sums, reservoirs and copies of the response features."""
+        recipe = model.recipe
+        job = fitting_pass(model, self.data, self.classes).job
+        width = recipe.n_responses(self.classes) * n_responses
+        one = recipe.summation.cost(Dimensions(model.map_settings, model.cost, width, self.classes is not None, job.dtype))
+        kept = n_reservoirs * recipe.capacity * model.cost.term_values * np.dtype(job.dtype).itemsize
+        cost = replace(one, bytes=n_sums * one.bytes + kept, least_batch_rows=n_sums * one.least_batch_rows)
+        return self.passing("Fitting", replace(job, sums=cost), [recipe.feature_map])
+
+    def has_room_for(self, job: Workload) -> bool:
+        """Say whether a pass with several sums fits in memory."""
+        try:
+            choose_layout(job, self.scheduler, self.memory_limit)
+        except TooLargeError:
+            return False
+        return job.statistics_bytes <= MAX_SHARED_BYTES
+
+    def training_rows(self, fold: int, rows: Array) -> Array:
+        """Return the positions among the sorted ``rows`` of those that ``fold`` learns from."""
+        return np.flatnonzero(trains_on(self.split.purged, fold, rows, self.split.folds[rows]))
 
     def _design(self, fold: int, options: Options, maps: SharedMaps) -> Model:
         """A search on a small collection costs more than its pass, so there, and in exact mode, no map is shared."""
         assert self.data.y is not None
-        pilot = maps.pilot.take(np.flatnonzero(self.folds[maps.pilot.rows] != fold))
+        pilot = maps.pilot.take(self.training_rows(fold, maps.pilot.rows))
         if len(pilot.rows) < 2:
             raise ValueError(f"Too few samples lie outside fold {fold} to be fitted alone. Give more samples or folds.")
-        alone = options.exact or (options.scores_settings and len(maps.pilot.rows) == len(self.data))
+        if pilot.groups is None and self.split.units is not None and self.split.by_time:
+            pilot = replace(pilot, groups=np.unique(self.split.units[pilot.rows], return_inverse=True)[1])
+        is_small = options.scores_settings and len(maps.pilot.rows) == maps.pilot.population
         with one_blas_thread(not options.exact):
             return design_model(
                 pilot,
@@ -200,50 +295,162 @@ class CrossFit:
                 head=True,
                 scores={},
                 on_score=release_freed_memory if options.memory_limit else lambda: None,
-                shared_map=None if alone else partial(maps.get, options),
+                shared_map=None if options.exact or is_small else partial(maps.get, options),
             )
 
-    def _sum_and_solve(self, blanks: dict[int, Model]) -> Iterator[tuple[int, FoldModel]]:
+    def _sum(self, blanks: dict[int, Model]) -> Iterator[tuple[int, Model]]:
         """Make one pass for these folds, or one for each half of them if their sums are too large together."""
-        first = next(iter(blanks.values()))
-        recipes = {fold: replace(each.recipe, summation=first.recipe.summation) for fold, each in blanks.items()}
-        sums = FoldSums(
-            recipes, self.classes, len(blanks) > 1 and (self.classes is not None or self.options.solver.forms_core)
-        )
-        job = self._workload(first, sums)
-        if len(blanks) > 1 and (len(blanks) > MAX_SHARED_FOLDS or not self._fits(job)):
+        first, count = next(iter(blanks.values())), len(blanks)
+        common = {"summation": first.recipe.summation, "adjustment": first.recipe.adjustment}
+        recipes = {fold: replace(blank.recipe, **common) for fold, blank in blanks.items()}
+        sums = FoldSums(recipes, self.classes, self.split.purged, shared=False)
+        if count > 1 and (sums.has_one_response or forms_core(first)):
+            sums = replace(sums, shared=True)
+        n_sums = count + sums.shared * (count < self.split.n_folds) + sums.shared * len(self.split.purged.keys() & blanks)
+        summing = self.summing(first, n_sums, count, count if sums.shared and not sums.has_one_response else 1)
+        if count > 1 and (count > MAX_SHARED_FOLDS or not self.has_room_for(summing.job)):
             for half in np.array_split(list(blanks), 2):
-                yield from self._sum_and_solve({fold: blanks[fold] for fold in half.tolist()})
+                yield from self._sum({fold: blanks[fold] for fold in half.tolist()})
             return
-        parts = self.passing("Fitting", job, [first.recipe.feature_map]).total(sums)
+        parts = summing.reduce(sums)
         for fold, blank in blanks.items():
-            statistics = sums.training(parts, fold, int(np.count_nonzero(self.folds != fold)))
-            yield fold, FoldModel.of(fold, replace(blank, recipe=recipes[fold], statistics=statistics))
-
-    def _workload(self, model: Model, sums: FoldSums) -> Workload:
-        assert self.data.y is not None
-        count, recipe, dtype = len(sums.recipes), model.recipe, model.recipe.feature_map.dtype
-        width = recipe.n_responses(self.classes) * (count if self.classes is None and sums.shared else 1)
-        one = recipe.summation.cost(Dimensions(model.map_settings, model.cost, width, self.classes is not None, dtype))
-        parts = count + (sums.shared and count <= self.folds.max())
-        kept = count * recipe.capacity * model.cost.term_values * np.dtype(dtype).itemsize
-        cost = replace(one, bytes=parts * one.bytes + kept, least_batch_rows=parts * one.least_batch_rows)
-        return Workload(self.data.X, model.cost, dtype, cost, columns=(self.data.y, Source(self.folds, "folds")))
-
-    def _fits(self, job: Workload) -> bool:
-        try:
-            choose_layout(job, Scheduler(), self.options.memory_limit)
-        except TooLargeError:
-            return False
-        return job.statistics_bytes <= MAX_SHARED_BYTES
+            if ("statistics", fold) not in parts:
+                raise ValueError(f"No sample is left to train fold {fold} on. Give more samples or folds.")
+            yield fold, replace(blank, recipe=recipes[fold], statistics=sums.training(parts, fold), solved=None)
 
 
-def _out_of_fold(models: dict[int, FoldModel], width: int, rows: range, samples: Array, folds: Array) -> Array:
-    found = np.full((len(rows), width), np.nan)
-    for fold in models.keys() & set(np.unique(folds).tolist()):
-        found[folds == fold] = models[fold].predict(samples[folds == fold])
-    return found
+def forms_core(model: Model) -> bool:
+    """Say whether the model's solver sums the moments of a core."""
+    return next(solver for solver in SOLVERS if solver.name == model.recipe.summation.solver).forms_core
 
 
-def _response_columns(sums: Moments, columns: slice) -> Moments:
-    return replace(sums, response_sum=sums.response_sum[columns], fy=sums.fy[:, columns], yy=sums.yy[columns, columns])
+def _group_sums(models: dict[int, FoldModel], batch: Batch) -> Parts:
+    assert batch.groups is not None
+    rows_by_fold = ((fold, rows) for fold, rows in _fold_rows(batch) if fold in models)
+    return {
+        fold: GroupSums.of(models[fold].transform(batch.take(rows)), batch.groups[rows]) for fold, rows in rows_by_fold
+    }
+
+
+def split_for(
+    model: Model, data: Collection, folds: int | ArrayLike, seed: int, memory_limit: int | None, verbose: bool
+) -> tuple[CrossFit, Pilot]:
+    """Return the folds for solving a fitted model again on ``data``, and some rows of it in memory."""
+    if data.y is None:
+        raise ValueError("Solving the model again needs the training responses. Pass y, or a store that has them.")
+    if model.recipe.centers_groups and data.groups is None:
+        raise ValueError("This model centres each group, so it needs them. Pass groups=.")
+    scheduler = Scheduler()
+    scan = _without_rows(scan_response(data, model.recipe.response_map is None, scheduler.reduce_column))
+    classes = None if model.statistics is None else model.statistics.classes
+    if classes is not None and scan.classes is not None and len(unknown := scan.classes[~np.isin(scan.classes, classes)]):
+        raise ValueError(f"y has the class {unknown.tolist()[0]!r}, which the model lacks. Pass its training samples.")
+    size = pilot_size(len(data), data.shape[1:])
+    pilot = among_weighted(read_pilot(data, scan, size, seed), data, scan, size, seed)
+    splitter = Splitter.of(data, Targets.read(data, classes is not None), pilot, memory_limit, verbose)
+    return CrossFit(data, splitter.split(folds, seed), classes, memory_limit, verbose, scheduler), pilot
+
+
+def without_samples(model: Model, n_rows: int, kept_rows: Callable[[Array], Array]) -> Model:
+    """Return a fitted model, with its size fixed, ready to be solved on a part of its ``n_rows`` samples.
+
+    It has no statistics, unless its solver keeps all the samples. Then ``kept_rows`` picks among their row numbers.
+    """
+    statistics = model.statistics
+    fixed = replace(model, solve_settings=replace(model.solve_settings, n_components=model.solution.n_components))
+    if statistics is None or statistics.sums is not None or statistics.kept is None:
+        return fixed.with_statistics(None)
+    if statistics.n_rows != n_rows:
+        raise ValueError(f"This model keeps its {statistics.n_rows:,} training samples, but X has {n_rows:,}. Pass those.")
+    kept = statistics.kept.take(kept_rows(statistics.kept.tickets))
+    return fixed.with_statistics(replace(statistics, n_rows=len(kept.y), kept=kept))
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFitted:
+    """A fitted model, solved again without each fold of its training samples. See ``cross_fit``."""
+
+    cross: CrossFit
+    models: dict[int, FoldModel]
+    alignments: dict[int, Array]  # (1 + n_predictors, n_predictors): onto the whole model's axes, intercept first
+
+    def transform(self, rows: Array | None = None) -> Array:
+        """Return the predictors of the sorted ``rows``, or of all, in the axes of the whole model."""
+        functions = {fold: partial(_aligned, self.models[fold], each) for fold, each in self.alignments.items()}
+        return self._map(functions, next(iter(self.alignments.values())).shape[1], rows).compute()
+
+    def predict(self, rows: Array | None = None) -> Array:
+        """Return the log probabilities or the estimates of the sorted ``rows``, or of all."""
+        return self._predictions(rows).compute()
+
+    def predict_blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows in order, a block at a time, with their log probabilities or estimates."""
+        return self._predictions(None).stream()
+
+    def _predictions(self, rows: Array | None) -> MappedRows[Array]:
+        prediction = next(iter(self.models.values())).prediction
+        if prediction is None:
+            raise ValueError("A reducer predicts nothing. Use a classifier or a regressor.")
+        return self._map({fold: model.predict for fold, model in self.models.items()}, prediction.width, rows)
+
+    def _map(self, functions: dict[int, Any], width: int, rows: Array | None) -> MappedRows[Array]:
+        cross = self.cross
+        if rows is not None:
+            cross = replace(cross, data=take_rows(cross.data, rows), split=Split(cross.split.folds[rows]))
+        return cross.applying("Applying", self.models).map(partial(by_fold, functions, width), np.empty((0, width)))
+
+
+def cross_fit(
+    model: Model,
+    data: Collection,
+    folds: int | ArrayLike = 5,
+    *,
+    seed: int = 0,
+    memory_limit: int | None = None,
+    verbose: bool = False,
+    class_weight: ClassWeight = None,
+) -> CrossFitted:
+    """Solve a fitted model again without each fold of ``data``, with its own feature map and settings.
+
+    Each solve has axes of its own. A linear map, fitted on that fold's training samples, carries them onto the model's.
+    """
+    cross, pilot = split_for(model, data, folds, seed, memory_limit, verbose)
+    all_folds = range(cross.split.n_folds)
+    blanks = {fold: without_samples(model, len(data), partial(cross.training_rows, fold)) for fold in all_folds}
+    models = {fold: FoldModel.of(fold, each, class_weight) for fold, each in cross.fit(blanks)}
+    whole = pilot_predictors(model, [model.solution.readout, *(each.readout for each in models.values())], pilot)
+    alignments = {}
+    for fold, own in zip(models, whole[1:], strict=True):
+        rows = cross.training_rows(fold, pilot.rows)
+        design = np.column_stack([np.ones(len(rows)), own[rows]])
+        alignments[fold] = np.linalg.lstsq(design, whole[0][rows], ALIGNMENT_CUTOFF)[0]
+    return CrossFitted(cross, cross.centered(models), alignments)
+
+
+def cross_transform(
+    model: Model,
+    data: Collection,
+    folds: int | ArrayLike = 5,
+    *,
+    seed: int = 0,
+    memory_limit: int | None = None,
+    verbose: bool = False,
+) -> Array:
+    """Return the predictors (n, n_predictors) of a model's training samples, each from a solve without its fold."""
+    with reusing_features():
+        reducer = replace(model, head_inputs=None, solved=model.solution)
+        return cross_fit(reducer, data, folds, seed=seed, memory_limit=memory_limit, verbose=verbose).transform()
+
+
+def pilot_predictors(model: Model, readouts: Sequence[Readout], pilot: Pilot) -> list[Array]:
+    """Return the pilot's predictors under each of some solves of ``model``, with its groups centred if it does so."""
+    with one_blas_thread():
+        terms = model.recipe.feature_map.terms(pilot.samples[:])
+        found = [readout(terms) for readout in readouts]
+    if not model.recipe.centers_groups or pilot.groups is None:
+        return found
+    return [each - GroupSums.of(each, pilot.groups).means(pilot.groups) for each in found]
+
+
+def _aligned(model: FoldModel, alignment: Array, batch: Batch) -> Array:
+    return model.transform(batch) @ alignment[1:] + alignment[0]

@@ -15,7 +15,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.passes import Pass
 from ntsdr_scale.features.protocol import Cost
 from ntsdr_scale.model.batch import Batch
-from ntsdr_scale.model.statistics import join_classes
+from ntsdr_scale.solvers.nuisance import join_labels
 from ntsdr_scale.robust.duplicates import (
     MAX_RESPONSE_VARIANCE,
     MAX_SET_SHARE,
@@ -60,7 +60,7 @@ class CodedColumn:
             blocks.append((codes.astype(np.min_scalar_type(codes.max())), labels[_first_rows(codes)]))
         names = blocks[0][1][:0]
         for _, labels in blocks:
-            names = join_classes(names, labels)
+            names = join_labels(names, labels, source.name)
         dtype = np.min_scalar_type(len(names))
         codes = np.concatenate([np.searchsorted(names, labels).astype(dtype)[codes] for codes, labels in blocks])
         return CodedColumn(names, codes)
@@ -75,19 +75,21 @@ class Targets:
     centers: Array  # (n_targets,) the weighted means
     scales: Array  # (n_targets,) powers of two near the targets' sizes, so that squares keep their digits
     groups: CodedColumn | None  # None unless there are at least two
+    is_one_group: bool = False
 
     @staticmethod
     def read(data: Collection, classes: bool) -> "Targets":
         assert data.y is not None
         groups = None if data.groups is None else CodedColumn.read(data, data.groups)
-        groups = groups if groups is not None and len(groups) > 1 else None
+        is_one_group = groups is not None and len(groups) == 1
+        groups = None if is_one_group else groups
         if classes:
             y = CodedColumn.read(data, data.y)
-            return Targets(y.codes, y.names, np.zeros(1), np.ones(1), groups)
+            return Targets(y.codes, y.names, np.zeros(1), np.ones(1), groups, is_one_group)
         centers, scales = _centers_and_scales(data)
         blocks = (responses(block, rows, data.y.name, False) for rows, block in data.scan(data.y))
         keys = [np.einsum("nt,t->n", (y - centers) / scales, fixed_gains(len(scales))) for y in blocks]
-        return Targets(np.concatenate(keys), None, centers, scales, groups)
+        return Targets(np.concatenate(keys), None, centers, scales, groups, is_one_group)
 
     def share_in_mixed_groups(self) -> float:
         """Return the share of the samples whose group holds more than one response; NaN without groups."""
@@ -134,30 +136,34 @@ def find_duplicates(
 
     Unless the pilot holds all the samples, this makes one pass that sketches them.
     """
-    robust_filter = fit_robust_filter(sketch_samples(pilot.samples[:]), np.zeros(len(pilot.rows), int))
+    sketches = sketch_samples(pilot.samples[:]) if pilot.sketches is None else pilot.sketches
+    robust_filter = fit_robust_filter(sketches, np.zeros(len(sketches), int))
     precision = np.float32 if len(data) <= MAX_SINGLE_PRECISION_ROWS else np.float16
     record = np.dtype([("digest", np.uint64), ("sketch", precision, SKETCH_WIDTH)])
-    describe = partial(_describe, robust_filter, record)
     if len(pilot.rows) == len(data):
-        records = describe(Batch(pilot.rows, pilot.samples[:], weights=pilot.weights))
+        records = _describe(robust_filter, record, sketches, pilot.rows, pilot.weights)
     else:
         work = 40 * data.X.row_bytes / data.X.dtype.itemsize
         cost = Cost((), 0, work, 0, SKETCH_WIDTH, "Use smaller samples")
         job = Workload(data.X, cost, "float32", columns=data.columns("weights"))
         sketching = Pass("Finding duplicates", job, [], memory_limit, verbose)
-        records = sketching.map(describe, np.empty(0, record)).compute()
+        records = sketching.map(partial(_describe_batch, robust_filter, record), np.empty(0, record)).compute()
     return duplicate_sets(records["digest"], records["sketch"], targets.keys, targets.labels is not None)
 
 
-def _describe(robust_filter: RobustFilter, record: np.dtype, batch: Batch) -> Array:
-    sketches = sketch_samples(batch.X) + 0.0  # -0.0 has other bits
-    records = np.empty(len(batch), record)
+def _describe_batch(robust_filter: RobustFilter, record: np.dtype, batch: Batch) -> Array:
+    return _describe(robust_filter, record, sketch_samples(batch.X), batch.rows, batch.weights)
+
+
+def _describe(robust_filter: RobustFilter, record: np.dtype, sketches: Array, rows: Array, weights: Array | None) -> Array:
+    sketches = sketches + 0.0  # -0.0 has other bits
+    records = np.empty(len(rows), record)
     records["digest"] = splitmix64(sketches.view(np.uint64) + splitmix64(np.arange(SKETCH_WIDTH))).sum(axis=1)
     largest = np.finfo(record["sketch"].base).max
     records["sketch"] = np.clip(robust_filter.standardise(sketches), -largest, largest)
-    if batch.weights is not None:  # a row without weight may hold any fill value, and is a duplicate of none
-        unused = batch.weights == 0
-        records["digest"][unused] = splitmix64(batch.rows[unused])
+    if weights is not None:  # a row without weight may hold any fill value, and is a duplicate of none
+        unused = weights == 0
+        records["digest"][unused] = splitmix64(rows[unused])
         records["sketch"][unused] = np.nan
     return records
 
@@ -289,6 +295,7 @@ class Split:
     notes: tuple[str, ...] = ()  # what was done about leaks, for the user
     n_leaks: int = 0  # samples that do leak, in a user's own folds
     names: Array | None = None  # of a user's own folds
+    by_time: bool = False  # the units are blocks of time
 
     @property
     def n_folds(self) -> int:
@@ -320,6 +327,10 @@ class Splitter:
         """Deal the samples to so many ``folds``, or take the user's own. Only ``spread_rare`` looks at the classes."""
         if not isinstance(folds, Integral) or int(folds) < 2:
             return self._given(folds)
+        if self.targets.is_one_group and self.timeline is None:
+            raise ValueError(
+                "All samples are of one group, so no group can be held out. Use groups=False to hold out samples."
+            )
         units, notes = self._units(int(folds))
         n_units = len(self.targets.keys) if units is None else int(units.max()) + 1
         if n_units < 2:
@@ -333,7 +344,8 @@ class Splitter:
         purged, n_leaks = self._leaks(split)
         if purged:
             notes.append(f"{n_leaks:,} samples {self._leak_words} a fold's test samples, and were not used to train it.")
-        return replace(split, purged=purged, notes=tuple(notes))
+        by_time = self.targets.groups is None and self.timeline is not None
+        return replace(split, purged=purged, notes=tuple(notes), by_time=by_time)
 
     def _given(self, folds: ArrayLike) -> Split:
         n = len(self.targets.keys)

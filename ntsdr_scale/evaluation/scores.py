@@ -20,8 +20,9 @@ from ntsdr_scale.evaluation.metrics import KeyedSums, ratio
 from ntsdr_scale.evaluation.ranks import RankedClasses, RankedNumbers, RankSampler
 from ntsdr_scale.evaluation.verdict import summarize
 from ntsdr_scale.evaluation.wording import SCORE_NAMES, label_texts
+from ntsdr_scale.model.prediction import pool_groups
 from ntsdr_scale.sources.collection import Collection, as_collection
-from ntsdr_scale.sources.values import responses
+from ntsdr_scale.sources.values import responses, sample_weights
 
 if TYPE_CHECKING:
     from ntsdr_scale.estimators.predictors import Predictor
@@ -76,15 +77,14 @@ class BatchScorer:
         cells[0, :, :3] = np.column_stack([np.ones(n), weights, weights * (truth == predicted)])
         cells[1, :, 3] = weights
         cell_keys = units * (n_classes + 1) + np.stack([truth, predicted])
-        probabilities = np.exp(log_probabilities)
-        ranked = truth[:, None], log_probabilities[:, None], probabilities[:, None]
+        ranked = truth[:, None], log_probabilities[:, None], np.exp(log_probabilities)[:, None]
         sums = {
             "cells": KeyedSums.of(cell_keys.ravel(), cells.reshape(-1, 4)),
             "confusion": KeyedSums.of(truth * n_classes + predicted, np.ones(n)),
             "losses": KeyedSums.of(units, weights[:, None] * np.column_stack([np.minimum(-own, MAX_LOG_LOSS), in_top])),
             "ranked": [self.sampler.classes(rows, *ranked, units, weights)],
         }
-        return sums | ({"pooled": KeyedSums.of(units, weights[:, None] * probabilities)} if self.pools else {})
+        return sums | ({"pooled": KeyedSums.of(units, weights[:, None] * log_probabilities)} if self.pools else {})
 
     def _number_sums(self, rows: Array, y: Array, estimates: Array, units: Array, weights: Array) -> Parts:
         y = (y - self.centers) / self.scales
@@ -154,7 +154,8 @@ class MetricAccumulator:
         numbers = np.arange(rows.start, rows.stop)
         truth = responses(y.read(rows.start, rows.stop), numbers, y.name, bool(self.names))
         units = None if self.units is None else self.units[rows]
-        self.add(self.scorer(numbers, truth, block, units, weights and weights.read(rows.start, rows.stop)))
+        own = None if weights is None else sample_weights(weights.read(rows.start, rows.stop), numbers, weights.name)
+        self.add(self.scorer(numbers, truth, block, units, own))
 
     def table(self) -> pd.DataFrame:
         """Return a row for each score that these samples allow: its value, low, high and chance."""
@@ -338,8 +339,8 @@ class ClassificationMetrics(MetricAccumulator):
 
     def _group_means(self) -> tuple[Array, Array]:
         cells = self._cells()
-        probabilities = self._sums["pooled"].values / self._unit_weights[:, None]
-        return cells.classes[cells.count > 0], np.log(np.maximum(probabilities, np.finfo(float).tiny))
+        means = self._sums["pooled"].values / self._unit_weights[:, None]
+        return cells.classes[cells.count > 0], pool_groups(means, classes=True)
 
     def _interval(self, share: float, influences: Array, count: float) -> tuple[float, float]:
         return metrics.share_interval(share, influences, count, whole_units=self.response_belongs_to_groups)
