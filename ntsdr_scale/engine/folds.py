@@ -106,7 +106,9 @@ class FoldSums:
         recipes = [first] if self.has_one_response else self.recipes.values()
         for home in np.unique(homes[is_common]).tolist():
             rows = np.flatnonzero(is_common & (homes == home))
-            response = np.hstack([response_features(each.response_map, batch.y[rows], self.classes) for each in recipes])
+            response = np.hstack(
+                [response_features(each.response_map, batch.y[rows], self.classes) for each in recipes]
+            )
             part = batch.take(rows)
             parts["part", home] = first.sum(part, response, part.weights)
         return parts
@@ -259,7 +261,9 @@ class CrossFit:
         recipe = model.recipe
         job = fitting_pass(model, self.data, self.classes).job
         width = recipe.n_responses(self.classes) * n_responses
-        one = recipe.summation.cost(Dimensions(model.map_settings, model.cost, width, self.classes is not None, job.dtype))
+        one = recipe.summation.cost(
+            Dimensions(model.map_settings, model.cost, width, self.classes is not None, job.dtype)
+        )
         kept = n_reservoirs * recipe.capacity * model.cost.term_values * np.dtype(job.dtype).itemsize
         cost = replace(one, bytes=n_sums * one.bytes + kept, least_batch_rows=n_sums * one.least_batch_rows)
         return self.passing("Fitting", replace(job, sums=cost), [recipe.feature_map])
@@ -306,7 +310,9 @@ class CrossFit:
         sums = FoldSums(recipes, self.classes, self.split.purged, shared=False)
         if count > 1 and (sums.has_one_response or forms_core(first)):
             sums = replace(sums, shared=True)
-        n_sums = count + sums.shared * (count < self.split.n_folds) + sums.shared * len(self.split.purged.keys() & blanks)
+        n_sums = (
+            count + sums.shared * (count < self.split.n_folds) + sums.shared * len(self.split.purged.keys() & blanks)
+        )
         summing = self.summing(first, n_sums, count, count if sums.shared and not sums.has_one_response else 1)
         if count > 1 and (count > MAX_SHARED_FOLDS or not self.has_room_for(summing.job)):
             for half in np.array_split(list(blanks), 2):
@@ -343,7 +349,11 @@ def split_for(
     scheduler = Scheduler()
     scan = _without_rows(scan_response(data, model.recipe.response_map is None, scheduler.reduce_column))
     classes = None if model.statistics is None else model.statistics.classes
-    if classes is not None and scan.classes is not None and len(unknown := scan.classes[~np.isin(scan.classes, classes)]):
+    if (
+        classes is not None
+        and scan.classes is not None
+        and len(unknown := scan.classes[~np.isin(scan.classes, classes)])
+    ):
         raise ValueError(f"y has the class {unknown.tolist()[0]!r}, which the model lacks. Pass its training samples.")
     size = pilot_size(len(data), data.shape[1:])
     pilot = among_weighted(read_pilot(data, scan, size, seed), data, scan, size, seed)
@@ -361,7 +371,9 @@ def without_samples(model: Model, n_rows: int, kept_rows: Callable[[Array], Arra
     if statistics is None or statistics.sums is not None or statistics.kept is None:
         return fixed.with_statistics(None)
     if statistics.n_rows != n_rows:
-        raise ValueError(f"This model keeps its {statistics.n_rows:,} training samples, but X has {n_rows:,}. Pass those.")
+        raise ValueError(
+            f"This model keeps its {statistics.n_rows:,} training samples, but X has {n_rows:,}. Pass those."
+        )
     kept = statistics.kept.take(kept_rows(statistics.kept.tickets))
     return fixed.with_statistics(replace(statistics, n_rows=len(kept.y), kept=kept))
 

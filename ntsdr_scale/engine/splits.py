@@ -155,7 +155,9 @@ def _describe_batch(robust_filter: RobustFilter, record: np.dtype, batch: Batch)
     return _describe(robust_filter, record, sketch_samples(batch.X), batch.rows, batch.weights)
 
 
-def _describe(robust_filter: RobustFilter, record: np.dtype, sketches: Array, rows: Array, weights: Array | None) -> Array:
+def _describe(
+    robust_filter: RobustFilter, record: np.dtype, sketches: Array, rows: Array, weights: Array | None
+) -> Array:
     sketches = sketches + 0.0  # -0.0 has other bits
     records = np.empty(len(rows), record)
     records["digest"] = splitmix64(sketches.view(np.uint64) + splitmix64(np.arange(SKETCH_WIDTH))).sum(axis=1)
@@ -323,6 +325,11 @@ class Splitter:
         """Look for duplicates, and read the epochs' onsets."""
         return Splitter(targets, find_duplicates(data, targets, pilot, memory_limit, verbose), Timeline.read(data))
 
+    @property
+    def n_copies(self) -> int:
+        """The number of samples that repeat an earlier one."""
+        return 0 if self.duplicates is None else len(self.duplicates) - int(self.duplicates.max()) - 1
+
     def split(self, folds: int | ArrayLike, seed: int, *, spread_rare: bool = True) -> Split:
         """Deal the samples to so many ``folds``, or take the user's own. Only ``spread_rare`` looks at the classes."""
         if not isinstance(folds, Integral) or int(folds) < 2:
@@ -343,7 +350,9 @@ class Splitter:
         split = Split(dealt if units is None else dealt[units], units)
         purged, n_leaks = self._leaks(split)
         if purged:
-            notes.append(f"{n_leaks:,} samples {self._leak_words} a fold's test samples, and were not used to train it.")
+            notes.append(
+                f"{n_leaks:,} samples {self._leak_words} a fold's test samples, and were not used to train it."
+            )
         by_time = self.targets.groups is None and self.timeline is not None
         return replace(split, purged=purged, notes=tuple(notes), by_time=by_time)
 
@@ -380,8 +389,9 @@ class Splitter:
             reason = "overlap" if self.timeline.overlaps else "are close in time"
             notes.append(f"Neighbouring epochs {reason}, so the folds are made of {units.max() + 1:,} blocks of time.")
         if duplicates is not None:
-            n_copies = len(duplicates) - int(duplicates.max()) - 1
-            notes.insert(0, f"{n_copies:,} samples are exact or near copies of others. None was tested on its copy.")
+            notes.insert(
+                0, f"{self.n_copies:,} samples are copies or near copies. No model was tested on one that it saw."
+            )
         return None if units is None else units.astype(np.min_scalar_type(units.max())), notes
 
     def _leaks(self, split: Split) -> tuple[dict[int, Array], int]:

@@ -1,49 +1,216 @@
-"""The held-out score that a saved model keeps: some folds of a cross-validation on a bounded part of its samples."""
+"""Scores of a fitted model: on a test collection, and the held-out score that a saved model keeps."""
 
 import math
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ntsdr_scale.arrays import Array
+from ntsdr_scale.engine.folds import CrossFit, FoldModel, by_fold
+from ntsdr_scale.engine.passes import Parts
+from ntsdr_scale.engine.splits import CodedColumn, Split, Targets, Timeline
+from ntsdr_scale.estimators.base import Column, Samples
 from ntsdr_scale.estimators.predictors import Predictor
-from ntsdr_scale.evaluation.folds import read_groups
-from ntsdr_scale.evaluation.validation import cross_validate
-from ntsdr_scale.evaluation.wording import counted
-from ntsdr_scale.sources.collection import PLACES, Collection, spread_rows, take_rows
+from ntsdr_scale.evaluation.result import ScoreReport
+from ntsdr_scale.evaluation.scores import BatchScorer, check_response_width, metric_accumulator
+from ntsdr_scale.evaluation.validation import CrossValidation, score_batch, scoring_pass
+from ntsdr_scale.evaluation.wording import SCORE_NAMES, counted, label_texts, listed, score_text
+from ntsdr_scale.features.reuse import reusing_features
+from ntsdr_scale.model.batch import Batch
+from ntsdr_scale.model.fitted import Model
+from ntsdr_scale.robust.duplicates import MIN_DISTINCT, NEAR_RATIO, distinct_rows, sketch_samples
+from ntsdr_scale.robust.stage import RobustFilter
+from ntsdr_scale.sources.collection import SPREAD_RUNS, Collection, as_collection, spread_rows, take_rows
 from ntsdr_scale.tuning.options import draw_seed, parse_memory
 
 FOLDS = 5
-SCORED_ROWS, SCORED_BYTES = 12_500, 2**27
-STEADY_SAMPLES, STEADY_GROUPS = 200, 20  # fewer give a rough score
+SCORED_ROWS = 12_500
+SCORED_BYTES = 2**27
+STEADY_SAMPLES = 200  # fewer give a rough score
+STEADY_GROUPS = 20
+TIME_BLOCKS = 10  # of a test recording, as the independent units of an interval
+SAME_SKETCH = 1e-5  # a distance that rounding to single precision explains
+
+
+def score_model(
+    model: Predictor, X: Samples, y: Column = None, *, groups: Column = None, sample_weight: Column = None
+) -> ScoreReport:
+    """Score a fitted model on new samples, with chance levels and 95% intervals, by class and by group.
+
+    Parameters
+    ----------
+    model : NTSDRClassifier or NTSDRRegressor
+        A fitted model.
+    X : array-like, path or Collection
+        Test samples: arrays, a store, or files in one folder per class.
+    y : array-like, default=None
+        The true responses. A store or a folder brings its own. A label that the model lacks counts as wrong.
+    groups : array-like of shape (n_samples,) or False, default=None
+        Group labels, which are the independent units of the intervals. False ignores those of a store.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Weights for the scores.
+
+    Returns
+    -------
+    report : ScoreReport
+        Tables of scores. Its ``n_duplicates`` and ``notes`` say how many samples are copies of training samples.
+
+    See Also
+    --------
+    evaluate : The same scores by cross-validation, with p-values.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ntsdr_scale import NTSDRClassifier, StretchedNTSDR
+    >>> from ntsdr_scale.evaluation.held_out import score_model
+    >>> y = np.arange(80) % 2
+    >>> X = np.random.default_rng(0).normal(size=(80, 4, 4)) + 2 * y[:, None, None]
+    >>> model = NTSDRClassifier(StretchedNTSDR(core_shape=4, tuning=None)).fit(X[:50], y[:50])
+    >>> score_model(model, X[45:], y[45:]).n_duplicates
+    5
+    """
+    if not isinstance(model, Predictor):
+        raise TypeError(f"A {type(model).__name__} predicts nothing. Score an NTSDRClassifier or an NTSDRRegressor.")
+    fitted, params = model._fitted, model.reducer_params()
+    data = as_collection(model.new_samples(X, y), None, None if groups is False else groups, sample_weight)
+    data = replace(data, groups=None, covariates={}) if groups is False else replace(data, covariates={})
+    if data.y is None:
+        raise ValueError(
+            f"{data.location or 'X'} has no labels to score against. Pass y, a store with labels, "
+            "or a folder with one sub-folder per class."
+        )
+    if fitted.recipe.centers_groups and data.groups is None:
+        raise ValueError("This model centres each group, so it needs the groups of new samples too. Pass groups=.")
+    check_response_width(model, data)
+    classes = getattr(model, "classes_", None)
+    targets = Targets.read(data, classes is not None)
+    notes = [] if classes is None else _unknown_labels(targets, classes)
+    timeline = Timeline.read(data) if targets.groups is None else None
+    units = None if timeline is None else timeline.blocks(TIME_BLOCKS)
+    everything, originals = (metric_accumulator(data, classes, targets, units) for _ in range(2))
+
+    one_fold = Split(np.zeros(len(data), np.uint8))
+    cross = CrossFit(data, one_fold, classes, parse_memory(params["memory_limit"]), bool(params["verbose"]))
+    training = TrainingSketches.of(fitted)
+    with reusing_features():
+        models = cross.centered({0: FoldModel.of(0, fitted, getattr(model, "class_weight", None))})
+        predict = partial(by_fold, {0: models[0].predict}, len(everything.names) or len(targets.scales))
+        scoring = replace(
+            scoring_pass(cross, models, everything, everything.units), value_range=fitted.origin.value_range
+        )
+        sums = scoring.reduce(partial(_score_new, predict, everything.scorer, training))
+    everything.add(sums["all"])
+    if training is None:
+        return ScoreReport(everything, notes)
+    n_copies = min(round(sums["n_copies"] / training.coverage), everything.n_samples)
+    if n_copies:
+        about = "" if training.coverage == 1 else "About "
+        notes.append(f"{about}{n_copies:,} of these {everything.n_samples:,} samples are copies of training samples.")
+        originals.add(sums["originals"])
+        if originals.n_samples:
+            name, value = next(iter(originals.table()["value"].items()))
+            notes[-1] += f" Without them the {SCORE_NAMES[name]} is {score_text(name, value)}."
+    return ScoreReport(everything, notes, n_copies)
+
+
+def _unknown_labels(targets: Targets, classes: Array) -> list[str]:
+    assert targets.labels is not None
+    labels, known = np.array(label_texts(targets.labels)), label_texts(classes)
+    is_unknown = ~np.isin(labels, known)
+    if is_unknown.all():
+        raise ValueError(
+            f"None of these labels ({listed(labels, 5)}) is a class of the model ({listed(known, 5)}). "
+            "Label the test samples as the training samples were."
+        )
+    count = counted(int(np.bincount(targets.keys)[is_unknown].sum()), "sample")
+    return [f"Labels that the model lacks count as wrong, in {count}: {listed(labels[is_unknown], 5)}."] * bool(
+        is_unknown.any()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSketches:
+    """The sketches that a model keeps of its training samples: all of a few thousand, or else a random part."""
+
+    robust_filter: RobustFilter
+    tree: KDTree
+    radius: float  # of a near copy
+    coverage: float  # the share of the training samples that are here
+
+    @staticmethod
+    def of(model: Model) -> "TrainingSketches | None":
+        """Return None for a model that has not looked for duplicates."""
+        robust_filter, statistics = model.recipe.screen, model.statistics
+        if robust_filter is None or statistics is None:
+            return None
+        kept, coverage = statistics.census or statistics.kept, 1.0
+        if kept is None or kept.sketches is None:
+            return None
+        if statistics.census is not None and not math.isclose(kept.weights.sum(), statistics.census.total):
+            coverage = float(kept.weights.sum() / statistics.census.total)
+        distinct = kept.sketches[distinct_rows(kept.sketches, kept.y)[0]]
+        radius = 0.0
+        if len(distinct) > MIN_DISTINCT:  # all the training samples lie closer together than this part of them
+            radius = NEAR_RATIO * float(np.median(KDTree(distinct).query(distinct, [2])[0])) * math.sqrt(coverage)
+        return TrainingSketches(robust_filter, KDTree(kept.sketches), radius, coverage)
+
+    def matches(self, samples: Array) -> Array:
+        """Say for each sample whether it is an exact or near copy of one of these."""
+        sketches = self.robust_filter.standardise(sketch_samples(samples))
+        distances = self.tree.query(sketches, distance_upper_bound=self.radius + SAME_SKETCH)[0]
+        return distances <= np.minimum(self.radius, NEAR_RATIO * np.linalg.norm(sketches, axis=1)) + SAME_SKETCH
+
+
+def _score_new(
+    predict: Callable[[Batch], Array], scorer: BatchScorer, training: TrainingSketches | None, batch: Batch
+) -> Parts:
+    predictions = predict(batch)
+    sums: Parts = {"all": score_batch(scorer, batch, predictions), "originals": {}}
+    if training is not None:
+        is_copy = training.matches(batch.X) & ~np.isnan(predictions[:, 0])
+        sums["n_copies"] = int(is_copy.sum())
+        if training.coverage == 1:
+            others = np.where(is_copy[:, None], np.nan, predictions)
+            sums["originals"] = score_batch(scorer, batch, others) if is_copy.any() else sums["all"]
+    return sums
 
 
 def held_out_score(model: Predictor, data: Collection, folds: int | None) -> dict[str, Any]:
-    """Score fresh fits with the fitted model's parameters. Return ``Evaluation.summary``, and how it was measured."""
+    """Score new fits with a fitted model's parameters, on some folds of a bounded part of its training samples.
+
+    Returns ``Evaluation.summary``, and how it was measured.
+    """
     params = model.reducer_params()
-    seed, limit = draw_seed(params["random_state"]), parse_memory(params["memory_limit"])
+    seed = draw_seed(params["random_state"])
+    limit = parse_memory(params["memory_limit"])
     # A store may be sorted by class, and a part that lacked most classes would be too easy.
-    places = max(PLACES, 4 * len(getattr(model, "classes_", ())))
-    most_bytes = min(SCORED_BYTES, limit // 16) if limit else SCORED_BYTES
-    part = take_rows(data, spread_rows(data, SCORED_ROWS, most_bytes, seed, places))
-    groups = read_groups(part)
-    if groups is not None and len(groups) < 2:
+    runs = max(SPREAD_RUNS, 4 * len(getattr(model, "classes_", ())))
+    max_bytes = min(SCORED_BYTES, limit // 16) if limit else SCORED_BYTES
+    part = take_rows(data, spread_rows(data, SCORED_ROWS, max_bytes, seed, runs))
+    n_groups = 0 if part.groups is None else len(CodedColumn.read(part, part.groups))
+    if n_groups == 1 and part.onsets is None:
         note = "All samples are of one group, so no group can be held out. Try `ntsdr evaluate --no-groups`."
         return {"scores": {}, "note": note}
-    needed = math.ceil(FOLDS * max(STEADY_SAMPLES / len(part), STEADY_GROUPS / len(groups) if groups else 0))
+    n_units = n_groups if n_groups > 1 or part.onsets is None else 1  # blocks of time are few, like groups
+    needed = math.ceil(FOLDS * max(STEADY_SAMPLES / len(part), STEADY_GROUPS / n_units if n_units else 0))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), reusing_features():
             warnings.simplefilter("ignore")  # the first fit has given them all
-            result = cross_validate(model, part, FOLDS, seed, most_folds=folds or needed)
+            result = CrossValidation(model, seed).run(part, FOLDS, max_folds=folds or needed)
     except ValueError as error:
         return {"scores": {}, "note": str(error)}
-    folds = len(result.fold_params)
-    tested = int(np.count_nonzero(result.out_of_fold.folds < folds))
+    folds, tested, n_tested_groups = result.n_folds, result.n_samples, len(result.by_group)
     found = {"folds": folds, "n_train": len(part) - tested // folds, "n_test": tested}
     fits = "a second fit" if folds == 1 else f"{folds} more fits"
-    unseen = counted(tested, "sample") + (f" in {counted(len(result.by_group), 'whole group')}" if groups else "")
+    unseen = counted(tested, "sample") + (f" in {counted(n_tested_groups, 'whole group')}" if n_tested_groups else "")
     note = (
         f"From {fits} with the same options on {found['n_train']:,} samples, scored on {unseen} "
         f"that {'it' if folds == 1 else 'the scoring fit'} never saw. The saved model has seen all {len(data):,}."
     )
-    return result.summary() | found | {"n_test_groups": len(result.by_group) or None, "note": note}
+    return result.summary() | found | {"n_test_groups": n_tested_groups or None, "note": note}

@@ -17,10 +17,11 @@ from ntsdr_scale.engine.passes import Parts, merge_results
 from ntsdr_scale.engine.splits import Targets
 from ntsdr_scale.evaluation import metrics
 from ntsdr_scale.evaluation.metrics import KeyedSums, ratio
-from ntsdr_scale.evaluation.ranks import RankedClasses, RankedNumbers, RankSampler
+from ntsdr_scale.evaluation.ranks import ENTRY, RankedClasses, RankedNumbers, RankSampler
 from ntsdr_scale.evaluation.verdict import summarize
 from ntsdr_scale.evaluation.wording import SCORE_NAMES, label_texts
 from ntsdr_scale.model.prediction import pool_groups
+from ntsdr_scale.solvers.protocol import SumCost
 from ntsdr_scale.sources.collection import Collection, as_collection
 from ntsdr_scale.sources.values import responses, sample_weights
 
@@ -115,7 +116,9 @@ class MetricAccumulator:
         self._data = data
         self._sums: Parts = {}
         self.groups = targets.groups
-        self.units = units if self.groups is None else self.groups.codes
+        self.units = None if self.groups is None else self.groups.codes
+        if self.groups is None and units is not None:
+            self.units = units % UNITS_WITHOUT_GROUPS if units.max() >= UNITS_WITHOUT_GROUPS else units
         self.names = [] if classes is None else label_texts(classes)
         mixed = targets.share_in_mixed_groups()
         self.response_belongs_to_groups = mixed == 0
@@ -125,12 +128,21 @@ class MetricAccumulator:
         self.pooling_too_large = self.response_belongs_to_groups and n_groups * width > MAX_POOLED
         pools = self.response_belongs_to_groups and not self.pooling_too_large
         columns = np.zeros(0, int)
-        self.class_counts = None
+        class_counts = None
         if targets.labels is not None:
             columns = _columns_of(label_texts(targets.labels), self.names)
-            self.class_counts = np.bincount(columns, np.bincount(targets.keys), width + 1)[:width]
-        sampler = RankSampler.of(MAX_RANKED, len(data), width, self.class_counts)
+            class_counts = np.bincount(columns, np.bincount(targets.keys), width + 1)[:width]
+        sampler = RankSampler.of(MAX_RANKED, len(data), width, class_counts)
         self.scorer = BatchScorer(targets.labels, columns, targets.centers, targets.scales, sampler, pools)
+
+    @property
+    def cost(self) -> SumCost:
+        """What scoring adds to a pass."""
+        n, width = len(self._data), len(self.names) or len(self.scorer.scales)
+        n_units = len(self.groups or ()) or UNITS_WITHOUT_GROUPS
+        cells = 40 * min(n_units * width, 2 * n) + 16 * min(width**2, n) if self.names else 72 * n_units * width
+        held = cells + 8 * n_units * width * self.scorer.pools + ENTRY.itemsize * min(MAX_RANKED, n * width)
+        return SumCost(100 * width, 16 * width, held)
 
     @property
     def n_samples(self) -> int:
@@ -236,11 +248,6 @@ class ClassificationMetrics(MetricAccumulator):
         if self._sums:
             counts.flat[self._sums["confusion"].keys] = self._sums["confusion"].values
         return counts
-
-    @property
-    def n_unknown(self) -> int:
-        """The number of scored samples whose label the model does not know."""
-        return int(self._class_totals(self._cells())[0, -1])
 
     def by_class(self) -> pd.DataFrame:
         """Return each class's recall with its interval. Its chance is the share of samples that are given the class."""
