@@ -25,7 +25,7 @@ from ntsdr_scale.features.streaming import make_builder
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.metadata import TrainingMetadata
-from ntsdr_scale.model.prediction import ClassWeight, Prediction
+from ntsdr_scale.model.prediction import Prediction
 from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.robust.duplicates import sketch_samples
 from ntsdr_scale.robust.stage import Screened
@@ -53,6 +53,8 @@ MAX_SHARED_FOLDS = 10  # each brings its own response columns and reservoir
 OTHER_FOLDS = -1
 ALIGNMENT_CUTOFF = 1e-6  # of the singular values, when a fold's predictors are mapped onto the whole model's
 
+Predicting = Callable[[Model], Prediction]  # applies the options of an estimator's head, such as class weights
+
 
 @dataclass(frozen=True, eq=False)
 class FoldSums:
@@ -76,10 +78,9 @@ class FoldSums:
     def __call__(self, batch: Batch) -> Parts:
         assert batch.y is not None and batch.folds is not None
         first = next(iter(self.recipes.values()))
-        batch = replace(batch, cached=((first.feature_map, batch.terms(first.feature_map)),))
+        terms = first.feature_map.terms(batch.X)
         sketches = None if first.screen is None else sketch_samples(batch.X)
-        batch = replace(batch, X=batch.X[:, :0])  # all else is made from the terms, so no sample is copied
-        assert batch.y is not None and batch.folds is not None
+        columns = replace(batch, X=batch.X[:, :0])  # all else is made from the terms, so no sample is copied
 
         parts: Parts = {}
         weights = {}
@@ -89,19 +90,20 @@ class FoldSums:
             is_common &= is_training | (batch.folds == fold)
             if not len(rows := np.flatnonzero(is_training)):
                 continue
-            training = batch.take(rows)
+            training = columns.take(rows)
             screened = Screened(training.weights)
             if recipe.screen is not None and sketches is not None:
                 screened = recipe.screen.screen(sketches[rows], batch.y[rows], training.weights)
                 is_common[rows[screened.outliers]] = False
             weights[fold] = rows, screened.weights
-            parts["statistics", fold] = recipe.statistics(training, self.classes, screened, None)
+            kept = terms.take(rows) if recipe.capacity else terms
+            parts["statistics", fold] = recipe.statistics(training, kept, self.classes, screened, None)
 
         for fold, (rows, own_weights) in weights.items():
             if len(own := np.flatnonzero(~is_common[rows])):
                 response = response_features(self.recipes[fold].response_map, batch.y[rows[own]], self.classes)
                 own_weights = None if own_weights is None else own_weights[own]
-                parts["own", fold] = first.sum(batch.take(rows[own]), response, own_weights)
+                parts["own", fold] = first.sum(columns.take(rows[own]), terms.take(rows[own]), response, own_weights)
         homes = np.where(np.isin(batch.folds, list(self.recipes)), batch.folds.astype(int), OTHER_FOLDS)
         recipes = [first] if self.has_one_response else self.recipes.values()
         for home in np.unique(homes[is_common]).tolist():
@@ -109,8 +111,8 @@ class FoldSums:
             response = np.hstack(
                 [response_features(each.response_map, batch.y[rows], self.classes) for each in recipes]
             )
-            part = batch.take(rows)
-            parts["part", home] = first.sum(part, response, part.weights)
+            part = columns.take(rows)
+            parts["part", home] = first.sum(part, terms.take(rows), response, part.weights)
         return parts
 
     def training(self, parts: Parts, fold: int) -> Statistics:
@@ -163,27 +165,28 @@ class FoldModel:
     group_sums: GroupSums | None = None  # of the predictors of the fold's own samples, if their groups are centred
 
     @staticmethod
-    def of(fold: int, model: Model, class_weight: ClassWeight = None) -> "FoldModel":
+    def of(fold: int, model: Model, predictor: Predicting = Model.predictor) -> "FoldModel":
         try:
             solution = model.solution
         except ValueError as error:
             raise ValueError(f"The samples outside fold {fold} cannot be fitted alone: {error}") from None
-        prediction = None if solution.head is None else model.predictor(class_weight)
+        prediction = None if solution.head is None else predictor(model)
         return FoldModel(solution.readout, prediction, model.cost, model.recipe.centers_groups)
 
     def transform(self, batch: Batch) -> Array:
         """Return the predictors."""
-        predictors = self.readout(batch.terms(self.readout.feature_map))
-        if self.group_sums is None or batch.groups is None:
-            return predictors
-        return predictors - self.group_sums.means(batch.groups)
+        return self._centered(self.readout.predictors(batch.X), batch)
 
     def predict(self, batch: Batch) -> Array:
         """Return the classes' log probabilities, or the targets' estimates."""
         assert self.prediction is not None
-        terms = batch.terms(self.readout.feature_map)
-        predictors = self.transform(replace(batch, cached=((self.readout.feature_map, terms),)))
-        return self.prediction.from_predictors(predictors, terms)
+        terms = self.readout.feature_map.terms(batch.X)
+        return self.prediction.from_predictors(self._centered(self.readout(terms), batch), terms)
+
+    def _centered(self, predictors: Array, batch: Batch) -> Array:
+        if self.group_sums is None or batch.groups is None:
+            return predictors
+        return predictors - self.group_sums.means(batch.groups)
 
 
 def by_fold(functions: dict[int, Callable[[Batch], Array]], width: int, batch: Batch) -> Array:
@@ -286,8 +289,10 @@ class CrossFit:
         pilot = maps.pilot.take(self.training_rows(fold, maps.pilot.rows))
         if len(pilot.rows) < 2:
             raise ValueError(f"Too few samples lie outside fold {fold} to be fitted alone. Give more samples or folds.")
-        if pilot.groups is None and self.split.units is not None and self.split.by_time:
-            pilot = replace(pilot, groups=np.unique(self.split.units[pilot.rows], return_inverse=True)[1])
+        if self.split.by_time and self.split.units is not None:
+            pilot = replace(
+                pilot, groups=np.unique(self.split.units[pilot.rows], return_inverse=True)[1]
+            )  # for the ridge
         is_small = options.scores_settings and len(maps.pilot.rows) == maps.pilot.population
         with one_blas_thread(not options.exact):
             return design_model(
@@ -374,7 +379,7 @@ def without_samples(model: Model, n_rows: int, kept_rows: Callable[[Array], Arra
         raise ValueError(
             f"This model keeps its {statistics.n_rows:,} training samples, but X has {n_rows:,}. Pass those."
         )
-    kept = statistics.kept.take(kept_rows(statistics.kept.tickets))
+    kept = statistics.kept.take(kept_rows(statistics.kept.priorities))
     return fixed.with_statistics(replace(statistics, n_rows=len(kept.y), kept=kept))
 
 
@@ -420,7 +425,7 @@ def cross_fit(
     seed: int = 0,
     memory_limit: int | None = None,
     verbose: bool = False,
-    class_weight: ClassWeight = None,
+    predictor: Predicting = Model.predictor,
 ) -> CrossFitted:
     """Solve a fitted model again without each fold of ``data``, with its own feature map and settings.
 
@@ -429,7 +434,7 @@ def cross_fit(
     cross, pilot = split_for(model, data, folds, seed, memory_limit, verbose)
     all_folds = range(cross.split.n_folds)
     blanks = {fold: without_samples(model, len(data), partial(cross.training_rows, fold)) for fold in all_folds}
-    models = {fold: FoldModel.of(fold, each, class_weight) for fold, each in cross.fit(blanks)}
+    models = {fold: FoldModel.of(fold, each, predictor) for fold, each in cross.fit(blanks)}
     whole = pilot_predictors(model, [model.solution.readout, *(each.readout for each in models.values())], pilot)
     alignments = {}
     for fold, own in zip(models, whole[1:], strict=True):

@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.passes import Pass
+from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.features.protocol import Cost
 from ntsdr_scale.model.batch import Batch
-from ntsdr_scale.solvers.nuisance import join_labels
 from ntsdr_scale.robust.duplicates import (
     MAX_RESPONSE_VARIANCE,
     MAX_SET_SHARE,
@@ -27,6 +27,7 @@ from ntsdr_scale.robust.duplicates import (
     splitmix64,
 )
 from ntsdr_scale.robust.stage import RobustFilter, fit_robust_filter
+from ntsdr_scale.solvers.nuisance import join_labels
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import class_labels, responses, sample_weights
@@ -148,7 +149,8 @@ def find_duplicates(
         job = Workload(data.X, cost, "float32", columns=data.columns("weights"))
         sketching = Pass("Finding duplicates", job, [], memory_limit, verbose)
         records = sketching.map(partial(_describe_batch, robust_filter, record), np.empty(0, record)).compute()
-    return duplicate_sets(records["digest"], records["sketch"], targets.keys, targets.labels is not None)
+    arguments = records["digest"], records["sketch"], targets.keys, targets.labels is not None
+    return duplicate_sets(*arguments) if len(pilot.rows) == len(data) else Scheduler().call(duplicate_sets, *arguments)
 
 
 def _describe_batch(robust_filter: RobustFilter, record: np.dtype, batch: Batch) -> Array:

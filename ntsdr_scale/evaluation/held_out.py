@@ -18,7 +18,7 @@ from ntsdr_scale.estimators.base import Column, Samples
 from ntsdr_scale.estimators.predictors import Predictor
 from ntsdr_scale.evaluation.result import ScoreReport
 from ntsdr_scale.evaluation.scores import BatchScorer, check_response_width, metric_accumulator
-from ntsdr_scale.evaluation.validation import CrossValidation, score_batch, scoring_pass
+from ntsdr_scale.evaluation.validation import CrossValidation, centered_models, predictor_of, score_batch, scoring_pass
 from ntsdr_scale.evaluation.wording import SCORE_NAMES, counted, label_texts, listed, score_text
 from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.batch import Batch
@@ -78,7 +78,7 @@ def score_model(
     if not isinstance(model, Predictor):
         raise TypeError(f"A {type(model).__name__} predicts nothing. Score an NTSDRClassifier or an NTSDRRegressor.")
     fitted, params = model._fitted, model.reducer_params()
-    data = as_collection(model.new_samples(X, y), None, None if groups is False else groups, sample_weight)
+    data = as_collection(model.new_samples(X, y, groups=None if groups is False else groups), weights=sample_weight)
     data = replace(data, groups=None, covariates={}) if groups is False else replace(data, covariates={})
     if data.y is None:
         raise ValueError(
@@ -99,7 +99,7 @@ def score_model(
     cross = CrossFit(data, one_fold, classes, parse_memory(params["memory_limit"]), bool(params["verbose"]))
     training = TrainingSketches.of(fitted)
     with reusing_features():
-        models = cross.centered({0: FoldModel.of(0, fitted, getattr(model, "class_weight", None))})
+        models = centered_models(cross, {0: FoldModel.of(0, fitted, predictor_of(model))})
         predict = partial(by_fold, {0: models[0].predict}, len(everything.names) or len(targets.scales))
         scoring = replace(
             scoring_pass(cross, models, everything, everything.units), value_range=fitted.origin.value_range

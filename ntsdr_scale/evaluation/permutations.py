@@ -5,7 +5,7 @@ statistic, which treats the true labels as one permutation among the others: see
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np

@@ -65,7 +65,7 @@ class Probe:
 
     def features(self, batch: Batch) -> Array:
         """Return (n, 1 + n_axes)."""
-        found = self.feature_map.project(batch.terms(self.feature_map), self.axes) - self.center
+        found = self.feature_map.project(self.feature_map.terms(batch.X), self.axes) - self.center
         if self.adjustment is not None and self.nuisance is not None:
             own = self.adjustment.nuisance(len(batch), batch.groups, batch.covariates)
             means, covariate_means = np.split(self.nuisance.by_group.means(own.groups), [len(self.center)], axis=1)

@@ -16,11 +16,13 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.decompositions import plain_params
 from ntsdr_scale.engine import folds as engine_folds
 from ntsdr_scale.engine.fitting import check_enough
-from ntsdr_scale.engine.folds import CrossFit, CrossFitted, FoldModel, SharedMaps, by_fold
+from ntsdr_scale.engine.folds import CrossFit, CrossFitted, FoldModel, Predicting, SharedMaps, by_fold
 from ntsdr_scale.engine.passes import Parts, Pass
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.engine.splits import Splitter, Targets, Timeline, is_constant_within
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
+from ntsdr_scale.estimators.diagnostics import warn_about_small_groups
+from ntsdr_scale.estimators.predictors import Predictor
 from ntsdr_scale.estimators.reducers import Seed, StretchedNTSDR
 from ntsdr_scale.evaluation.permutations import NullScores, PermutationTest
 from ntsdr_scale.evaluation.result import Evaluation, OutOfFold
@@ -29,7 +31,7 @@ from ntsdr_scale.evaluation.wording import label_texts, listed
 from ntsdr_scale.exceptions import EvaluationWarning
 from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.batch import Batch
-from ntsdr_scale.model.fitted import check_two_classes
+from ntsdr_scale.model.fitted import Model, check_two_classes
 from ntsdr_scale.model.prediction import class_weights
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection, take_rows
@@ -124,8 +126,23 @@ def cross_fit(model: StreamingEstimator, data: Collection, folds: int | ArrayLik
         folds,
         memory_limit=parse_memory(params["memory_limit"]),
         verbose=bool(params["verbose"]),
-        class_weight=getattr(model, "class_weight", None),
+        predictor=predictor_of(model),
     )
+
+
+def predictor_of(model: StreamingEstimator) -> Predicting:
+    """Return the function that gives a solved model the options of this estimator's head."""
+    return model._prediction_of if isinstance(model, Predictor) else Model.predictor
+
+
+def centered_models(cross: CrossFit, models: dict[int, FoldModel]) -> dict[int, FoldModel]:
+    """Return ``cross.centered(models)``, and warn of groups that are too small for that."""
+    models = cross.centered(models)
+    if sums := [model.group_sums for model in models.values() if model.group_sums is not None]:
+        warn_about_small_groups(
+            np.concatenate([each.groups for each in sums]), np.concatenate([each.weights for each in sums])
+        )
+    return models
 
 
 def _fold_column(data: Collection, name: str) -> Array:
@@ -283,8 +300,8 @@ class CrossValidation:
             for each in blanks.values()
         ]
         table = pd.DataFrame(params, pd.Index(list(blanks), name="fold"))
-        class_weight = getattr(self.model, "class_weight", None)
-        models = cross.centered({fold: FoldModel.of(fold, each, class_weight) for fold, each in cross.fit(blanks)})
+        predictor = predictor_of(self.model)
+        models = centered_models(cross, {fold: FoldModel.of(fold, each, predictor) for fold, each in cross.fit(blanks)})
         width = len(accumulator.names) or len(accumulator.scorer.scales)
         predict = partial(by_fold, {fold: model.predict for fold, model in models.items()}, width)
         keeps = len(cross.data) * width <= KEPT_VALUES

@@ -35,11 +35,15 @@ def test_a_classifiers_scores_are_scikit_learns_of_its_predictions():
     table = result.predictions
     assert list(result.scores) == ["value", "low", "high", "chance", "p_value"]
     assert list(table) == ["id", "group", "fold", "truth", "prediction", "probability_high", "probability_low"]
-    assert result.scores["value"].to_dict() == pytest.approx(
+    assert result.scores["value"].drop("auc_within_groups").to_dict() == pytest.approx(
         {
             "accuracy": metrics.accuracy_score(LABELS, table["prediction"]),
             "balanced_accuracy": metrics.balanced_accuracy_score(LABELS, table["prediction"]),
             "auc": metrics.roc_auc_score(LABELS == "low", table["probability_low"]),
+            "average_precision": metrics.average_precision_score(LABELS == "low", table["probability_low"]),
+            "macro_f1": metrics.f1_score(LABELS, table["prediction"], average="macro"),
+            "kappa": metrics.cohen_kappa_score(LABELS, table["prediction"]),
+            "log_loss": metrics.log_loss(LABELS, predicted(result)),
         }
     )
     assert (result.scores["p_value"] == 1 / 40).all() and result.summary()["better_than_chance"]
@@ -52,7 +56,7 @@ def test_a_regressors_scores_are_scikit_learns_of_its_predictions():
     y = np.column_stack([NUMBERS, 100 - 5 * NUMBERS**2])
     result = evaluate(StretchedNTSDR(**QUICK), X, y, permutations=19)
     functions = metrics.r2_score, metrics.root_mean_squared_error, metrics.mean_absolute_error
-    assert result.scores["value"].tolist() == pytest.approx([each(y, predicted(result)) for each in functions])
+    assert result.scores["value"].tolist()[:3] == pytest.approx([each(y, predicted(result)) for each in functions])
     assert (result.scores["p_value"] == 1 / 20).all() and result.by_group.empty
 
 
@@ -72,16 +76,16 @@ def test_with_a_search_each_fold_is_a_plain_fit_on_the_others(model, y, method):
 
 @pytest.mark.parametrize("y", [LABELS, NUMBERS], ids=["classes", "numbers"])
 def test_folds_share_one_pass_and_get_what_a_pass_each_gives(y, monkeypatch):
-    passes, total, spoilt = [], Pass.total, X.copy()
-    spoilt[7] *= 1e3  # an artefact, which each fold weights by itself
-    monkeypatch.setattr(Pass, "total", lambda *arguments: passes.append(1) or total(*arguments))
+    passes, total, spoilt = [], Pass.reduce, X.copy()
+    spoilt[7] *= 1e3  # an outlier, which each fold weights by itself
+    monkeypatch.setattr(Pass, "reduce", lambda *arguments: passes.append(arguments[0].title) or total(*arguments))
     shared = predicted(evaluate(StretchedNTSDR(**QUICK), spoilt, y, permutations=0))
-    assert len(passes) == 1
+    assert passes.count("Fitting") == 1
     monkeypatch.setattr("ntsdr_scale.engine.folds.MAX_SHARED_FOLDS", 2)
     np.testing.assert_allclose(
         predicted(evaluate(StretchedNTSDR(**QUICK), spoilt, y, permutations=0)), shared, atol=1e-6
     )
-    assert len(passes) == 1 + 3
+    assert passes.count("Fitting") == 1 + 3
 
 
 @pytest.mark.parametrize("y", [LABELS, NUMBERS], ids=["classes", "numbers"])
