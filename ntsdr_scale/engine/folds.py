@@ -289,7 +289,7 @@ class CrossFit:
         pilot = maps.pilot.take(self.training_rows(fold, maps.pilot.rows))
         if len(pilot.rows) < 2:
             raise ValueError(f"Too few samples lie outside fold {fold} to be fitted alone. Give more samples or folds.")
-        if self.split.by_time and self.split.units is not None:
+        if self.split.by_time and self.split.units is not None:  # the search and the ridge hold out blocks too
             pilot = replace(
                 pilot, groups=np.unique(self.split.units[pilot.rows], return_inverse=True)[1]
             )  # for the ridge

@@ -87,7 +87,7 @@ class Probe:
         return {key: self._sums(features[rows], labellings[rows]) for key, rows in chosen.items() if rows.any()}
 
     def solve(self, parts: Parts) -> dict[int, Array]:
-        """Return each fold's coefficients, (1 + n_axes, P, n_columns), from the other folds' sums. Empties ``parts``."""
+        """Return each fold's coefficients (1 + n_axes, P, n_columns) from the others' sums, and empty ``parts``."""
         folds = [key[1] for key in parts if isinstance(key, tuple) and key[0] == "fold"]
         names = "ff", "fy", "yy"
         totals = [sum(parts["fold", fold][name].astype(np.float64) for fold in folds) for name in names]

@@ -258,7 +258,7 @@ class ClassificationMetrics(MetricAccumulator):
         members = np.flatnonzero(cells.count)
         members = members[np.argsort(cells.classes[members], kind="stable")]
         members = np.split(members, np.cumsum(np.bincount(cells.classes[members], minlength=len(true)))[:-1])
-        bounds = np.array([self._interval(*each) for each in zip(recalls, map(influences.take, members), count)])
+        bounds = np.array([self._interval(recalls[at], influences[own], count[at]) for at, own in enumerate(members)])
         columns = {
             "n_samples": count.astype(int),
             "recall": recalls,
