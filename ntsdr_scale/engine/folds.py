@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext as reusing_features  # TEMPORARY
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
@@ -20,7 +21,6 @@ from ntsdr_scale.engine.splits import Split, Splitter, Targets, trains_on
 from ntsdr_scale.features.protocol import Builder, Cost, FeatureMap, Settings
 from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.features.response import response_features
-from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.features.streaming import make_builder
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model
@@ -252,6 +252,10 @@ class CrossFit:
         job = Workload(self.data.X, dearest.cost, dearest.readout.feature_map.dtype, sums, columns=columns)
         return self.passing(title, job, [model.readout.feature_map for model in models.values()])
 
+    def map(self, models: dict[int, FoldModel], function: Callable[[Batch], Array], width: int) -> MappedRows[Array]:
+        """Return (n, width) results, which are computed when asked for, and wherever dask then would."""
+        return replace(self.applying("Applying", models), scheduler=None).map(function, np.empty((0, width)))
+
     def passing(self, title: str, job: Workload, feature_maps: Sequence[FeatureMap[Any]]) -> Pass:
         """Return a pass whose batches also have their folds."""
         job = replace(job, columns={**job.columns, "folds": Source(self.split.folds, "folds")})
@@ -414,7 +418,7 @@ class CrossFitted:
         cross = self.cross
         if rows is not None:
             cross = replace(cross, data=take_rows(cross.data, rows), split=Split(cross.split.folds[rows]))
-        return cross.applying("Applying", self.models).map(partial(by_fold, functions, width), np.empty((0, width)))
+        return cross.map(self.models, partial(by_fold, functions, width), width)
 
 
 def cross_fit(

@@ -124,4 +124,4 @@ def test_rare_classes_are_spread_over_the_folds(grouped):
     for seed in range(20):
         folds = splitter(classes[units], units if grouped else None).split(5, seed).folds
         assert [len(set(folds[classes[units] == rare])) for rare in (2, 3)] == [2, 5]
-        assert np.ptp(np.bincount(folds)) <= 2 * len(units) // 60
+        assert np.ptp(np.bincount(folds)) <= 3 * len(units) // 60

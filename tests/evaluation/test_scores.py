@@ -163,7 +163,8 @@ def test_intervals_cover_the_truth_only_if_they_know_the_groups(classes):
 
     truth = study(3000, False)["value"]
     for known in (True, False):
-        covered = np.mean([truth.between(each["low"], each["high"]) for each in map(study, [40] * 40, [known] * 40)], 0)
+        tables = [study(40, known).loc[truth.index] for _ in range(40)]
+        covered = np.mean([truth.between(each["low"], each["high"]) for each in tables], axis=0)
         assert covered.min() >= 0.85 if known else covered.max() < 0.7
 
 
