@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext as reusing_features  # TEMPORARY
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
@@ -21,6 +20,7 @@ from ntsdr_scale.engine.splits import Split, Splitter, Targets, trains_on
 from ntsdr_scale.features.protocol import Builder, Cost, FeatureMap, Settings
 from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.features.response import response_features
+from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.features.streaming import make_builder
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model
@@ -458,7 +458,7 @@ def cross_transform(
     verbose: bool = False,
 ) -> Array:
     """Return the predictors (n, n_predictors) of a model's training samples, each from a solve without its fold."""
-    with reusing_features():
+    with reusing_features(model.recipe.feature_map):
         reducer = replace(model, head_inputs=None, solved=model.solution)
         return cross_fit(reducer, data, folds, seed=seed, memory_limit=memory_limit, verbose=verbose).transform()
 

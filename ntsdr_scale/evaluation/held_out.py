@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext as reusing_features  # TEMPORARY
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from ntsdr_scale.evaluation.result import ScoreReport
 from ntsdr_scale.evaluation.scores import BatchScorer, check_response_width, metric_accumulator
 from ntsdr_scale.evaluation.validation import CrossValidation, centered_models, predictor_of, score_batch, scoring_pass
 from ntsdr_scale.evaluation.wording import SCORE_NAMES, counted, label_texts, listed, score_text
+from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.robust.duplicates import MIN_DISTINCT, NEAR_RATIO, distinct_rows, sketch_samples
@@ -98,7 +98,7 @@ def score_model(
     one_fold = Split(np.zeros(len(data), np.uint8))
     cross = CrossFit(data, one_fold, classes, parse_memory(params["memory_limit"]), bool(params["verbose"]))
     training = TrainingSketches.of(fitted)
-    with reusing_features():
+    with reusing_features(fitted.recipe.feature_map):
         models = centered_models(cross, {0: FoldModel.of(0, fitted, predictor_of(model))})
         predict = partial(by_fold, {0: models[0].predict}, len(everything.names) or len(targets.scales))
         scoring = replace(

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext as reusing_features  # TEMPORARY
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -30,6 +29,7 @@ from ntsdr_scale.evaluation.result import Evaluation, OutOfFold
 from ntsdr_scale.evaluation.scores import BatchScorer, MetricAccumulator, metric_accumulator
 from ntsdr_scale.evaluation.wording import label_texts, listed
 from ntsdr_scale.exceptions import EvaluationWarning
+from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model, check_two_classes
 from ntsdr_scale.model.prediction import class_weights
