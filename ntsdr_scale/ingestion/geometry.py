@@ -91,11 +91,8 @@ class SampleGeometry:
         self.shape = tuple(self.shape)
 
     @classmethod
-    def of(
-        cls, part: Part, origin: str, *, fixed: bool = False, resizing: Resizing | None = None, volume: Any = ()
-    ) -> "SampleGeometry":
+    def of(cls, part: Part, origin: str, *, fixed: bool = False, resizing: Resizing | None = None) -> "SampleGeometry":
         """Return the geometry of ``part``, as it is or after ``resizing``."""
-        resizing = resizing or (Resizing(tuple(volume)) if volume else None)  # TEMPORARY
         modes = describe_modes(part.modes, part.shape)
         color = modes[-1] == COLOR
         order = len(modes) - color
@@ -137,14 +134,11 @@ class SampleGeometry:
         sizes = sorted((mode["name"], size) for mode, size in zip(self.modes, self.shape, strict=True))
         return tuple(sizes), frozenset(electrode_key(name) for mode in self.modes for name in mode.get("labels", ()))
 
-    outline = signature  # TEMPORARY
-
     def converter(self, part: Part, resizing: Resizing, summary: IngestSummary) -> Callable[[Array], Array]:
         """Return the function that brings a block of ``part`` to this geometry, or raise if none can.
 
         What was measured of the file is added to ``part.settled``.
         """
-        resizing = resizing if isinstance(resizing, Resizing) else Resizing(tuple(resizing))  # TEMPORARY
         has_shape = part.shape == self.shape + (3,) * self.color
         if has_shape and not resizing.spacing and (part.modes or self._unnamed()) == self.all_modes():
             return np.asarray

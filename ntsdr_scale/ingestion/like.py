@@ -127,8 +127,6 @@ class Like:
             shape, modes = ((*plane, 3), [*PLANE, COLOR]) if shape[axis] == 3 else (plane, PLANE)
         return SampleGeometry.of(Part(shape, [], modes), self.name, fixed=True)
 
-    form = geometry  # TEMPORARY
-
     def finish(self, block: Array, summary: IngestSummary) -> Array:
         """Give a block of images the depth and the place of channels that the earlier samples had."""
         depths = self.reading.get("dtype"), block.dtype.name

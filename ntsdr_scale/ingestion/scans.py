@@ -26,13 +26,11 @@ def select_scans(
     if "arrays.nifti" in readers:
         return _of_one_suffix(files, settings, summary)
     wants_slices = "sample_axis" in settings or (like and len(like.geometry("pictures").shape) == 2)
-    return join_series(files, source, summary) if "pictures.dicom" in readers and not wants_slices else files
+    return _joined_series(files, source, summary) if "pictures.dicom" in readers and not wants_slices else files
 
 
-def join_series(files: Sequence[File], source: PurePath, summary: IngestSummary) -> Sequence[File]:
+def _joined_series(files: Sequence[File], source: PurePath, summary: IngestSummary) -> Sequence[File]:
     """Make one file of each series. It is named by its folder if every folder holds one, else by its first slice."""
-    if not any(file.reader == "pictures.dicom" for file in files):  # TEMPORARY
-        return files
     from ntsdr_scale.ingestion.readers.dicom import find_slice, position_numbers
 
     stacks: list[tuple[list[File], list[SlicePlane]]] = []

@@ -50,7 +50,7 @@ def test_write_samples_stores_any_array_with_every_chunk(wrap):
     group = zarr.open_group("out.zarr", mode="r")
     assert_array_equal(group["X"][:], blank, strict=True)
     assert group["y"][:].tolist() == ["NA", "007"] * 12
-    assert group.attrs.asdict() == {"ntsdr": {"kind": "samples", "version": 1}, "modes": [{"name": "a"}, {"name": "b"}]}
+    assert group.attrs.asdict() == {"ntsdr": {"kind": "samples", "version": 2}, "modes": [{"name": "a"}, {"name": "b"}]}
     assert all(a.nchunks_initialized == a.nchunks and a.attrs[ALL_CHUNKS_WRITTEN] for _, a in group.arrays())
 
 
@@ -223,6 +223,7 @@ def test_append_refuses_a_damaged_or_newer_store(first_batch):
     os.remove("out.zarr/X/c/1/0/0")
     with pytest.raises(ValueError, match="lost a chunk"):
         ingest("b.npz", "out.zarr", append=True)
+    run("a.npz")
     zarr.open_group("out.zarr", mode="r+").attrs["ntsdr"] = {"kind": "samples", "version": 99}
     with pytest.raises(ValueError, match="version 99"):
         ingest("b.npz", "out.zarr", append=True)

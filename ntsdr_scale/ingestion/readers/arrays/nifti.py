@@ -1,1 +1,0 @@
-from ntsdr_scale.ingestion.readers.nifti import read  # noqa: F401  # TEMPORARY

@@ -1,1 +1,0 @@
-from ntsdr_scale.ingestion.readers.dicom import read, read_series  # noqa: F401  # TEMPORARY

@@ -1,1 +1,0 @@
-from ntsdr_scale.ingestion.readers.ome import read  # noqa: F401  # TEMPORARY
