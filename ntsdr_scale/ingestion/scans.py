@@ -14,6 +14,8 @@ from ntsdr_scale.ingestion.summary import IngestSummary, some
 if TYPE_CHECKING:
     from ntsdr_scale.ingestion.readers.dicom import SlicePlane
 
+SliceStack = tuple[list[File], list["SlicePlane"]]
+
 _BIDS_NAME = re.compile(r"(?:^|/)(sub-[^_/]+)(?:_[a-z]+-[^_/]+)*_([a-zA-Z0-9]+)\.nii(?:\.gz)?$")
 _BIDS_SUFFIX = re.compile(r"(T1|T2|T2star|PD)(w|map)|FLAIR|angio|bold|sbref|dwi|asl|pet|ct|\w*mask|dseg|probseg")
 
@@ -33,8 +35,8 @@ def _joined_series(files: Sequence[File], source: PurePath, summary: IngestSumma
     """Make one file of each series. It is named by its folder if every folder holds one, else by its first slice."""
     from ntsdr_scale.ingestion.readers.dicom import find_slice, position_numbers
 
-    stacks: list[tuple[list[File], list[SlicePlane]]] = []
-    by_series = defaultdict(list)  # (folder, series) -> its stacks, one for each orientation
+    stacks: list[SliceStack] = []
+    by_series: dict[tuple[str, str], list[SliceStack]] = defaultdict(list)  # a stack for each orientation
     for file in files:
         if not (found := find_slice(file.open) if file.reader == "pictures.dicom" else None):
             stacks.append(([file], []))
@@ -43,11 +45,11 @@ def _joined_series(files: Sequence[File], source: PurePath, summary: IngestSumma
         candidates = by_series[_folder(file), series]
         stack = next((each for each in candidates if plane.is_parallel(each[1][0])), None)
         if stack is None:
-            stack = [], []
-            candidates.append(stack)
-            stacks.append(stack)
-        stack[0].append(file)
-        stack[1].append(plane)
+            stacks.append(([file], [plane]))
+            candidates.append(stacks[-1])
+        else:
+            stack[0].append(file)
+            stack[1].append(plane)
     joined = []
     for slices, planes in stacks:
         is_volume = len(planes) > 1 and position_numbers(planes).any()

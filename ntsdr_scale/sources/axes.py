@@ -281,7 +281,7 @@ def spacing_text(ends: Sequence[Any]) -> str:
 
 def warn_of_proportions(found: Mapping[str, Any], wanted: Mapping[str, Any], source: str) -> None:
     """Warn if the images of a store were distorted otherwise than the training ones, by how each were read."""
-    size = found.get("resize") or wanted.get("resize") or ()
+    size = found.get("resize") or wanted.get("resize") or []
     if len(size) != 2:
         return
     modes = [reading.get("resize_mode", "stretch") if "resize" in reading else None for reading in (found, wanted)]

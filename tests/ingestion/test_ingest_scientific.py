@@ -224,3 +224,21 @@ def test_a_last_row_of_totals_is_no_sample_unless_that_is_a_label(labels, kept):
 def test_a_missing_pixel_in_the_first_row_is_missing_and_its_column_stays():
     Path("a.csv").write_text("label,left,right\na,NA,1\nb,2,3\na,4,5\n")
     assert Stored("a.csv", sample_shape=(1, 2), fill_nan=0).X.ravel().tolist() == [0, 1, 2, 3, 4, 5]
+
+
+def test_rows_that_are_taken_for_titles_are_counted():
+    Path("a.csv").write_text("Scans of March\nSecond try\n" + FRAME.to_csv(index=False))
+    found = Stored("a.csv", sample_shape=(3, 2))
+    assert len(found.X) == 4 and "left out as titles: 2" in found.told
+
+
+def test_an_array_file_or_a_table_gives_covariates_and_subjects():
+    columns = {"patient_id": ["p", "p", "q", "r"], "age": [30, 30, 41, 52]}
+    np.savez("a.npz", X=PIXELS.reshape(4, 6), label=KINDS, **columns)
+    FRAME.assign(**columns).to_csv("a.csv", index=False)
+    for source in ("a.npz", "a.csv"):
+        found = Stored(source, sample_shape=(3, 2), covariate_columns="age")
+        assert (found.y, found.groups) == (KINDS, columns["patient_id"])
+        assert zarr.open_array("out.zarr/covariates/age")[:].tolist() == columns["age"]
+        with pytest.raises(ValueError, match="--covariate-columns"):
+            Stored(source, sample_shape=(3, 2), covariate_columns="height")

@@ -141,14 +141,14 @@ def _binary_variable(opener: StreamOpener) -> Variable:
 
 def _hdf5_variables(path: str, reading_version: int) -> dict[str, Variable]:
     """Describe every dataset, by its path in the file."""
-    h5py = require("h5py", "files")
+    library = require("h5py", "files")
     found = {}
 
-    def visit(name: str, node: "h5py.HLObject") -> None:
-        if isinstance(node, h5py.Dataset) and node.shape is not None:
+    def visit(name: str, node: "h5py.Group | h5py.Dataset") -> None:
+        if isinstance(node, library.Dataset) and node.shape is not None:
             found[name] = _hdf5_variable(path, node, reading_version)
 
-    with h5py.File(path, "r") as file:
+    with library.File(path, "r") as file:
         file.visititems(visit)
     return found
 

@@ -76,6 +76,9 @@ class _TextTable:
         with self._rows() as (rows, delimiter):
             first = [(line, tuple(map(tidy, cells))) for line, cells in islice(rows, HEAD_ROWS)]
         self.head = _head_table(self.path, first, delimiter, options)
+        start = self.head.header_line or self.head.rows[0][0]
+        if titles := sum(line < start for line, _ in first):
+            notes.append(f"Rows above line {start} have too few cells, and were left out as titles: {titles}.")
 
     def texts(self, columns: list[int]) -> tuple[int, dict[int, list[str]]]:
         rows = [[tidy(cells[at]) for at in columns] for _, cells in self._body()]

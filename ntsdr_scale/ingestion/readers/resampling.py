@@ -22,7 +22,7 @@ class _Window(NamedTuple):
 
     start: float
     stop: float
-    count: int
+    length: int
 
     @classmethod
     def centered(cls, size: int, zoom: float, new_size: int) -> "_Window":
@@ -72,14 +72,14 @@ def resample(block: Array, zooms: Sequence[float], shape: Sequence[int], time_ax
     for axis, (zoom, new_size) in enumerate(zip(zooms, shape, strict=True)):
         size = values.shape[axis + 1]
         window = _Window.centered(size, zoom, new_size)
-        if window.stop - window.start == window.count and window.start % 1 == 0:
+        if window.stop - window.start == window.length and window.start % 1 == 0:
             start = 0 if axis in time_axes else int(window.start)
-            values = values[(slice(None),) * (axis + 1) + (slice(start, start + window.count),)]
+            values = values[(slice(None),) * (axis + 1) + (slice(start, start + window.length),)]
             continue
         lines = np.moveaxis(values, axis + 1, -1).astype(np.float32)
         n_lines = lines.size // size
         resized = _interpolate(lines.reshape(n_lines, size), _Window(0, n_lines, n_lines), window)
-        values = np.moveaxis(resized.reshape(*lines.shape[:-1], window.count), -1, axis + 1)
+        values = np.moveaxis(resized.reshape(*lines.shape[:-1], window.length), -1, axis + 1)
     return _padded(_in_dtype(values, block.dtype), (*shape, *block.shape[len(shape) + 1 :]), time_axes)
 
 
@@ -106,7 +106,7 @@ def _interpolate(plane: Array, rows: _Window, columns: _Window) -> Array:
     pillow = require("PIL.Image", "files")
     image = pillow.fromarray(plane if plane.dtype == np.uint8 else plane.astype(np.float32, copy=False))
     box = (columns.start, rows.start, columns.stop, rows.stop)
-    return np.asarray(image.resize((columns.count, rows.count), pillow.Resampling.BILINEAR, box))
+    return np.asarray(image.resize((columns.length, rows.length), pillow.Resampling.BILINEAR, box))
 
 
 def _in_dtype(values: Array, dtype: np.dtype) -> Array:

@@ -108,8 +108,8 @@ def _axis_facts(tiff: tifffile.TiffFile) -> AxisFacts:
         if tiff.is_ome and (pixels := ElementTree.fromstring(page.description).find(".//{*}Pixels")) is not None:
             facts["channel"] = labels_fact([channel.get("Name") for channel in pixels.iterfind("{*}Channel")])
             for name, letter in (("depth", "Z"), ("row", "Y"), ("column", "X")):
-                unit = pixels.get(f"PhysicalSize{letter}Unit", "µm")
-                facts[name] = spacing_fact(pixels.get(f"PhysicalSize{letter}"), unit)
+                key = f"PhysicalSize{letter}"
+                facts[name] = spacing_fact(pixels.get(key), pixels.get(f"{key}Unit", "µm"))
         elif metadata := tiff.imagej_metadata:
             unit = metadata.get("unit")
             facts["depth"] = spacing_fact(metadata.get("spacing"), metadata.get("zunit", unit))
@@ -158,9 +158,9 @@ def _without_nodata(frame: Array, tags: tifffile.TiffPage, options: ReadOptions,
         missing = frame * math.copysign(1, nodata) >= min(abs(nodata), float(np.finfo(frame.dtype).max)) * (1 - 1e-5)
     else:
         missing = frame == nodata
-    return mark_missing(
-        frame, missing.all(axis=2) if tags.photometric == RGB and frame.ndim == 3 else missing, options, notes
-    )
+    if tags.photometric == RGB and frame.ndim == 3:
+        missing = np.asarray(missing.all(axis=2))
+    return mark_missing(frame, missing, options, notes)
 
 
 def _masked(frame: Array, outside: Array, options: ReadOptions, notes: list[str]) -> Array:
