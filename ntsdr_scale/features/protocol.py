@@ -330,6 +330,10 @@ class Decomposition(Protocol[S]):
         """Return the same decomposition for another number of samples."""
         return type(self)(request)
 
+    def prior(self) -> float:
+        """Return how much "auto" favors it: it is credited with the loss of so many samples of the pilot."""
+        return 0.0
+
     def entry_errors(self) -> float:
         """Return the gain, in standard errors, for which "auto" prefers it to one that is earlier in the table."""
         return 2.0

@@ -15,12 +15,13 @@ from sklearn.datasets import load_sample_images
 
 from ntsdr_scale import NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, evaluate, load, write_samples
 from ntsdr_scale.analysis import write_report
-from ntsdr_scale.cli import main
+from ntsdr_scale.cli import run
 from ntsdr_scale.decompositions import Network, Patches
 from ntsdr_scale.engine.checkpoint import Checkpoint
 from ntsdr_scale.features import streaming
 from ntsdr_scale.features.network import backbone, builder
 from ntsdr_scale.features.network.weights import Weights
+from ntsdr_scale.tuning import pilot
 from ntsdr_scale.tuning.memory import TooLargeError
 from tests.estimators.cases import REDUCERS, assert_same
 from tests.features.networks import CONFIGS, MEAN, STD, counting_images, images, save_network
@@ -206,9 +207,9 @@ def test_no_image_goes_through_the_network_twice_in_a_fit_or_an_evaluation(folde
         monkeypatch.setattr(streaming, "MAX_HELD_VALUES", 20 * X[0].size)
         monkeypatch.setattr(builder, "MAX_FITTED_IMAGES", 40)
     model = classifier(folder, joined=True)
-    for run in (lambda: model.fit(X, Y), lambda: evaluate(model, X, Y, folds=3, permutations=19)):
+    for job in (lambda: model.fit(X, Y), lambda: evaluate(model, X, Y, folds=3, permutations=19)):
         with counting_images() as counts:
-            run()
+            job()
         assert sum(counts) == len(X)
     with counting_images() as counts:  # nothing is kept afterwards
         assert model.score(X, Y) > 0.9
@@ -218,7 +219,7 @@ def test_no_image_goes_through_the_network_twice_in_a_fit_or_an_evaluation(folde
 def test_no_image_goes_through_the_network_twice_in_the_command_with_its_held_out_score(folder, tmp_path):
     store = write_samples(tmp_path / "samples", X, Y)
     with counting_images() as counts:
-        main(["fit", str(store), str(tmp_path / "model"), "--network", str(folder), "--network-size", "12"])
+        run(["fit", str(store), str(tmp_path / "model"), "--network", str(folder), "--network-size", "12"])
     fitted = load(tmp_path / "model")
     assert sum(counts) == len(X) and fitted.held_out_["scores"] and fitted.params_["decomposition"].size == 12
 
@@ -239,7 +240,7 @@ def test_only_the_layers_that_are_used_are_run_and_threads_are_left_as_they_were
         torch.set_num_threads(before)
 
 
-def test_a_cluster_runs_each_image_once_and_keeps_nothing(folder, model, tmp_path):
+def test_a_cluster_runs_each_image_once_and_keeps_nothing(folder, model, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
     from ntsdr_scale._runtime import cache
@@ -258,7 +259,8 @@ def test_a_cluster_runs_each_image_once_and_keeps_nothing(folder, model, tmp_pat
 
         return sum(dask_worker.counts), len(_loaded), len(on_this_worker)
 
-    many, labels = images(4400)  # more than a pilot
+    many, labels = images(300)
+    monkeypatch.setattr(pilot, "PILOT_ROWS", 100)  # the workers get the other 200
     store = write_samples(tmp_path / "samples", many, labels)
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client, counting_images() as counts:
@@ -340,7 +342,7 @@ def test_a_wrong_name_and_no_connection_are_one_clear_line_and_the_package_impor
             pass
 
     code = """
-import sys, huggingface_hub
+import sys, huggingface_hub.constants
 import ntsdr_scale.features.table
 from ntsdr_scale.features.network.weights import Weights
 for offline in (False, True):
@@ -358,10 +360,11 @@ assert "torch" not in sys.modules
             "HF_HOME": str(tmp_path),
             "no_proxy": "127.0.0.1",
         }
-        run = subprocess.run([sys.executable, "-c", code], env=os.environ | own, capture_output=True, text=True)
+        done = subprocess.run([sys.executable, "-c", code], env=os.environ | own, capture_output=True, text=True)
         server.shutdown()
-    wrong, offline = run.stdout.splitlines()
-    assert run.returncode == 0 and "Check its name" in wrong and "cannot be reached" in offline
+    assert done.returncode == 0, done.stderr
+    wrong, offline = done.stdout.splitlines()
+    assert "Check its name" in wrong and "cannot be reached" in offline
 
 
 def test_the_real_dinov2_tells_two_photographs_apart_from_gray_crops():
