@@ -1,4 +1,4 @@
-"""One BLAS thread a task while dask supplies the parallelism, and the caller's limits back afterwards."""
+"""Local threads: how many to use, one BLAS thread in each, and a pool whose tasks can be stopped."""
 
 import contextvars
 import os
@@ -16,6 +16,18 @@ from threadpoolctl import ThreadpoolController
 
 from ntsdr_scale._runtime.cluster import running_task
 from ntsdr_scale._runtime.internals import is_cancelled
+
+
+def local_threads() -> int:
+    """Return how many threads the user's dask settings allow in this process."""
+    import dask  # slow to import
+    from dask.system import CPU_COUNT
+
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded", dask.get):
+        return 1
+    share = os.environ.get("NUMBA_NUM_THREADS", "")  # joblib gives each of its processes a share of the cores
+    cores = min(CPU_COUNT, int(share)) if share.isdigit() and int(share) else CPU_COUNT
+    return int(dask.config.get("num_workers", None) or cores)
 
 
 class _SharedLimit:
@@ -42,7 +54,8 @@ class _SharedLimit:
         with self._lock:
             self._users -= 1
             if not self._users and self._owner is not None:
-                owner, self._owner, self.limiter = self._owner, None, None
+                owner = self._owner
+                self._owner = self.limiter = None
                 owner.submit(self._stack.close)
                 owner.shutdown()
 
@@ -52,7 +65,7 @@ _shared_limit = _SharedLimit()
 
 @contextmanager
 def one_blas_thread(wanted: bool = True) -> Iterator[None]:
-    """Safe in any thread, inside a task too."""
+    """Limit BLAS to one thread within the block. This is safe in any thread, inside a task too."""
     if not wanted:
         yield
         return
@@ -81,17 +94,18 @@ def _try_to_limit(stack: ExitStack) -> AbstractContextManager[object] | None:
         return limiter
 
 
-def _forget_the_parent() -> None:
+def _reset_after_fork() -> None:
     """A forked child has none of the threads that would lift the limit or free the lock."""
     global _shared_limit
-    limiter, _shared_limit = _shared_limit.limiter, _SharedLimit()
+    limiter = _shared_limit.limiter
+    _shared_limit = _SharedLimit()
     if limiter is not None:
         with limiter:
             pass
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_the_parent)
+    os.register_at_fork(after_in_child=_reset_after_fork)
 
 
 Parameters = ParamSpec("Parameters")

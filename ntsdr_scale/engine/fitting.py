@@ -11,6 +11,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.checkpoint import Checkpoint
 from ntsdr_scale.engine.passes import Pass
 from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model, check_stretched_size, check_two_classes
 from ntsdr_scale.model.metadata import DataFingerprint, TrainingMetadata, ValueRange
@@ -18,7 +19,7 @@ from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.solvers.nuisance import join_labels
 from ntsdr_scale.solvers.protocol import Dimensions
 from ntsdr_scale.sources.collection import Collection
-from ntsdr_scale.sources.scan import ResponseScan, count_classes, has_classes, scan_response
+from ntsdr_scale.sources.scan import ResponseScan, count_classes, count_groups, has_classes, scan_response
 from ntsdr_scale.storage.locations import StorageOptions, StrPath
 from ntsdr_scale.tuning.design import design_model
 from ntsdr_scale.tuning.options import Options
@@ -55,22 +56,22 @@ def fit_collection(
     options = checkpoint.narrowed(options)
     options = affordable(data, options, None if scan.classes is None else len(scan.classes), scheduler)
 
-    model = _design(data, options, scan, checkpoint, scheduler, head)
-    _between_phases(data, options)
-    if model.statistics is not None and model.statistics.n_rows == len(data):
-        return model
+    with reusing_features(pilot_only=True):
+        model = _design(data, options, scan, checkpoint, scheduler, head)
+        _between_phases(data, options)
+        done = 0 if model.statistics is None else model.statistics.n_rows
+        if done == len(data):
+            return model
 
-    def save(statistics: Statistics) -> None:
-        checkpoint.state.model = model.with_statistics(statistics)
-        checkpoint.save()
+        def save(statistics: Statistics) -> None:
+            checkpoint.state.model = model.with_statistics(statistics)
+            checkpoint.save()
 
-    fitting = fitting_pass(model, data, scan.classes, options.memory_limit, options.verbose, scheduler)
-    statistics = fitting.reduce(
-        partial(_summarise, model.recipe, scan.classes, 0),
-        start=0 if model.statistics is None else model.statistics.n_rows,
-        initial=model.statistics,
-        save=save if checkpoint.path else None,
-    )
+        fitting = fitting_pass(model, data, scan.classes, options.memory_limit, options.verbose, scheduler)
+        summarise = partial(_summarise, model.recipe, scan.classes, 0)
+        statistics = fitting.reduce(
+            summarise, start=done, initial=model.statistics, save=save if checkpoint.path else None
+        )
     return model.with_statistics(statistics)
 
 
@@ -105,9 +106,8 @@ def fitting_pass(
     recipe = model.recipe
     dtype = recipe.feature_map.dtype
     sizes = Dimensions(model.map_settings, model.cost, recipe.n_responses(classes), classes is not None, dtype)
-    job = fit_workload(data, sizes, recipe.summation.cost(sizes))
-    if recipe.centers_groups:
-        job = replace(job, columns={**job.columns, **data.columns("groups")})
+    n_groups = count_groups(data) if recipe.centers_groups else 0
+    job = fit_workload(data, sizes, recipe.summation.cost(sizes), n_groups)
     return Pass("Fitting", job, [recipe.feature_map], memory_limit, verbose, classes is not None, scheduler=scheduler)
 
 

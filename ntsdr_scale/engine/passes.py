@@ -193,12 +193,6 @@ class Pass:
         row_bytes = max(8, math.prod(template.shape[1:]) * template.itemsize)
         return MappedRows(replace(self, job=replace(self.job, output_bytes=row_bytes)), function, join, template[:0])
 
-    def total(self, function: Callable[..., Parts]) -> Parts:  # TEMPORARY
-        return self.reduce(partial(_positional, function))
-
-    def stream(self, function: Callable[..., Array]) -> Iterator[tuple[slice, Array]]:  # TEMPORARY
-        return self.map(partial(_positional, function)).stream()
-
     def _begin(self) -> tuple[Scheduler, TaskLayout]:
         scheduler = Scheduler() if self.scheduler is None else copy(self.scheduler)
         scheduler.refresh()
@@ -254,8 +248,10 @@ class Pass:
         rows = {}
         for index, (start, stop) in enumerate(pairwise(edges)):
             key = prefix, start
-            given = Task(None, dict, **{name: each[index] for name, each in blocks.items()})
-            graph[key] = Task(key, _BatchRunner.__call__, TaskRef(model), start, stop, layout.read_rows, given)
+            given: dict[str, Any] = {name: each[index] for name, each in blocks.items()}
+            graph[key] = Task(
+                key, _BatchRunner.__call__, TaskRef(model), start, stop, layout.read_rows, Task(None, dict, **given)
+            )
             rows[key] = stop - start
         return Wave(graph, list(rows), rows, queued_bytes=(edges[-1] - edges[0]) * row_bytes)
 
@@ -271,10 +267,6 @@ class Pass:
                 # Holes in the heap would add up from wave to wave. Many small jobs in memory are faster without this.
                 if self.memory_limit or not self.job.X.in_memory:
                     release_freed_memory()
-
-
-def _positional(function: Callable[..., T], batch: Batch) -> T:  # TEMPORARY
-    return function(range(batch.rows[0], batch.rows[-1] + 1), batch.X, *batch.extra.values())
 
 
 def _is_read_by_tasks(source: Source, layout: TaskLayout, small_chunk_bytes: int) -> bool:
@@ -314,7 +306,8 @@ class MappedRows(Generic[T]):
         n = len(self.X)
         if n <= source.job.batch_rows and source.memory_limit is None and active_client() is None:
             with progress_bar(source.title, n, shown=source.verbose) as advance:  # one task is not worth importing dask
-                result = self._task(None)(0, n, n, {})
+                with one_blas_thread():
+                    result = self._task(None).run(0, n, n, {})
                 advance(n)
             yield slice(0, n), result
             return
@@ -341,7 +334,7 @@ class MappedRows(Generic[T]):
         n = len(self.X)
         wave = self.source._wave(self._task(layout), [*range(0, n, _even_rows(layout, n)), n], layout, sent=False)
         name = f"ntsdr-{uuid4().hex}"
-        keys = [(name, index, *[0] * (self.template.ndim - 1)) for index in range(len(wave.outputs))]
+        keys: list[Any] = [(name, index, *[0] * (self.template.ndim - 1)) for index in range(len(wave.outputs))]
         graph = wave.graph | {key: Alias(key, output) for key, output in zip(keys, wave.outputs, strict=True)}
         chunks = tuple(wave.rows.values()), *((side,) for side in self.template.shape[1:])
         return da.Array(graph, name, chunks, meta=self.template)

@@ -1,7 +1,6 @@
 """Running small dask graphs one after another, on the active client or else on threads."""
 
 import math
-import os
 import sys
 import warnings
 from collections import deque
@@ -16,7 +15,7 @@ from uuid import uuid4
 
 from ntsdr_scale._runtime.cluster import active_client, check_releases, reporting_lost_scheduler, wait_for, workers_of
 from ntsdr_scale._runtime.progress import Advance
-from ntsdr_scale._runtime.threads import StoppablePool, one_blas_thread
+from ntsdr_scale._runtime.threads import StoppablePool, local_threads, one_blas_thread
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.sources.base import Graph, Source
 from ntsdr_scale.sources.scan import Finding, reduce_locally
@@ -98,10 +97,7 @@ class Scheduler:
         self.client = active_client()
         self.worker_memory: int | None = None
         self._worker_threads: dict[str, int] = {}
-        if self.client is not None or self._get is dask.get:
-            self.threads = self.threads_per_process = 1
-        else:
-            self.threads = self.threads_per_process = dask.config.get("num_workers", None) or _allowed_cores()
+        self.threads = self.threads_per_process = local_threads() if self.client is None else 1
         self.refresh()
 
     @property
@@ -233,7 +229,8 @@ class Scheduler:
 
         def enqueue(wave: Wave) -> None:
             needed = {key for key, node in wave.graph.items() if isinstance(key, str) and isinstance(node, DataNode)}
-            if new := {key: wave.graph[key] for key in needed if key not in constants}:
+            new: Graph = {key: wave.graph[key] for key in needed if key not in constants}
+            if new:
                 constants.update(zip(new, self.submit(new, list(new)), strict=True))
             futures = self.submit({key: node for key, node in wave.graph.items() if key not in needed}, wave.outputs)
             queue.append(_QueuedWave(futures, len(wave.rows), sum(wave.rows.values()), wave.queued_bytes))
@@ -281,14 +278,6 @@ def _release(futures: "Iterable[Future]") -> None:
     """Free results now, not at the next garbage collection. This needs no answer from a scheduler that may be gone."""
     for future in futures:
         future.release()
-
-
-def _allowed_cores() -> int:
-    """joblib hands each of its worker processes a share of the cores through this variable."""
-    from dask.system import CPU_COUNT
-
-    share = os.environ.get("NUMBA_NUM_THREADS", "")
-    return min(CPU_COUNT, int(share)) if share.isdigit() and int(share) else CPU_COUNT
 
 
 def reduce_on_cluster(

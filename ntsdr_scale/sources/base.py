@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -66,13 +66,20 @@ class Source:
             return 2 * self.chunk_bytes
         return 2 * min(CHUNKS_AT_ONCE * self.chunk_bytes, (rows + self.chunk_rows) * self.row_bytes)
 
-    def block_rows(self, values: int) -> int:
-        """Return how many rows hold about so many values. Whole chunks are taken, so none is decoded twice."""
-        return max(1, values // math.prod(self.shape[1:]) // self.chunk_rows) * self.chunk_rows
-
     def read(self, start: int, stop: int) -> Array:
         """Return the rows from ``start`` up to ``stop``."""
         return np.asanyarray(self.array[start:stop])
+
+    def scan(self, values: int) -> Iterator[tuple[range, Array]]:
+        """Yield all rows in blocks of about so many values, each with its row numbers. A chunk is decoded once."""
+        block_rows = max(1, values // math.prod(self.shape[1:]))
+        read_rows = max(1, block_rows // self.chunk_rows) * self.chunk_rows
+        for start in range(0, len(self), read_rows):
+            rows = range(start, min(start + read_rows, len(self)))
+            read = self.read(start, rows.stop)
+            for first in range(0, len(rows), block_rows):
+                yield rows[first : first + block_rows], read[first : first + block_rows]
+            del read
 
     def take(self, rows: Array) -> Array:
         """Return the sorted ``rows``. Neighbours, and rows of one chunk, are read together."""

@@ -14,7 +14,7 @@ from ntsdr_scale._runtime.internals import is_loaded
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.exceptions import DataMismatchWarning
 from ntsdr_scale.features.protocol import AxisNames
-from ntsdr_scale.sources.axes import in_order, with_axis_names
+from ntsdr_scale.sources.axes import in_order, warn_of_proportions, with_axis_names
 from ntsdr_scale.sources.base import Source, ZarrSource
 from ntsdr_scale.sources.values import as_objects_if_mixed
 from ntsdr_scale.storage.opening import describe, guarded, open_node, sample_arrays
@@ -24,7 +24,6 @@ COVARIATE_PREFIX = "covariates/"  # of a covariate's name, in a store and among 
 FILTERS = "bandpass", "notch", "reference", "baseline"
 MIN_SPREAD_ROWS = 50
 SPREAD_RUNS = 256
-PLACES = SPREAD_RUNS  # TEMPORARY
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,11 +135,10 @@ class Collection:
         """
         if not modes or not self.modes or len(modes) != len(self.modes):
             return self
-        X = in_order(self.X, self.modes, modes)
-        return self if X is self.X else replace(self, X=X, modes=modes)
+        return replace(self, X=in_order(self.X, self.modes, modes), modes=modes)
 
     def read_like(self, reading: dict[str, Any] | None) -> "Collection":
-        """Warn if this store was filtered otherwise than a model's training samples.
+        """Warn if this store was filtered or resized otherwise than a model's training samples.
 
         Parameters
         ----------
@@ -161,6 +159,7 @@ class Collection:
                 DataMismatchWarning,
                 stacklevel=2,
             )
+        warn_of_proportions(self.reading, reading, self.X.name)
         return replace(self, reading=reading)
 
     def scan(self, source: Source, rows: int = 2**17) -> Iterator[tuple[range, Any]]:
@@ -171,7 +170,7 @@ class Collection:
         source : Source
             A column of this collection, such as ``y``.
         rows : int, default=131072
-            The length of a block of one value a row. It is shorter for wider rows, and rounded to whole chunks.
+            The length of a block of one value a row. Wider rows make it shorter.
 
         Yields
         ------
@@ -179,10 +178,7 @@ class Collection:
             The positions of the block's rows.
         block : ndarray
         """
-        step = source.block_rows(rows)
-        for start in range(0, len(self), step):
-            stop = min(start + step, len(self))
-            yield range(start, stop), source.read(start, stop)
+        return source.scan(rows)
 
 
 def open_store(location: StrPath, storage_options: Mapping[str, object] | None = None) -> Collection:

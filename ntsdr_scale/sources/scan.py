@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Protocol, TypeVar
@@ -51,11 +51,8 @@ def reduce_locally(
     first_row: int = 0,
 ) -> Finding:
     """The ``ColumnReducer`` that reads in this thread."""
-    step = column.block_rows(BLOCK_ROWS)
-    rows = range(first_row, first_row + len(column))
-    return reduce(
-        merge, (examine(rows[at : at + step], column.read(at, at + step)) for at in range(0, len(rows), step))
-    )
+    blocks = column.scan(BLOCK_ROWS)
+    return reduce(merge, (examine(range(first_row + at.start, first_row + at.stop), block) for at, block in blocks))
 
 
 def has_classes(data: Collection, response: str | None) -> bool:
@@ -83,15 +80,34 @@ def has_fractions(data: Collection, reduce_column: ColumnReducer = reduce_locall
 
 
 def count_classes(data: Collection) -> int:
-    """Count the labels in y: in all of it up to some millions of rows, and beyond that in runs spread over it."""
+    """Count the labels in y: in all of it up to some millions of rows, and beyond that in blocks spread over it."""
+    import pandas as pd
+
     assert data.y is not None
-    n = len(data)
     found: set[Hashable] = set()
-    for start in range(0, n, max(BLOCK_ROWS, math.ceil(n / COUNTED_BLOCKS))):
-        rows = range(start, min(n, start + BLOCK_ROWS))
-        found.update(np.unique(class_labels(data.y.read(start, rows.stop), rows, data.y.name)).tolist())
+    for labels in _spread_labels(data.y):
+        found.update(pd.unique(labels).tolist())
         _check_count(len(found), data.y.name)
     return len(found)
+
+
+def count_groups(data: Collection) -> int:
+    """Count the groups. Beyond some millions of rows this is an estimate, from those seen in only one block."""
+    import pandas as pd
+
+    if data.groups is None:
+        return 0
+    blocks = [(len(labels), pd.unique(labels)) for labels in _spread_labels(data.groups)]
+    appearances = np.bincount(pd.factorize(np.concatenate([distinct for _, distinct in blocks]))[0])
+    unread_share = len(data) / sum(length for length, _ in blocks) - 1
+    return len(appearances) + round(unread_share * np.count_nonzero(appearances == 1))
+
+
+def _spread_labels(column: Source) -> Iterator[Array]:
+    n = len(column)
+    for start in range(0, n, max(BLOCK_ROWS, math.ceil(n / COUNTED_BLOCKS))):
+        rows = range(start, min(n, start + BLOCK_ROWS))
+        yield class_labels(column.read(start, rows.stop), rows, column.name)
 
 
 def scan_response(data: Collection, classes: bool, reduce_column: ColumnReducer = reduce_locally) -> ResponseScan:

@@ -38,6 +38,7 @@ PROCESS_BYTES = 310 * 10**6  # Python with the libraries and the compiled code l
 WORKER_BYTES = 30 * 10**6  # more for dask's own worker
 SMALLER_CHUNKS = "Write the data with smaller chunks"
 SMALLER_NETWORK = "Use a smaller network"
+FEWER_GROUP_SUMS = "Use center_groups with fewer groups or a lower capacity"
 
 
 class Workers(Protocol):
@@ -89,10 +90,8 @@ class Workload:
     sums: SumCost | None = None
     output_bytes: int = 0  # a sample
     columns: Mapping[str, Source] = field(default_factory=dict)  # read beside X; see ``Collection.columns``
-
-    def __post_init__(self) -> None:  # TEMPORARY
-        if isinstance(self.columns, tuple):
-            object.__setattr__(self, "columns", {str(at): each for at, each in enumerate(self.columns)})
+    n_groups: int = 0  # for which the statistics have a row each
+    group_bytes: int = 0  # of such a row
 
     @property
     def computing_work(self) -> float:
@@ -249,7 +248,10 @@ def pass_needs(job: Workload, layout: TaskLayout, workers: Workers) -> Needs:
     totals = int((3.5 * threads + math.ceil(math.log2(tasks)) + 1) * job.statistics_bytes)
     if workers.is_cluster:  # a worker also holds what others send it, and the totals of a second wave
         totals += WORKER_BYTES + 4 * job.statistics_bytes
+    # A result has a row for each of its own groups only. The last total is merged with all the earlier ones.
+    group_rows = 3.5 * threads * min(job.n_groups, layout.task_rows) + 3 * min(job.n_groups, layout.wave_rows)
     return {
+        FEWER_GROUP_SUMS: int(group_rows + 2 * job.n_groups) * job.group_bytes,
         SMALLER_CHUNKS: reading,
         SMALLER_NETWORK: job.cost.process_bytes,
         "Lower n_components": 2 * min(n, layout.wave_rows) * job.output_bytes,

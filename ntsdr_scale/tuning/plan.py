@@ -15,9 +15,10 @@ from ntsdr_scale.model.fitted import check_components
 from ntsdr_scale.solvers.protocol import Dimensions, Needs, SolveCost, SumCost
 from ntsdr_scale.sources.base import READ_BYTES
 from ntsdr_scale.sources.collection import Collection
-from ntsdr_scale.sources.scan import ROWS_OF_EACH_CLASS
+from ntsdr_scale.sources.scan import ROWS_OF_EACH_CLASS, count_groups
 from ntsdr_scale.tuning.design import N_LANDMARKS_Y
 from ntsdr_scale.tuning.memory import (
+    FEWER_GROUP_SUMS,
     SMALLER_CHUNKS,
     SMALLER_NETWORK,
     TaskLayout,
@@ -36,12 +37,12 @@ from ntsdr_scale.tuning.pilot import search_pilot_size
 from ntsdr_scale.tuning.scoring import scoring_bytes, scoring_work
 from ntsdr_scale.tuning.search import search_budget
 
-FIT_COLUMNS = "y", "weights", "covariates"  # that the pass of a fit reads beside X
 STARTING_WORK = 4e10  # loading the compiled code, and opening the store
 SPENT_SHARE = 0.7  # of the search's budget
 WORK_PER_CHUNK = 3e7  # zarr's own, which one thread of each process does
 RESPONSE_FEATURES_PER_TARGET = 16  # typically, up to the number of landmarks
 KEPT_RESPONSE_ROWS = 6144  # by the sketch of duplicates and the reservoir together
+GROUP_SUM_COPIES = 4.25  # in the solve
 RESPONSE_COPIES = 6  # of the pilot's y, while its map is fitted and its duplicates are found
 UNRETURNED_BYTES = 30 * 10**6  # freed by an earlier step, but not given back to the system
 
@@ -80,11 +81,18 @@ class Plan:
         )
 
 
-def fit_workload(data: Collection, sizes: Dimensions, sums: SumCost) -> Workload:
-    """Return the sizes of a fit's pass, whose statistics hold some rows of y beside the solver's ``sums``."""
-    columns = data.columns(*FIT_COLUMNS)
+def fit_workload(data: Collection, sizes: Dimensions, sums: SumCost, n_groups: int = 0) -> Workload:
+    """Return the sizes of a fit's pass. ``n_groups`` is the number of groups to center, if any."""
     kept_bytes = min(len(data), KEPT_RESPONSE_ROWS) * 8 * _n_targets(data)
-    return Workload(data.X, sizes.cost, sizes.dtype, replace(sums, bytes=sums.bytes + kept_bytes), columns=columns)
+    return Workload(
+        X=data.X,
+        cost=sizes.cost,
+        dtype=sizes.dtype,
+        sums=replace(sums, bytes=sums.bytes + kept_bytes),
+        columns=data.columns("y", "weights", "covariates", *(["groups"] if n_groups else [])),
+        n_groups=n_groups,
+        group_bytes=8 * (sizes.cost.core_size + sizes.n_responses),
+    )
 
 
 def _n_targets(data: Collection) -> int:
@@ -110,9 +118,10 @@ def estimate(data: Collection, options: Options, n_classes: int | None, workers:
 def _fits(data: Collection, options: Options, n_classes: int | None, workers: Workers) -> list["_FitCost"]:
     fits = []
     refusals = []
+    n_groups = count_groups(data) if options.center_groups else 0
     for decomposition in options.decompositions:
         try:
-            fit = _FitCost.of(data, options, decomposition, n_classes)
+            fit = _FitCost.of(data, options, decomposition, n_classes, n_groups)
             fit.peak_bytes(workers)
             fits.append(fit)
         except ValueError as refusal:
@@ -136,7 +145,9 @@ class _FitCost:
     solve: SolveCost
 
     @staticmethod
-    def of(data: Collection, options: Options, decomposition: Decomposition[Any], n_classes: int | None) -> "_FitCost":
+    def of(
+        data: Collection, options: Options, decomposition: Decomposition[Any], n_classes: int | None, n_groups: int
+    ) -> "_FitCost":
         solver = options.solver
         settings = decomposition.defaults()
         cost = settings.cost(options.sample_shape)
@@ -151,7 +162,7 @@ class _FitCost:
         return _FitCost(
             decomposition=decomposition,
             options=options,
-            job=fit_workload(data, sizes, solver.sum_cost(sizes)),
+            job=fit_workload(data, sizes, solver.sum_cost(sizes), n_groups),
             n_responses=n_responses,
             rows=rows,
             held_rows=rows if options.exact or drawn_rows <= max_rows else max_rows,
@@ -167,7 +178,10 @@ class _FitCost:
         phases = self._pilot_needs()
         if self.options.solver.keeps_all:
             return limit.check(max(phases, key=total_bytes))
-        phases.append(self.solve.solving_needs | {SMALLER_NETWORK: job.cost.process_bytes})
+        group_sums = int(GROUP_SUM_COPIES * job.n_groups * job.group_bytes)
+        phases.append(
+            self.solve.solving_needs | {SMALLER_NETWORK: job.cost.process_bytes, FEWER_GROUP_SUMS: group_sums}
+        )
         if given or not workers.is_cluster:
             phases.append(min((pass_needs(job, each, workers) for each in layouts(job, workers)), key=total_bytes))
         peak = limit.check(max(phases, key=total_bytes))
