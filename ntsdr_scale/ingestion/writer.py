@@ -306,10 +306,11 @@ def finish_store(
     grid.create_array(group, n_samples, _dimension_names(modes))
     for name, values in columns.items():
         path = COVARIATES + covariates[name.removeprefix(COVARIATES)] if name.startswith(COVARIATES) else name
-        chunks = (min(len(values), COLUMN_CHUNK_ROWS), *values.shape[1:])
+        rows = min(len(values), COLUMN_CHUNK_ROWS, ChunkGrid.of(values.shape[1:], values.dtype).rows)
+        chunks = (rows, *values.shape[1:])
         array = _create_array(group, path, values.shape, chunks, values.dtype, ["sample", "target"][: values.ndim])
-        for index, start in enumerate(range(0, len(values), COLUMN_CHUNK_ROWS)):
-            array[start : start + COLUMN_CHUNK_ROWS] = values[start : start + COLUMN_CHUNK_ROWS]
+        for index, start in enumerate(range(0, len(values), rows)):
+            array[start : start + rows] = values[start : start + rows]
             key = f"{path}/{chunk_key(index, values.ndim)}"
             (draft.location / key).write(files.pop(key).to_bytes())
     draft.metadata = {key: value.to_bytes() for key, value in files.items() if key.endswith(METADATA)}

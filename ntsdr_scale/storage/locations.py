@@ -492,6 +492,7 @@ class RemoteLocation(Location):
                     cause = hide_secrets(error.__cause__ or error).rstrip(".")
                     raise AccessError(f"The server refuses to {verb} {self}: {cause}. Check your access.") from None
                 if isinstance(error, FileNotFoundError) and not is_outage(error):
+                    self.policy.patient = True
                     raise FileNotFoundError(errno.ENOENT, "No such file or bucket", str(self)) from None
                 if (pause := next_pause(error)) is None:
                     raise self.policy.failure(f"{verb} {self}", error) from None

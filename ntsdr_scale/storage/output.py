@@ -243,6 +243,7 @@ def work_folder(path: StrPath, *, kind: str, storage_options: StorageOptions | N
             if not read_mark(target):
                 mark_unfinished(target, kind)
             folder = target / PARTS
+            (folder / "lock").write(b"")  # a folder exists only through its files
         else:
             local_path(path).parent.mkdir(parents=True, exist_ok=True)
             folder = LocalLocation(str(stack.enter_context(work_folder_of(local_path(path)))))
@@ -251,7 +252,8 @@ def work_folder(path: StrPath, *, kind: str, storage_options: StorageOptions | N
             yield folder
         except BaseException as error:
             is_bad_input = isinstance(error, ValueError | ImportError | FileNotFoundError | FileExistsError)
-            keep = not is_bad_input and getattr(error, "errno", None) not in _NO_ROOM
+            is_empty = not is_url(path) and folder.list_files() == ["lock"]
+            keep = not (is_bad_input or is_empty or getattr(error, "errno", None) in _NO_ROOM)
             raise
         finally:
             if not keep:
