@@ -30,7 +30,8 @@ def run(source="in", store="out.zarr", **options):
     """Return the summary, and the store's arrays and attributes."""
     summary = ingest(source, store, overwrite="append" not in options, **options)
     group = zarr.open_group(store, mode="r")
-    return summary, {name: array[:] for name, array in group.arrays()} | group.attrs.asdict()
+    arrays = {name: node[:] for name, node in group.members(max_depth=1) if isinstance(node, zarr.Array)}
+    return summary, arrays | group.attrs.asdict()
 
 
 def windows(signal=SIGNAL, seconds=MARKS):
@@ -75,9 +76,9 @@ def write_gdf(path, version, unit, per_count):
     Path(path).write_bytes(header + COUNTS.tobytes() + table + struct.pack("<2I2H", 201, 401, 769, 770))
 
 
-def write_cnt(path, dtype, stated_samples):
+def write_cnt(path, dtype, stated_samples, trailer=b""):
     """Write COUNTS as Neuroscan does, with the events 7 at 2 s and 9 at 4 s."""
-    header, data = bytearray(b"Version 3.0".ljust(1125, b"\0")), COUNTS.T.astype(dtype).tobytes()
+    header, data = bytearray(b"Version 3.0".ljust(1125, b"\0")), COUNTS.T.astype(dtype).tobytes() + trailer
     struct.pack_into("<H4xH", header, 370, 3, RATE)
     struct.pack_into("<i", header, 864, stated_samples)
     struct.pack_into("<i", header, 886, len(header) + len(data))

@@ -324,3 +324,11 @@ def test_several_tags_in_a_cell_are_pointed_out_and_can_be_columns(separator):
 
 def test_class_names_of_several_words_are_not_tags():
     assert "tags" not in str(run(table_of("label", ["left hand", "right hand", "left", "rest"]), SIX[:4])[0])
+
+
+def test_covariates_are_stored_as_numbers_or_categories_and_are_no_labels():
+    store = run("file;age;site;grade\n1;30,5;north;a\n0;NA;NA;b", SIX[:2], covariate_columns="Age,site")[1]
+    np.testing.assert_array_equal(store["covariates/Age"][:], [np.nan, 30.5])
+    assert store["covariates/site"][:].tolist() == ["NA", "north"] and store["y"][:].tolist() == ["b", "a"]
+    with pytest.raises(ValueError, match=r"no column weight \(--covariate-columns\)"):
+        run("file,label\n0,a\n1,b", SIX[:2], covariate_columns="weight")

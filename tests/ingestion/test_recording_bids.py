@@ -76,3 +76,39 @@ def test_a_faulty_events_tsv_is_named(text, cause):
     Path(f"{write_run()}_events.tsv").write_text(text)
     with pytest.raises(ValueError, match=f"task-move_events.tsv.*{cause}"):
         run()
+
+
+def test_rows_that_are_no_events_are_counted_and_values_name_them_if_most_have_no_type():
+    write_run(events="2\t0\tleft\t1\t1\n4\t0\tright\t2\t1\nn/a\t0\tleft\t1\t1\n6\t0\tn/a\t9\t1\n")
+    assert run()[0].lost == {"": {"rows without an onset": 1, "rows without a name": 1}}
+    write_run(events="1\t0\tstart\t1\t1\n3\t0\tn/a\t11\t1\n5\t0\tn/a\t12\t1\n")
+    assert run()[1]["y"].tolist() == ["start", "11", "12"]
+
+
+def test_rows_with_one_onset_give_one_epoch_with_the_cells_of_both():
+    write_run(events="2\t0\tblock\tn/a\tn/a\n2\t0\tleft\t1\t0.5\n4\t0\tright\t2\t0.75\n")
+    assert run()[1]["y"].tolist() == ["block/left", "right"]
+    assert run(label_column="response_time")[1]["y"].tolist() == [0.5, 0.75]
+
+
+def test_durations_label_consecutive_epochs_by_any_column():
+    write_run(events="0\t4\trest\t1\t1\n4\t2\ttask\t2\t1\n6\t4\ttask\t3\t1\n")
+    assert run(epoch_length=2)[1]["y"].tolist() == ["rest", "rest", "task", "task", "task"]
+    assert run(epoch_length=2, label_column="value")[1]["y"].tolist() == [1, 1, 2, 3, 3]
+
+
+def test_the_files_that_belong_to_a_recording_are_neither_read_as_one_nor_listed_as_unread():
+    stem = write_run(events="2\t0\tleft\t1\t1\n4\t0\tright\t1\t1\n")
+    mne.io.write_info(f"{stem}_acq-crosstalk_meg.fif", make_raw().info)
+    summary = run("in/sub-01")[0]
+    assert summary.class_counts == {"left": 1, "right": 1} and "Not read" not in str(summary)
+
+
+def test_covariates_come_from_participants_tsv_and_events_tsv():
+    write_run("01", events="2\t0\tleft\t1\t0.5\n")
+    write_run("02", events="2\t0\tright\t1\tn/a\n")
+    Path("in/participants.tsv").write_text("participant_id\tAge\tsite\nsub-02\t89+\t02\nsub-01\t31\t01\n")
+    summary, store = run(covariate_columns="age,site,response_time")
+    assert store["covariates/age"].tolist() == [31, 89] and store["covariates/site"].tolist() == ["01", "02"]
+    assert_allclose(store["covariates/response_time"], [0.5, float("nan")])
+    assert "response_time is missing for 1" in str(summary)

@@ -184,3 +184,36 @@ def test_a_trigger_line_that_rests_high_is_pointed_out():
     summary, store = run()
     assert_allclose(store["X"], windows(seconds=[2, 6]), atol=1e-11)
     assert store["y"].tolist() == [251, 247] and "rests at 255" in str(summary)
+
+
+@pytest.mark.parametrize("dtype", ["<i2", "<i4"])
+def test_what_follows_the_counted_samples_of_neuroscan_is_not_read(dtype):
+    write_cnt("in/a.cnt", dtype, 1000, trailer=np.random.default_rng(0).bytes(4001))
+    assert_allclose(run(epoch_length=1)[1]["X"], np.split(COUNTS[:2] * 1e-8, 10, axis=1), atol=1e-11)
+
+
+def test_status_lines_and_body_position_stay_out_of_the_average():
+    status = -12000 + 500 * (TIMES % 3 < 0.4)
+    others = [edf_signal(status, name, "mV", 1) for name in ("POL $A1", "Line 7")]
+    others += [edf_signal(SIGNAL[0], name) for name in ("POL DC03", "POL SpO2", "POL E", "Position", "BodyPos")]
+    write_edf("in/a.edf", *others, names=["EEG Fp1-Ref", "POL T1", "POz"])
+    assert_allclose(run(reference="average")[1]["X"], windows(SIGNAL - SIGNAL.mean(axis=0)), atol=RESOLUTION)
+
+
+def test_any_channel_can_be_named_as_the_trigger():
+    line = np.zeros(1000)
+    line[[200, 600]] = 4, 5
+    write_edf("in/a.edf", edf_signal(line, "Photodiode", scale=1))
+    store = run(event_column="photodiode")[1]
+    assert_allclose(store["X"], windows(seconds=[2, 6]), atol=RESOLUTION)
+    assert store["y"].tolist() == [4, 5]
+
+
+@pytest.mark.parametrize("name", ["anna.fif", "anna-7.fif", "anna-epo.fif"])
+def test_the_parts_of_a_split_fif_are_read_once_and_other_numbered_files_too(name):
+    raw = make_raw(np.tile(SIGNAL, 120), marks={})
+    whole = mne.make_fixed_length_epochs(raw, 10, preload=True) if "epo" in name else raw
+    assert len(whole.save(f"in/{name}", split_size="2MB")) > 1
+    for other in ("bert_raw.fif", "bert_raw-1.fif"):
+        make_raw(marks={}).save(f"in/{other}")
+    assert run(epoch_length=10, label_from="none")[0].count == 122

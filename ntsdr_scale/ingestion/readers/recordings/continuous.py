@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections.abc import Mapping
+from itertools import islice
 from pathlib import Path
 
 import mne
@@ -37,6 +38,7 @@ MAX_SNIFFED_LINE = 20_000  # characters; a longer line is a whole channel
 RATE_TOLERANCE = 0.02
 MIN_GAP_WITH_JITTER = 0.5  # seconds; stamps that a computer sets on arrival come in bursts
 
+_COMMENTS = ("#", "%")
 _TIME = re.compile(
     r"(unix|lsl|elapsed)?(t|times?|timestamps?|datetime)(in)?(s|secs?|seconds|ms|us|formatted|\d+hz)?|seconds"
 )
@@ -55,9 +57,10 @@ def open_continuous(path: str, options: ReadOptions) -> Recording:
     if not (rate := options.sampling_rate):
         raise ValueError("it does not state its sampling rate; give --sampling-rate")
     notes: list[str] = []
+    extras: list[Column] = []  # vectors beside the signals
     others: dict[str, Array] = {}  # small variables beside the signals
     if extension(path) in TABLE_EXTENSIONS:
-        columns, extras = _table_columns(Path(path), options, notes), []
+        columns = _table_columns(Path(path), options, notes)
     else:
         columns, extras, others = _array_columns(reader_module(reader_of(path)).variables(path), options, notes)
     if len(options.channel_names) == len(columns) and not _selects(options.channel_names, columns):
@@ -85,6 +88,9 @@ def open_continuous(path: str, options: ReadOptions) -> Recording:
         data = np.array([columns[at][1] for at in signals], np.float64)
         raw = mne.io.RawArray(data, mne.create_info(names, rate, "eeg"))
     recording = Recording(raw, list(map(type_by_name, raw.ch_names)), [], notes=notes, doubts=doubts)
+    for at, name, kind in zip(signals, raw.ch_names, recording.types, strict=True):
+        if kind == "eeg" and event_column is None and _has_codes(columns[at][1]) and np.ptp(columns[at][1]) > 0:
+            doubts.append(f"The channel {name} holds codes rather than a signal. If they are events: --event-column.")
     if stamps := [columns[at][1] for at in clocks if not _BOOKKEEPING.fullmatch(fold(columns[at][0]))]:
         recording.timeline = _timeline(stamps[0], rate, doubts)
     for name, values in others.items():
@@ -149,23 +155,25 @@ def _event_column(
         if found is not None and not _has_codes(columns[found][1]):
             raise ValueError(f"its column {options.event_column} holds a signal, not event codes (--event-column)")
         return found
-    if labels := options.columns.get("y"):
-        found = asked[labels[0]]
-        return found if found is not None and len(labels) == 1 and _has_codes(columns[found][1]) else None
+    labels = [at for name in options.columns.get("y", ()) if (at := asked[name]) is not None]
+    has_triggers = any(type_by_name(_last_part(name)) == "stim" for name, _ in columns)
+    if labels and (options.epoch_length or not has_triggers):
+        return labels[0] if len(labels) == 1 and _has_codes(columns[labels[0]][1]) else None
     for at, (name, values) in enumerate(columns):
         is_marker = type_by_name(_last_part(name)) == "stim" and (at >= width or values.dtype.kind == "U")
-        if (is_marker or _EVENTS.fullmatch(fold(_last_part(name)))) and _has_codes(values):
+        is_usual = is_marker or _EVENTS.fullmatch(fold(_last_part(name)))
+        if is_usual and at not in asked.values() and _has_codes(values):
             notes.append(f"Events come from the column {name} (--event-column).")
             return at
     return None
 
 
 def _has_codes(values: Array) -> bool:
-    """Tell whether a column is text, or numbers that mostly repeat the one before."""
+    """Tell whether a column is text, or whole numbers that mostly repeat the one before."""
     if values.dtype.kind == "U":
         return True
-    numbers = np.nan_to_num(values)
-    return 2 * np.count_nonzero(numbers[1:] != numbers[:-1]) < len(numbers)
+    numbers = np.nan_to_num(values.astype(np.float64))
+    return 2 * int(np.count_nonzero(np.diff(numbers))) < len(numbers) and not (numbers % 1).any()
 
 
 def _is_signal(name: str, values: Array) -> bool:
@@ -292,28 +300,29 @@ def _table_columns(path: Path, options: ReadOptions, notes: list[str]) -> list[C
         return [(str(name), _typed(frame[name], ".", "", f"column {name}")) for name in frame]
     data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     text = data.decode(find_encoding(data, path, options.encoding, notes)).lstrip("\ufeff").rstrip("\x1a\0")
-    head = [line for line, _ in zip(io.StringIO(text, newline=None), range(SNIFFED_LINES), strict=False)]
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    head = [line[0] for line in islice(re.finditer(r".*\n|.+", text), SNIFFED_LINES)]
     rows, delimiter = _head_rows(head, path)
     if not rows:
         raise ValueError("it is empty")
-    decimal = options.decimal or ("," if delimiter != "," and re.search(r"\d,\d", head[rows[-1][0] - 1]) else ".")
-    width = len(rows[-1][1])
-    is_wide = (
-        width > max(text.count("\n"), text.count("\r")) + 1 if options.sample_axis is None else options.sample_axis % 2
-    )
+    has_commas = delimiter != "," and any(re.search(r"\d,\d", head[line - 1]) for line, _ in rows[len(rows) // 2 :])
+    decimal = options.decimal or ("," if has_commas else ".")
+    is_wide = len(rows[-1][1]) > text.count("\n") + 1 if options.sample_axis is None else options.sample_axis % 2
     if is_wide:
-        lines = [line for line in text.splitlines()[rows[0][0] - 1 :] if not line.startswith(("#", "%"))]
+        lines = [line for line in text.splitlines()[rows[0][0] - 1 :] if not line.startswith(_COMMENTS)]
         return _channel_rows([_split(line, delimiter) for line in lines], decimal, delimiter)
+
     first_line, header = _header(rows, head, delimiter)
     width = max(len(cells) for line, cells in rows if line >= first_line)
-    stream = io.StringIO(text, newline=None)
-    for _ in range(first_line - 1):
-        stream.readline()
+    if len(header) == width - 1 and rows[-1][1][-1]:
+        header = ["", *header]  # R leaves its row names unnamed
+    header += [""] * (width - len(header))
+    body = text[sum(map(len, head[: first_line - 1])) :].encode()
     try:
         frame = pd.read_csv(
-            stream,
+            io.BytesIO(body),
             sep=r"\s+" if delimiter == " " else delimiter,
-            names=range(max(width, len(header))),
+            names=range(len(header)),
             decimal=decimal,
             skipinitialspace=True,
             low_memory=False,
@@ -323,11 +332,9 @@ def _table_columns(path: Path, options: ReadOptions, notes: list[str]) -> list[C
         cause = f"line {int(found[1]) + first_line - 1} has {found[2]} cells, not {width}" if found else error
         raise ValueError(f"it is not a regular table ({cause})") from error
     frame = frame.loc[: frame.last_valid_index()]
-    header = [""] * (len(header) == width - 1 and any(rows[-1][1][-1:])) + header  # R leaves its row names unnamed
-    named = zip(header + [""] * frame.shape[1], frame, strict=False)
     return [
         (name, _typed(frame[at], decimal, delimiter, f"column {name or at + 1}"))
-        for name, at in named
+        for at, name in enumerate(header)
         if name or frame[at].notna().any()
     ]
 
@@ -338,20 +345,17 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _head_rows(head: list[str], path: Path) -> tuple[list[tuple[int, list[str]]], str]:
     """Return the line numbers and cells of the first rows that are neither empty nor comments, and the delimiter."""
-    lines = ["\n" if line.startswith(("#", "%")) else line for line in head]
-    last = next((line for line in reversed(lines) if line.strip()), "")
-    if len(last) > MAX_SNIFFED_LINE or (
-        len(last.split()) > 1 and all(map(is_number, last.split())) and "\t" not in last
-    ):
-        delimiter = next(
-            (each for each in "\t;" if each in last),
-            " " if is_number(last.split()[-1]) and " " in last.strip().replace(", ", ",") else ",",
-        )
-        rows = [(at, _split(line, delimiter)) for at, line in enumerate(lines, 1)]
+    lines = ["\n" if line.startswith(_COMMENTS) else line for line in head]
+    last = next((line.strip() for line in reversed(lines) if line.strip()), "")
+    words = last.split(" ", 100)[:100]
+    is_spaced = len(words) > 1 and all(is_number(word) for word in words if word)
+    if is_spaced or len(last) > MAX_SNIFFED_LINE:
+        delimiter = " " if is_spaced else next((each for each in "\t;," if each in last), " ")
+        rows = [(number, _split(line, delimiter)) for number, line in enumerate(lines, 1)]
     else:
         found, delimiter = split_lines(iter(lines), path)
         delimiter = delimiter if len(delimiter) == 1 else " "
-        rows = [(line, list(map(tidy, cells))) for line, cells in found]
+        rows = [(number, list(map(tidy, cells))) for number, cells in found]
     return [row for row in rows if any(row[1])], delimiter
 
 
@@ -379,7 +383,7 @@ def _header(rows: list[tuple[int, list[str]]], head: list[str], delimiter: str) 
         cells = _split(line.lstrip("#% "), delimiter)
         names = list(filter(None, cells))
         if len(set(names)) == len(names) >= max(len(numeric) - 1, 1) and len(names) <= len(rows[start][1]):
-            is_name = len(numeric) > 1 or not line.startswith(("#", "%"))
+            is_name = len(numeric) > 1 or not line.startswith(_COMMENTS)
             return first_line, cells if is_name and not all(map(str.isdecimal, names)) else []
     return first_line, []
 

@@ -5,7 +5,7 @@ Several threads may read at once.
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import mne
 import numpy as np
@@ -69,6 +69,8 @@ class EpochSet:
 
 def read_epochs(path: str, options: ReadOptions) -> Part:
     """Open, preprocess and cut one file, and count the epochs that it loses."""
+    if options.annotations == "none":
+        options = replace(options, annotations=None)
     recording = open_recording(path, options)
     apply_sidecars(recording, path, options)
     source = recording.source

@@ -34,6 +34,11 @@ class Events:
     columns: dict[str, Array] = field(default_factory=dict)
     origin: Annotations | None = None  # None for triggers
 
+    @property
+    def sidecar(self) -> str:
+        """The name of the annotation file that they come from, or ""."""
+        return self.origin.sidecar if self.origin else ""
+
     def samples(self, rate: float) -> Array:
         return np.round(self.ticks * (rate / self.tick_rate)).astype(int)
 
@@ -59,7 +64,7 @@ def find_events(recording: Recording, options: ReadOptions) -> Events | None:
     named = [events for events in found if np.isin(events.names, asked).any()]
     wants_codes = asked and not named and all(word.isdigit() for word in asked)
     if (wants_codes or not found) and (triggers := _from_triggers(recording)):
-        found.insert(len([events for events in found if events.origin and events.origin.sidecar]), triggers)
+        found.insert(sum(bool(events.sidecar) for events in found), triggers)
     tagged = [events for events in found if any(_matching_names(set(events.names.tolist()), word) for word in asked)]
     return next(iter(named + tagged + found), None)
 

@@ -186,10 +186,11 @@ def rows_by_recording(table: Table, index: NameIndex) -> tuple[dict[int, list[in
     if not (fitting or named):
         return None
     column = max(fitting or named, key=lambda at: (at in named, counts[at]))
-    rows, unmatched = defaultdict(list), {}
+    rows = defaultdict(list)
+    unmatched = []
     for row, name in enumerate(table.column(column)):
         if not (match := index.find(name)):
-            unmatched[name or f"(no name on line {table.rows[row][0]})"] = None
+            unmatched.append(name or f"(no name on line {table.rows[row][0]})")
         elif len(match.samples) > 1:
             raise ValueError(
                 f"{name} on line {table.rows[row][0]} of {table.path} fits several recordings: "
@@ -197,7 +198,7 @@ def rows_by_recording(table: Table, index: NameIndex) -> tuple[dict[int, list[in
             )
         else:
             rows[match.samples[0]].append(row)
-    return dict(rows), list(unmatched)
+    return dict(rows), list(dict.fromkeys(unmatched))
 
 
 def names_files(column: str) -> bool:
@@ -272,7 +273,7 @@ def _date(cell: str) -> float | None:
         moment = datetime.fromisoformat(cell) if re.match(r"\d{4}-\d\d-\d\d", cell) else None
     except ValueError:
         return None
-    return moment and moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else None
 
 
 def _times(table: Table, column: int, decimal: str | None) -> tuple[Array, TimeBase]:

@@ -51,7 +51,7 @@ def plan_consecutive(
     if not options.epoch_length or not _wants_intervals(recording, options):
         return plan
     intervals, classes, plan.absent = _find_intervals(recording, options, rate)
-    is_asked = bool(options.events or options.annotations or (intervals.origin and intervals.origin.sidecar))
+    is_asked = bool(options.events or options.annotations or intervals.sidecar)
     if not any(classes) and not options.unmarked and (options.like_modes or not is_asked):
         return plan
 
@@ -67,7 +67,8 @@ def plan_consecutive(
 
     plan.starts = starts
     plan.classes = np.where(covering == 1, np.append(classes, "")[rows], "")
-    plan.columns = {name: np.append(cells, "")[rows] for name, cells in intervals.columns.items()}
+    for name, cells in intervals.columns.items():  # what all rows share, such as the patient, holds between them too
+        plan.columns[name] = np.append(cells, cells[0] if len(set(cells.tolist())) == 1 else "")[rows]
     plan.drop_reasons = {
         "unscored": overlapping(starts + 1, starts + size - 1, spans[unscored]) & (covering == 0),
         "in intervals of several classes": covering > 1,
@@ -81,15 +82,13 @@ def plan_consecutive(
                 plan.columns[name.casefold()] = np.where(is_unmarked, options.unmarked, plan.columns[name.casefold()])
     else:
         plan.drop_reasons["in no interval" + " of --events" * bool(options.events)] = ~touched
-    beyond = (
-        (spans[:, 1] - np.maximum(spans[:, 0], length)).clip(0) + (np.minimum(spans[:, 1], 0) - spans[:, 0]).clip(0)
-    ) // step
-    for name, count in zip(classes.tolist(), beyond.astype(int).tolist(), strict=True):
+    outside = np.diff(spans)[:, 0] - np.diff(spans.clip(0, length))[:, 0]
+    for name, count in zip(classes.tolist(), (outside // step).astype(int).tolist(), strict=True):
         if name and count:
             plan.lost[name, "past an end"] += count
     note_source(recording, intervals, plan.lost)
     _note_outcome(recording, plan, set(classes.tolist()), options)
-    plan.settled["intervals"] = FROM_SIDECARS if intervals.origin and intervals.origin.sidecar else FROM_RECORDINGS
+    plan.settled["intervals"] = FROM_SIDECARS if intervals.sidecar else FROM_RECORDINGS
     return plan
 
 
@@ -160,11 +159,7 @@ def _wants_intervals(recording: Recording, options: ReadOptions) -> bool:
 def _find_intervals(recording: Recording, options: ReadOptions, rate: float) -> tuple[Events, Array, list[str]]:
     """Return the first source with intervals that were asked for, their classes, and the entries that fit none."""
     annotations = recording.annotations
-    if (
-        options.annotations not in (None, "none")
-        or options.intervals == FROM_SIDECARS
-        or (options.sidecars and options.unmarked)
-    ):
+    if options.annotations or options.intervals == FROM_SIDECARS or (options.sidecars and options.unmarked):
         annotations = [each for each in annotations if each.sidecar]
     sources = [_as_intervals(from_annotations(recording, each, options), options) for each in annotations]
     lasting = [each.take(np.flatnonzero(each.durations > 1.5 / rate)) for each in sources]
@@ -172,22 +167,26 @@ def _find_intervals(recording: Recording, options: ReadOptions, rate: float) -> 
         classes, absent = classify(intervals.names, options)
         if any(classes):
             return intervals, classes, absent
-    names = np.concatenate([np.empty(0, str), *(each.names for each in sources)])
-    if options.like_modes:
-        pass
-    elif options.events and any(classes := classify(names, options)[0]):
-        raise ValueError(
-            f"its events {some(sorted(set(names[classes != ''].tolist())))} have no durations; cut around them with "
-            "--tmin and --tmax in place of --epoch-length, or give a table of start, end and label as --annotations"
-        )
-    elif options.events and names.size and not options.unmarked:
-        raise no_such_event(names, options)
-    elif names.size and not options.events and (options.unmarked or options.sidecars or options.event_column):
-        recording.doubts.append("Events without durations label no epoch. To cut around them: --tmin and --tmax.")
-    nothing = Events(np.empty(0), 1.0, np.empty(0, str), np.empty(0, bool), np.empty(0))
-    with_rows = [each for each in lasting if each.origin and each.origin.sidecar and not each.origin.names.size]
-    intervals = next(iter([each for each in lasting if each.names.size] + with_rows), nothing)
+    if not options.like_modes and any(each.names.size for each in sources):
+        _explain_no_intervals(recording, np.concatenate([each.names for each in sources]), options)
+    # An annotation file without rows says that there are no intervals, unlike one with events of no duration.
+    usable = (each for each in lasting if each.names.size or (each.origin and not each.origin.names.size))
+    intervals = next(usable, Events(np.empty(0), 1.0, np.empty(0, str), np.empty(0, bool), np.empty(0)))
     return intervals, np.full(len(intervals.names), ""), list(options.events)
+
+
+def _explain_no_intervals(recording: Recording, names: Array, options: ReadOptions) -> None:
+    """Raise or warn if a recording has events of these ``names``, but they cannot label its epochs as was asked."""
+    if not options.events:
+        if options.unmarked or options.sidecars or options.event_column:
+            recording.doubts.append("Events without durations label no epoch. To cut around them: --tmin and --tmax.")
+    elif asked := set(names[classify(names, options)[0] != ""].tolist()):
+        raise ValueError(
+            f"its events {some(sorted(asked))} have no durations; cut around them with --tmin and --tmax in place of "
+            "--epoch-length, or give a table of start, end and label as --annotations"
+        )
+    elif not options.unmarked:
+        raise no_such_event(names, options)
 
 
 def _as_intervals(events: Events, options: ReadOptions) -> Events:
@@ -195,7 +194,7 @@ def _as_intervals(events: Events, options: ReadOptions) -> Events:
     column = [name.casefold() for name in options.columns.get("y", ())]
     if len(column) == 1 and column[0] in events.columns and not options.events:
         events = replace(events, names=events.columns[column[0]])
-    is_asked = options.events or (events.origin and events.origin.sidecar)
+    is_asked = options.events or events.sidecar
     if not is_asked or len(events.names) < 3 or events.durations.any():
         return events
     if np.isclose(np.median(np.diff(np.sort(events.ticks))), options.epoch_length or 0, rtol=1e-3):

@@ -102,7 +102,7 @@ def pair_files(
     if required and named and not sidecars:
         raise ValueError(
             f"No file of --annotations {annotations} is named after a recording, or has a column that names one: "
-            f"{some((file.name for file in named), 3)}. The recordings are {some(filter(is_chosen, names), 3)}."
+            f"{some((file.name for file in named), 3)}. The recordings are {some((name for name in names if is_chosen(name)), 3)}."
         )
     unused = [file.name for file in named or found if (named or file.name in bare) and file.name not in used]
     if annotations == "none":

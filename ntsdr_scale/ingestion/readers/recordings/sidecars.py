@@ -85,6 +85,8 @@ def _read_by_mne(data: bytes, name: str, recording: Recording) -> Annotations:
         return Annotations(found[:, 0] / raw.info["sfreq"], np.zeros(len(found)), found[:, 2].astype(str))
     start = raw.info["meas_date"]
     offset = (found.orig_time - start).total_seconds() if found.orig_time and start else raw.first_time
+    if not found.orig_time and b"# orig_time" in data[:100]:  # MNE cannot read one that falls on a whole second
+        offset = 0
     notes = []
     own = _edf_start(data) if ending in (".edf", ".bdf") else None
     delay = (own - start).total_seconds() if own and start else 0
