@@ -260,3 +260,11 @@ def test_the_event_files_of_mne_are_found(name):
     store = run()[1]
     assert_array_equal(store["X"], expected)
     assert store["y"].tolist() == [1, 2, 1] and store["onsets"].tolist() == [10, 83, 193]
+
+
+@pytest.mark.parametrize("row", [",90,seizure", "60,,seizure", "60,90,"])
+def test_an_incomplete_row_never_becomes_background(row):
+    write_night()
+    Path("in/night_events.csv").write_text(f"start,end,label\n0,30,seizure\n{row}\n")
+    with pytest.raises(ValueError, match="1 of its rows in night_events.csv lack"):
+        run(epoch_length=30, unmarked="background")

@@ -38,7 +38,7 @@ MAX_SNIFFED_LINE = 20_000  # characters; a longer line is a whole channel
 RATE_TOLERANCE = 0.02
 MIN_GAP_WITH_JITTER = 0.5  # seconds; stamps that a computer sets on arrival come in bursts
 
-_COMMENTS = ("#", "%")
+_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but no spreadsheet's #DIV/0!
 _TIME = re.compile(
     r"(unix|lsl|elapsed)?(t|times?|timestamps?|datetime)(in)?(s|secs?|seconds|ms|us|formatted|\d+hz)?|seconds"
 )
@@ -309,7 +309,7 @@ def _table_columns(path: Path, options: ReadOptions, notes: list[str]) -> list[C
     decimal = options.decimal or ("," if has_commas else ".")
     is_wide = len(rows[-1][1]) > text.count("\n") + 1 if options.sample_axis is None else options.sample_axis % 2
     if is_wide:
-        lines = [line for line in text.splitlines()[rows[0][0] - 1 :] if not line.startswith(_COMMENTS)]
+        lines = [line for line in text.splitlines()[rows[0][0] - 1 :] if not _COMMENT.match(line)]
         return _channel_rows([_split(line, delimiter) for line in lines], decimal, delimiter)
 
     first_line, header = _header(rows, head, delimiter)
@@ -345,7 +345,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _head_rows(head: list[str], path: Path) -> tuple[list[tuple[int, list[str]]], str]:
     """Return the line numbers and cells of the first rows that are neither empty nor comments, and the delimiter."""
-    lines = ["\n" if line.startswith(_COMMENTS) else line for line in head]
+    lines = ["\n" if _COMMENT.match(line) else line for line in head]
     last = next((line.strip() for line in reversed(lines) if line.strip()), "")
     words = last.split(" ", 100)[:100]
     is_spaced = len(words) > 1 and all(is_number(word) for word in words if word)
@@ -360,31 +360,27 @@ def _head_rows(head: list[str], path: Path) -> tuple[list[tuple[int, list[str]]]
 
 
 def _header(rows: list[tuple[int, list[str]]], head: list[str], delimiter: str) -> tuple[int, list[str]]:
-    """Return the first line of numbers, and the names above it, if there are any."""
-    later = [cells for _, cells in rows[len(rows) // 2 :]]
-    numeric = {at for cells in later for at, cell in enumerate(cells) if is_number(cell)}
+    """Return the first line of data, and the names above it, if there are any."""
+    numeric = sorted({at for _, cells in rows[len(rows) // 2 :] for at, cell in enumerate(cells) if is_number(cell)})
     if not numeric:
         raise ValueError("it has no column of numbers")
 
     def is_data(cells: list[str]) -> bool:
-        values = [cells[at] for at in numeric if at < len(cells)]
-        filled = list(filter(None, cells))
-        counts_up = len(filled) > 1 and any(filled == [str(at + base) for at in range(len(filled))] for base in (0, 1))
-        numbers = sum(map(is_number, values))
-        return (
-            2 * numbers > len(numeric) - 1
-            and all(is_number(each) or is_missing(each) for each in values)
-            and not counts_up
-        )
+        """A typing error must not turn a row into a title, and names such as 1, 2, 3 are no data."""
+        values = [cells[at] for at in numeric if at < len(cells) and not is_missing(cells[at])]
+        numbers = list(filter(is_number, values))
+        counts_up = any(numbers == [str(at + base) for at in range(len(numbers))] for base in (0, 1))
+        if len(numbers) == len(values):
+            return bool(numbers) and len(cells) >= len(numeric) and not (counts_up and len(numbers) > 1)
+        return not counts_up and 2 * len(numbers) >= len(values) == len(numeric)
 
-    start = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), len(rows) // 2)
-    first_line = rows[start][0]
+    first_line, first = next((row for row in rows if is_data(row[1])), rows[len(rows) // 2])
     for line in reversed(head[: first_line - 1]):  # numpy writes its header as a comment; units may follow the names
         cells = _split(line.lstrip("#% "), delimiter)
         names = list(filter(None, cells))
-        if len(set(names)) == len(names) >= max(len(numeric) - 1, 1) and len(names) <= len(rows[start][1]):
-            is_name = len(numeric) > 1 or not line.startswith(_COMMENTS)
-            return first_line, cells if is_name and not all(map(str.isdecimal, names)) else []
+        if len(first) >= len(set(names)) == len(names) >= max(len(numeric) - 1, 1):
+            is_header = len(numeric) > 1 or not _COMMENT.match(line)
+            return first_line, cells if is_header and not all(map(str.isdecimal, names)) else []
     return first_line, []
 
 
@@ -413,7 +409,7 @@ def _typed(cells: "pd.Series", decimal: str, delimiter: str, place: str) -> Arra
         return cells.to_numpy(np.float64, na_value=np.nan)
     texts = [tidy(str(cell)) for cell in cells.to_numpy(object, na_value="")]
     sample = {text for text in texts[:: max(1, len(texts) // 1000)] if not is_missing(text)}
-    if sum(map(is_number, sample)) <= 0.9 * len(sample):
+    if sum(map(is_number, sample)) <= len(sample) / 2:
         return np.array(texts, str)
     try:
         return np.array([text.replace(decimal, ".") for text in texts], np.float64)

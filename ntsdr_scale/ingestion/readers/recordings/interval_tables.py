@@ -172,7 +172,6 @@ def parse_intervals(table: Table, decimal: str | None, name_column: int | None =
             durations = np.where(durations < -DAY / 2, durations + DAY, durations)  # past midnight
         for row in np.flatnonzero(durations < 0):
             raise ValueError(f"Line {table.rows[row][0]} of {table.path.name} ends before it starts. Correct it.")
-        durations = np.nan_to_num(durations)
     return IntervalRows(onsets.tolist(), durations.tolist(), names, base, columns)
 
 

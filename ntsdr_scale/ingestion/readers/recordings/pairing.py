@@ -100,9 +100,10 @@ def pair_files(
     else:
         sidecars, used = _pair_usual(possible, bare, names, is_chosen, encoding)
     if required and named and not sidecars:
+        chosen = [name for name in names if is_chosen(name)]
         raise ValueError(
             f"No file of --annotations {annotations} is named after a recording, or has a column that names one: "
-            f"{some((file.name for file in named), 3)}. The recordings are {some((name for name in names if is_chosen(name)), 3)}."
+            f"{some((file.name for file in named), 3)}. The recordings are {some(chosen, 3)}."
         )
     unused = [file.name for file in named or found if (named or file.name in bare) and file.name not in used]
     if annotations == "none":

@@ -154,19 +154,26 @@ def _from_rows(rows: IntervalRows, name: str, recording: Recording, options: Rea
             f"it lasts {length:g} s, but the first row for it in {name} starts at {onsets[timed].min():g} s; "
             "give times in seconds from the start of the recording"
         )
-    if options.epoch_length and timed.any() and np.isnan(durations).all():
+    has_ends = not np.isnan(durations[timed]).all()
+    is_partial = np.where(timed, (names == "") | (has_ends & np.isnan(durations)), names != "")
+    if options.unmarked and rows.base != "pages" and is_partial.any():
+        raise ValueError(
+            f"{is_partial.sum():,} of its rows in {name} lack a start, an end or a label, so their time would count "
+            f"as {options.unmarked}; complete or remove them"
+        )
+    if options.epoch_length and timed.any() and not has_ends:
         following = np.append(np.unique(onsets[timed]), max(length, onsets[timed].max()))
         durations[timed] = following[np.searchsorted(following[:-1], onsets[timed], side="right")] - onsets[timed]
         notes.append("A table of annotations has no ends or durations, so each row was taken to last until the next.")
     columns = {column: np.array(cells, str)[timed] for column, cells in rows.columns.items()}
-    has_rows = {"rows without a start": int((~timed & (names != "")).sum())}
+    unusable = {"rows without a start": int((~timed & (names != "")).sum())}
     return Annotations(
         onsets[timed] + raw.first_time,
         np.nan_to_num(durations[timed]),
         names[timed],
         columns,
         name,
-        has_rows,
+        unusable,
         tuple(notes),
     )
 
