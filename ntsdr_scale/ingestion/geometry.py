@@ -17,7 +17,8 @@ from ntsdr_scale.ingestion.readers.resampling import CUTTING_MODES, resample, se
 from ntsdr_scale.ingestion.summary import IngestSummary, size_text, some
 from ntsdr_scale.ingestion.writer import Mode, describe_modes
 from ntsdr_scale.sample_spec import SampleSpec, is_time
-from ntsdr_scale.sources.axes import (
+from ntsdr_scale.sources.coordinates import (
+    aspects_differ,
     is_image,
     is_within,
     match_axes,
@@ -439,7 +440,7 @@ class SampleGeometry:
                 f"Series of {lengths[0]:,} to {lengths[1]:,} time points were stretched to one length, which shifts "
                 "their frequencies. --resize-mode crop or pad keeps those."
             )
-        elif found and earlier and not is_within(found, earlier):
+        elif found and earlier and aspects_differ(found, earlier):
             others = " or ".join(other for other in PARTICIPLES if other != mode)
             summary.doubt(
                 f"The aspect ratio (width over height) of the samples is {range_text(found)}, and that of "

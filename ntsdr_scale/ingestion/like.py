@@ -19,7 +19,7 @@ from ntsdr_scale.ingestion.readers.pixels import COLOR, PLANE, axis_named, is_sc
 from ntsdr_scale.ingestion.readers.resampling import CUTTING_MODES, as_levels
 from ntsdr_scale.ingestion.summary import IngestSummary, size_text
 from ntsdr_scale.ingestion.writer import Mode, describe_modes
-from ntsdr_scale.sources.axes import is_image
+from ntsdr_scale.sources.coordinates import is_image
 from ntsdr_scale.storage.output import MARK, StrPath
 
 # What decides a sample's values, and what its label and group. Neither holds a path.

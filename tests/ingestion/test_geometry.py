@@ -198,6 +198,14 @@ def test_a_new_image_is_stretched_like_the_earlier_ones_and_held_against_their_r
     assert_array_equal(Stored("far.png", like="s.zarr", resize_mode="crop").X, [widest])
 
 
+def test_one_panorama_among_photographs_of_all_shapes_is_no_mismatch():
+    sizes = {"in/1.png": (16, 8), "in/2.png": (8, 16), "new/1.png": (12, 8), "new/2.png": (8, 24)}
+    save_images(sizes, [noise(*size) for size in sizes.values()])
+    Stored("in", "s.zarr", resize=8)
+    assert not Stored("new", like="s.zarr").summary.notes
+    assert Stored("new/2.png", like="s.zarr").summary.doubts
+
+
 @pytest.mark.parametrize("orientation", [1, 6])
 def test_a_jpeg_is_decoded_at_reduced_size_except_for_an_earlier_store(orientation):
     exif = Image.Exif()

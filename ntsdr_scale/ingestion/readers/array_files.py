@@ -24,7 +24,7 @@ from ntsdr_scale.ingestion.formats import extension, idx_labels_name, reader_of
 from ntsdr_scale.ingestion.readers.containers import Variable, container_part, in_memory, slabs, unpacked
 from ntsdr_scale.ingestion.readers.part import READING_VERSION, Part, ReadOptions
 from ntsdr_scale.ingestion.writer import Mode
-from ntsdr_scale.sources.axes import coordinate_axis
+from ntsdr_scale.sources.coordinates import coordinate_axis
 from ntsdr_scale.storage.packing import Packing
 
 if TYPE_CHECKING:
