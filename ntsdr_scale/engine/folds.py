@@ -175,15 +175,16 @@ class FoldModel:
 
     def transform(self, batch: Batch) -> Array:
         """Return the predictors."""
-        return self._centered(self.readout.predictors(batch.X), batch)
+        return self.centered(self.readout.predictors(batch.X), batch)
 
     def predict(self, batch: Batch) -> Array:
         """Return the classes' log probabilities, or the targets' estimates."""
         assert self.prediction is not None
         terms = self.readout.feature_map.terms(batch.X)
-        return self.prediction.from_predictors(self._centered(self.readout(terms), batch), terms)
+        return self.prediction.from_predictors(self.centered(self.readout(terms), batch), terms)
 
-    def _centered(self, predictors: Array, batch: Batch) -> Array:
+    def centered(self, predictors: Array, batch: Batch) -> Array:
+        """Subtract the means of the batch's groups, if this model centres them."""
         if self.group_sums is None or batch.groups is None:
             return predictors
         return predictors - self.group_sums.means(batch.groups)

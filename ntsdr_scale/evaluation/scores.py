@@ -7,7 +7,7 @@ those are kept: all of them up to a bound, and beyond it a weighted random sampl
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -112,6 +112,8 @@ class MetricAccumulator:
         The independent units, where there are no groups. By default each sample is independent.
     """
 
+    main_metric: ClassVar[str]
+
     def __init__(self, data: Collection, targets: Targets, classes: Array | None, units: Array | None = None):
         self._data = data
         self._sums: Parts = {}
@@ -189,6 +191,10 @@ class MetricAccumulator:
         columns = {"n_samples": self._sums["sizes"].values[:, 0].astype(int), **self._by_unit()}
         return pd.DataFrame(columns, pd.Index(self.groups.names[self._unit_keys], name="group"))
 
+    def main_score(self) -> tuple[Estimate, Array]:
+        """Return the ``main_metric``, and the units' influences on it, from which two models are compared."""
+        raise NotImplementedError
+
     def by_class(self) -> pd.DataFrame:
         """Return a row for each class; none for numbers."""
         return pd.DataFrame()
@@ -241,6 +247,8 @@ class _ClassCells(NamedTuple):
 class ClassificationMetrics(MetricAccumulator):
     """A label that the model does not know counts as wrong."""
 
+    main_metric = "accuracy"
+
     @property
     def confusion(self) -> Array:
         """Counts ``[true, predicted]``. The last row is that of the labels that the model does not know."""
@@ -271,6 +279,19 @@ class ClassificationMetrics(MetricAccumulator):
         table = pd.DataFrame({name: each[:-1] for name, each in columns.items()}, pd.Index(self.names, name="class"))
         return table.assign(**self._ranked.by_class())
 
+    def main_score(self) -> tuple[Estimate, Array]:
+        cells, weights = self._cells(), self._unit_weights
+        total = weights.sum()
+        accuracy = cells.right.sum() / total
+        influences = (np.bincount(cells.units, cells.right, len(weights)) - accuracy * weights) / total
+        chance = np.bincount(cells.classes, cells.true).max() / total
+        return Estimate(accuracy, *self._interval(accuracy, influences, self._n_effective), chance), influences
+
+    @property
+    def _n_effective(self) -> float:
+        """Kish's effective number of samples."""
+        return float(self._unit_weights.sum() ** 2 / self._sums["sizes"].values[:, 2].sum())
+
     @cached_property
     def _ranked(self) -> RankedClasses:
         return RankedClasses(self._ranked_entries(), len(self.names))
@@ -289,7 +310,7 @@ class ClassificationMetrics(MetricAccumulator):
         shares = true[true > 0] / total
         values = metrics.class_scores(np.zeros(len(true), int), true, right, predicted, 1)
         accuracy, balanced, macro_f1, kappa = (float(each[0]) for each in values.values())
-        n = total**2 / self._sums["sizes"].values[:, 2].sum()  # Kish's effective number
+        n = self._n_effective
         n_balanced = len(shares) / np.mean(1 / count[true > 0])  # equal classes of this total size vary as much
 
         def by_unit(terms: Array) -> Array:
@@ -304,10 +325,10 @@ class ClassificationMetrics(MetricAccumulator):
             rates = ratio(all_hits, all_tries)[cells.classes]
             return by_unit(ratio(hits - rates * tries, all_tries[cells.classes])) / np.count_nonzero(all_tries)
 
-        on_accuracy = (by_unit(cells.right) - accuracy * weights) / total
+        main, on_accuracy = self.main_score()
         on_f1 = surplus(2 * cells.right, cells.true + cells.predicted)
         found = {
-            "accuracy": estimate(accuracy, on_accuracy, n, shares.max()),
+            "accuracy": main,
             "balanced_accuracy": estimate(balanced, surplus(cells.right, cells.true), n_balanced, 1 / len(shares)),
             "macro_f1": estimate(macro_f1, on_f1, n, 1 / len(shares)),
         }
@@ -356,6 +377,19 @@ class ClassificationMetrics(MetricAccumulator):
 class RegressionMetrics(MetricAccumulator):
     """With several targets, each score is the mean of the targets' own. Chance is always predicting the mean."""
 
+    main_metric = "r2"
+
+    def main_score(self) -> tuple[Estimate, Array]:
+        sums = self._sums["terms"].values
+        r2 = float(metrics.regression_scores(sums.sum(axis=0), self.scorer.scales)["r2"])
+        count, y, yy, squared = np.moveaxis(sums[:, [0, 1, 2, 6]], 1, 0)
+        mean = y.sum(axis=0) / count.sum(axis=0)
+        spread = yy - 2 * mean * y + mean**2 * count
+        total = spread.sum(axis=0)
+        influences = ratio(ratio(squared.sum(axis=0), total) * spread - squared, total).mean(axis=1)
+        least, most = metrics.error_interval(1 - r2, influences)
+        return Estimate(r2, 1 - most, 1 - least, 0.0), influences
+
     def _estimates(self) -> dict[str, Estimate]:
         sums, scales = self._sums["terms"].values, self.scorer.scales
         totals = sums.sum(axis=0)
@@ -364,9 +398,7 @@ class RegressionMetrics(MetricAccumulator):
         y_mean, estimate_mean, mse, mae = (each.sum(axis=0) for each in (y, estimate, squared, absolute))
         spread = yy - 2 * y_mean * y + y_mean**2 * count
         variance = spread.sum(axis=0)
-        unexplained = ratio(squared - ratio(mse, variance) * spread, variance)
-        least, most = metrics.error_interval(1 - scores["r2"], unexplained.mean(axis=1))
-        found = {"r2": Estimate(scores["r2"], 1 - most, 1 - least, 0.0)}
+        found = {"r2": self.main_score()[0]}
 
         largest = scales.max()
         guessing = {"rmse": np.sqrt(yy.sum(axis=0)), "mae": self._sums["deviations"].values[0] / totals[0]}

@@ -208,7 +208,7 @@ class CrossValidation:
 
     def within_groups(self, data: Collection, folds: int | ArrayLike) -> Evaluation:
         """Cross-validate each group by itself, with one group's samples in memory at a time."""
-        targets = Targets.read(data, has_classes(data, self._options(data).response))
+        targets = Targets.read(data, has_classes(data, self.options(data).response))
         groups = targets.groups
         if groups is None:
             if targets.is_one_group:
@@ -263,7 +263,7 @@ class CrossValidation:
         self, data: Collection, folds: int | ArrayLike, classes: Array | None = None, **overrides: Any
     ) -> PreparedFolds:
         """Check the responses, read the pilot and assign the folds. ``classes`` may name more than ``data`` has."""
-        options = self._options(data, **overrides)
+        options = self.options(data, **overrides)
         check_enough(data, options)
         scheduler = Scheduler()
         scan = scan_response(data, has_classes(data, options.response), scheduler.reduce_column)
@@ -281,7 +281,8 @@ class CrossValidation:
         cross = CrossFit(data, split, classes, options.memory_limit, options.verbose, scheduler)
         return PreparedFolds(cross, options, maps, splitter)
 
-    def _options(self, data: Collection, **overrides: Any) -> Options:
+    def options(self, data: Collection, **overrides: Any) -> Options:
+        """Return the estimator's checked parameters for ``data``, with some replaced."""
         return parse_options(self.model.reducer_params() | overrides, self.model.form, data.shape, data.modes)
 
     def _score(

@@ -23,7 +23,7 @@ from ntsdr_scale.estimators.reducers import Reducer
 from ntsdr_scale.exceptions import EvaluationWarning
 from ntsdr_scale.sources.collection import Collection, as_collection
 from ntsdr_scale.sources.scan import has_classes, scan_response
-from ntsdr_scale.study.metrics import canonical_correlations, distance_correlation
+from ntsdr_scale.study.metrics import distance_correlation, smallest_canonical_correlation
 from ntsdr_scale.tuning.memory import TooLargeError
 from ntsdr_scale.tuning.options import Options, parse_options
 from ntsdr_scale.tuning.pilot import Pilot, pilot_size, read_pilot
@@ -321,11 +321,8 @@ def _seconds_to_fit(model: Predictor, train: Collection) -> float:
 
 
 def _agreement(predictors: Array, exact: Array) -> dict[str, float]:
-    cosines = canonical_correlations(predictors, exact)
-    # A direction that the landmarks lack altogether has no canonical pair.
-    smallest = cosines[-1] if len(cosines) == len(canonical_correlations(exact, exact)) else 0.0
     return {
-        "canonical_correlation": smallest if len(exact) > exact.shape[1] + 1 else np.nan,
+        "canonical_correlation": smallest_canonical_correlation(predictors, exact),
         "distance_correlation": distance_correlation(predictors, exact),
     }
 

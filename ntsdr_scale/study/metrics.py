@@ -77,6 +77,17 @@ def canonical_correlations(a: ArrayLike, b: ArrayLike) -> Array:
     return np.minimum(np.linalg.svd(first.T @ second, compute_uv=False), 1.0)
 
 
+def smallest_canonical_correlation(predictors: Array, reference: Array) -> float:
+    """Return how well ``predictors`` (n, k) span the ``reference`` (n, d); NaN if n is too small to tell.
+
+    A direction that they lack altogether has no canonical pair, and gives 0.
+    """
+    if len(reference) <= reference.shape[1] + 1:
+        return np.nan
+    cosines = canonical_correlations(predictors, reference)
+    return float(cosines[-1]) if len(cosines) == len(canonical_correlations(reference, reference)) else 0.0
+
+
 def _centered_pair(a: ArrayLike, b: ArrayLike) -> tuple[Array, Array]:
     first = _centered(a, "a")
     second = _centered(b, "b")
