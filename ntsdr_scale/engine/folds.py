@@ -193,13 +193,14 @@ class FoldModel:
 def by_fold(functions: dict[int, Callable[[Batch], Array]], width: int, batch: Batch) -> Array:
     """Return (n, width) results, each from the function of its row's fold; NaN where there is none, or no weight."""
     found = np.full((len(batch), width), np.nan)
-    for fold, rows in _fold_rows(batch):
+    for fold, rows in fold_rows(batch):
         if fold in functions:
             found[rows] = functions[fold](batch.take(rows))
     return found
 
 
-def _fold_rows(batch: Batch) -> Iterator[tuple[int, Array]]:
+def fold_rows(batch: Batch) -> Iterator[tuple[int, Array]]:
+    """Yield each fold of a batch, with the positions of its rows that have a weight."""
     assert batch.folds is not None
     has_weight = True if batch.weights is None else batch.weights > 0
     for fold in np.unique(batch.folds).tolist():
@@ -314,16 +315,19 @@ class CrossFit:
 
     def _sum(self, blanks: dict[int, Model]) -> Iterator[tuple[int, Model]]:
         """Make one pass for these folds, or one for each half of them if their sums are too large together."""
-        first, count = next(iter(blanks.values())), len(blanks)
-        common = {"summation": first.recipe.summation, "adjustment": first.recipe.adjustment}
-        recipes = {fold: replace(blank.recipe, **common) for fold, blank in blanks.items()}
+        first = next(iter(blanks.values()))
+        count = len(blanks)
+        recipes = {
+            fold: replace(blank.recipe, summation=first.recipe.summation, adjustment=first.recipe.adjustment)
+            for fold, blank in blanks.items()
+        }
         sums = FoldSums(recipes, self.classes, self.split.purged, shared=False)
+        n_sums, n_responses = count, 1
         if count > 1 and (sums.has_one_response or forms_core(first)):
             sums = replace(sums, shared=True)
-        n_sums = (
-            count + sums.shared * (count < self.split.n_folds) + sums.shared * len(self.split.purged.keys() & blanks)
-        )
-        summing = self.summing(first, n_sums, count, count if sums.shared and not sums.has_one_response else 1)
+            n_sums += (count < self.split.n_folds) + count * bool(self.split.purged)
+            n_responses = 1 if sums.has_one_response else count
+        summing = self.summing(first, n_sums, count, n_responses)
         if count > 1 and (count > MAX_SHARED_FOLDS or not self.has_room_for(summing.job)):
             for half in np.array_split(list(blanks), 2):
                 yield from self._sum({fold: blanks[fold] for fold in half.tolist()})
@@ -342,7 +346,7 @@ def forms_core(model: Model) -> bool:
 
 def _group_sums(models: dict[int, FoldModel], batch: Batch) -> Parts:
     assert batch.groups is not None
-    rows_by_fold = ((fold, rows) for fold, rows in _fold_rows(batch) if fold in models)
+    rows_by_fold = ((fold, rows) for fold, rows in fold_rows(batch) if fold in models)
     return {
         fold: GroupSums.of(models[fold].transform(batch.take(rows)), batch.groups[rows]) for fold, rows in rows_by_fold
     }

@@ -208,7 +208,8 @@ def _link_near(sketches: Array) -> Array | None:
                 links.append(np.stack([leaf[linked], partners[linked]]))
         if not links:
             return None
-    return _components(*np.concatenate(links, axis=1), len(sketches))
+    first, second = np.concatenate(links, axis=1)
+    return _components(first, second, len(sketches))
 
 
 def _leaves(points: Array, rows: Array, random: np.random.Generator) -> Iterator[Array]:

@@ -15,7 +15,7 @@ from sklearn.base import clone
 
 from ntsdr_scale.arrays import Array, spread_slice
 from ntsdr_scale.decompositions import plain_params
-from ntsdr_scale.engine.folds import CrossFit, FoldModel, forms_core
+from ntsdr_scale.engine.folds import FoldModel, fold_rows, forms_core
 from ntsdr_scale.engine.passes import Parts
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
 from ntsdr_scale.estimators.reducers import Seed
@@ -350,7 +350,7 @@ def _select(sums: Moments, positions: Array) -> Moments:
 
 def _score_family(prepared: PreparedFolds, family: list[FoldModel]) -> Iterator[tuple[MetricAccumulator, Array]]:
     """Score models that share their terms in one pass, and yield each one's sums and some of its predictors."""
-    cross: CrossFit = prepared.cross
+    cross = prepared.cross
     family = [centered_models(cross, {0: model})[0] for model in family]
     targets = prepared.splitter.targets
     accumulators = [metric_accumulator(cross.data, cross.classes, targets, cross.split.units) for _ in family]
@@ -363,10 +363,10 @@ def _score_family(prepared: PreparedFolds, family: list[FoldModel]) -> Iterator[
 
 
 def _score(family: list[FoldModel], scorer: BatchScorer, share: float, batch: Batch) -> Parts:
-    is_tested = (batch.folds == 0) & (True if batch.weights is None else batch.weights > 0)
-    if not is_tested.any():
+    rows = dict(fold_rows(batch)).get(0)
+    if rows is None:
         return {}
-    batch = batch.take(np.flatnonzero(is_tested))
+    batch = batch.take(rows)
     terms = family[-1].readout.feature_map.terms(batch.X)
     is_kept = splitmix64(batch.rows) <= share * 2.0**64
     sums: Parts = {}

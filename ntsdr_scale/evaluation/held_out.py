@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from ntsdr_scale.arrays import Array
@@ -33,6 +34,7 @@ SCORED_ROWS = 12_500
 SCORED_BYTES = 2**27
 STEADY_SAMPLES = 200  # fewer give a rough score
 STEADY_GROUPS = 20
+RARELY_PREDICTED = 0.5  # of a class's true share
 TIME_BLOCKS = 10  # of a test recording, as the independent units of an interval
 SAME_SKETCH = 1e-5  # a distance that rounding to single precision explains
 
@@ -100,7 +102,7 @@ def score_model(
     training = TrainingSketches.of(fitted)
     with reusing_features(fitted.recipe.feature_map):
         models = centered_models(cross, {0: FoldModel.of(0, fitted, predictor_of(model))})
-        predict = partial(by_fold, {0: models[0].predict}, len(everything.names) or len(targets.scales))
+        predict = partial(by_fold, {0: models[0].predict}, everything.width)
         scoring = replace(
             scoring_pass(cross, models, everything, everything.units), value_range=fitted.origin.value_range
         )
@@ -206,7 +208,11 @@ def held_out_score(model: Predictor, data: Collection, folds: int | None) -> dic
     except ValueError as error:
         return {"scores": {}, "note": str(error)}
     folds, tested, n_tested_groups = result.n_folds, result.n_samples, len(result.by_group)
-    found = {"folds": folds, "n_train": len(part) - tested // folds, "n_test": tested}
+    found: dict[str, Any] = {"folds": folds, "n_train": len(part) - tested // folds, "n_test": tested}
+    if len(by_class := result.by_class):
+        shares = pd.DataFrame({"true": by_class["n_samples"] / tested, "predicted": by_class["chance"]})
+        rare = shares[shares["predicted"] < RARELY_PREDICTED * shares["true"]]
+        found["rarely_predicted"] = dict(zip(rare.index, rare.to_numpy().tolist(), strict=True))
     fits = "a second fit" if folds == 1 else f"{folds} more fits"
     unseen = counted(tested, "sample") + (f" in {counted(n_tested_groups, 'whole group')}" if n_tested_groups else "")
     note = (

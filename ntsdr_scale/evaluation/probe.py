@@ -94,7 +94,9 @@ class Probe:
         fits = {}
         for fold in folds:
             left_out = [parts.pop((kind, fold)) for kind in ("fold", "purged") if (kind, fold) in parts]
-            sums = [total - sum(each[name] for each in left_out) for name, total in zip(names, totals, strict=True)]
+            sums: list[Any] = [
+                total - sum(each[name] for each in left_out) for name, total in zip(names, totals, strict=True)
+            ]
             has_samples = sums[0][0, 0] > 0.5
             fits[fold] = (fit_ridges(*sums) if has_samples else np.zeros_like(sums[1])).astype(self.axes.dtype)
         return fits

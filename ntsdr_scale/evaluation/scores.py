@@ -125,7 +125,7 @@ class MetricAccumulator:
         mixed = targets.share_in_mixed_groups()
         self.response_belongs_to_groups = mixed == 0
         self.scores_within_groups = mixed > 0.5
-        width = len(self.names) or len(targets.scales)
+        self.width = width = len(self.names) or len(targets.scales)  # of a prediction
         n_groups = len(self.groups or ())
         self.pooling_too_large = self.response_belongs_to_groups and n_groups * width > MAX_POOLED
         pools = self.response_belongs_to_groups and not self.pooling_too_large
@@ -140,7 +140,8 @@ class MetricAccumulator:
     @property
     def cost(self) -> SumCost:
         """What scoring adds to a pass."""
-        n, width = len(self._data), len(self.names) or len(self.scorer.scales)
+        n = len(self._data)
+        width = self.width
         n_units = len(self.groups or ()) or UNITS_WITHOUT_GROUPS
         cells = 40 * min(n_units * width, 2 * n) + 16 * min(width**2, n) if self.names else 72 * n_units * width
         held = cells + 8 * n_units * width * self.scorer.pools + ENTRY.itemsize * min(MAX_RANKED, n * width)
@@ -238,7 +239,7 @@ class _ClassCells(NamedTuple):
 
     units: Array
     classes: Array
-    count: Array
+    n_samples: Array
     true: Array
     right: Array
     predicted: Array
@@ -263,10 +264,10 @@ class ClassificationMetrics(MetricAccumulator):
         count, true, right, predicted = self._class_totals(cells)
         recalls = ratio(right, true)
         influences = ratio(cells.right - recalls[cells.classes] * cells.true, true[cells.classes])
-        members = np.flatnonzero(cells.count)
+        members = np.flatnonzero(cells.n_samples)
         members = members[np.argsort(cells.classes[members], kind="stable")]
-        members = np.split(members, np.cumsum(np.bincount(cells.classes[members], minlength=len(true)))[:-1])
-        bounds = np.array([self._interval(recalls[at], influences[own], count[at]) for at, own in enumerate(members)])
+        by_class = np.split(members, np.cumsum(np.bincount(cells.classes[members], minlength=len(true)))[:-1])
+        bounds = np.array([self._interval(recalls[at], influences[own], count[at]) for at, own in enumerate(by_class)])
         columns = {
             "n_samples": count.astype(int),
             "recall": recalls,
@@ -298,7 +299,7 @@ class ClassificationMetrics(MetricAccumulator):
 
     def _cells(self) -> _ClassCells:
         units, classes = np.divmod(self._sums["cells"].keys, len(self.names) + 1)
-        return _ClassCells(np.searchsorted(self._unit_keys, units), classes, *self._sums["cells"].values.T)
+        return _ClassCells(self._unit_keys.searchsorted(units), classes, *self._sums["cells"].values.T)
 
     def _class_totals(self, cells: _ClassCells) -> Array:
         return np.array([np.bincount(cells.classes, each, len(self.names) + 1) for each in cells[2:]])
@@ -335,12 +336,13 @@ class ClassificationMetrics(MetricAccumulator):
         if (expected := true @ predicted / total**2) < 1:
             agreeing = by_unit(cells.true * predicted[cells.classes] + cells.predicted * true[cells.classes])
             on_expected = agreeing / total**2 - 2 * expected * weights / total
-            bounds = np.array(self._interval(accuracy, on_accuracy - (1 - kappa) * on_expected, n))
-            found["kappa"] = Estimate(kappa, *np.maximum((bounds - expected) / (1 - expected), -1), 0.0)
+            bounds = self._interval(accuracy, on_accuracy - (1 - kappa) * on_expected, n)
+            low, high = np.maximum((np.array(bounds) - expected) / (1 - expected), -1)
+            found["kappa"] = Estimate(kappa, low, high, 0.0)
         losses, in_top = self._sums["losses"].values.T
         log_loss = losses.sum() / total
-        bounds = np.array(metrics.error_interval(log_loss, (losses - log_loss * weights) / total))
-        found["log_loss"] = Estimate(log_loss, *np.minimum(bounds, MAX_LOG_LOSS), float(-shares @ np.log(shares)))
+        low, high = np.minimum(metrics.error_interval(log_loss, (losses - log_loss * weights) / total), MAX_LOG_LOSS)
+        found["log_loss"] = Estimate(log_loss, low, high, float(-shares @ np.log(shares)))
         if len(self.names) >= metrics.MIN_CLASSES_FOR_TOP_K:
             top = in_top.sum() / total
             chance = np.sort(shares)[-metrics.TOP_K :].sum()
@@ -368,7 +370,7 @@ class ClassificationMetrics(MetricAccumulator):
     def _group_means(self) -> tuple[Array, Array]:
         cells = self._cells()
         means = self._sums["pooled"].values / self._unit_weights[:, None]
-        return cells.classes[cells.count > 0], pool_groups(means, classes=True)
+        return cells.classes[cells.n_samples > 0], pool_groups(means, classes=True)
 
     def _interval(self, share: float, influences: Array, count: float) -> tuple[float, float]:
         return metrics.share_interval(share, influences, count, whole_units=self.response_belongs_to_groups)

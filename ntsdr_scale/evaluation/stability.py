@@ -146,7 +146,7 @@ def _by_part(recipe: Recipe, classes: Array | None, batch: Batch) -> dict[int, S
 
 
 def _agreement(values: list[Array]) -> Array:
-    """Return (k, 3) quantiles of the cosines between halves. ``values`` (n, k) are the model's, then pairs of halves."""
+    """Return (k, 3) quantiles of the halves' cosines. ``values`` (n, k) are the model's, then pairs of halves."""
     whole, *halves = (each / np.maximum(np.linalg.norm(each, axis=0), 1e-300) for each in values)
     matched = []
     for half in halves:

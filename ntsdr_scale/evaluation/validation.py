@@ -27,7 +27,7 @@ from ntsdr_scale.estimators.reducers import Seed, StretchedNTSDR
 from ntsdr_scale.evaluation.permutations import NullScores, PermutationTest
 from ntsdr_scale.evaluation.result import Evaluation, OutOfFold
 from ntsdr_scale.evaluation.scores import BatchScorer, MetricAccumulator, metric_accumulator
-from ntsdr_scale.evaluation.wording import label_texts, listed
+from ntsdr_scale.evaluation.wording import listed
 from ntsdr_scale.exceptions import EvaluationWarning
 from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.batch import Batch
@@ -173,6 +173,8 @@ class _FoldResults:
     blocks: Callable[[], Iterable[tuple[slice, Array]]]
     params: pd.DataFrame
     null: NullScores
+    notes: tuple[str, ...]
+    n_copies: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,8 +194,6 @@ class CrossValidation:
         accumulator = metric_accumulator(data, cross.classes, splitter.targets, split.units)
         found = self._score(prepared, folds, accumulator, accumulator.units, max_folds)
         notes = list(split.notes)
-        if split.n_leaks:
-            warnings.warn(notes[0], EvaluationWarning, stacklevel=3)
         if not self.prevent_leaks and groups is None and (timeline := Timeline.read(data)) and timeline.overlaps:
             notes.append("Epochs that overlap were not kept together, so the scores may be far too high.")
         return Evaluation(
@@ -221,9 +221,10 @@ class CrossValidation:
         is_count = isinstance(folds, Integral) and int(folds) >= 2
         own_folds = None if is_count else Splitter(targets).split(folds, self.seed).folds
         accumulator = metric_accumulator(data, targets.labels, targets)
-        predictions = np.full((len(data), len(accumulator.names) or len(targets.scales)), np.nan)
+        predictions = np.full((len(data), accumulator.width), np.nan)
         assigned = np.full(len(data), -1)
-        results, failures, notes, n_copies = {}, {}, {}, 0
+        results: dict[Any, _FoldResults] = {}
+        failures: dict[Any, ValueError] = {}
         members = np.split(np.argsort(groups.codes, kind="stable"), np.cumsum(np.bincount(groups.codes))[:-1])
         for name, rows in zip(groups.names.tolist(), members, strict=True):
             part = replace(take_rows(data, rows), groups=None)
@@ -234,28 +235,17 @@ class CrossValidation:
             except ValueError as error:
                 failures[name] = error
                 continue
-            if prepared.cross.split.n_leaks:
-                warnings.warn(f"Group {name}: {prepared.cross.split.notes[0]}", EvaluationWarning, stacklevel=3)
             assigned[rows] = found.folds if own_folds is None else part_folds
             predictions[rows] = np.concatenate([block for _, block in found.blocks()])
-            results[name] = len(rows), found.params, found.null.samples
-            n_copies += prepared.splitter.n_copies
-            for note in filter(None, [*prepared.cross.split.notes, found.null.note]):
-                notes.setdefault("".join(filter(str.isalpha, note)), f"In group {name}, for example: {note}")
-        if not results:
-            raise ValueError(f"No group can be cross-validated by itself: {next(iter(failures.values()))}")
-        if failures:
-            first = next(iter(failures.values()))
-            notes["failures"] = f"These groups were left out: {listed(label_texts(list(failures)), 5)}. {first}"
-            warnings.warn(notes["failures"], EvaluationWarning, stacklevel=3)
-        sizes, params, nulls = zip(*results.values(), strict=True)
+            results[name] = replace(found, blocks=list)  # lets go of the group's samples
+        notes = _notes_within_groups(results, failures)
         return Evaluation(
             accumulator,
             OutOfFold(data, assigned, targets.labels, [(slice(0, len(data)), predictions)].copy),
-            pd.concat(params, keys=list(results), names=["group"]),
-            NullScores(_mean_over_groups(nulls, sizes), {}),
-            ["Each group has its own models, fitted on its own samples.", *notes.values()],
-            n_copies if self.prevent_leaks else None,
+            pd.concat({name: each.params for name, each in results.items()}, names=["group"]),
+            NullScores(_mean_over_groups(results.values()), {}),
+            notes,
+            sum(each.n_copies for each in results.values()) if self.prevent_leaks else None,
             groups_held_out=False,
         )
 
@@ -295,6 +285,8 @@ class CrossValidation:
     ) -> _FoldResults:
         """Fit the folds, test by permutation, and add the out-of-fold predictions to the ``accumulator``."""
         cross, options = prepared.cross, prepared.options
+        if cross.split.n_leaks:
+            warnings.warn(cross.split.notes[0], EvaluationWarning, stacklevel=4)
         blanks = cross.design(range(cross.split.n_folds)[:max_folds], options, prepared.maps)
         params = [
             {"decomposition": each.decomposition, **plain_params(each.map_settings.params())}
@@ -303,7 +295,7 @@ class CrossValidation:
         table = pd.DataFrame(params, pd.Index(list(blanks), name="fold"))
         predictor = predictor_of(self.model)
         models = centered_models(cross, {fold: FoldModel.of(fold, each, predictor) for fold, each in cross.fit(blanks)})
-        width = len(accumulator.names) or len(accumulator.scorer.scales)
+        width = accumulator.width
         predict = partial(by_fold, {fold: model.predict for fold, model in models.items()}, width)
         keeps = len(cross.data) * width <= KEPT_VALUES
         sums = scoring_pass(cross, models, accumulator, units).reduce(
@@ -319,7 +311,7 @@ class CrossValidation:
             test = PermutationTest(probing, options, prepared.maps, prepared.splitter, accumulator.scorer.pools)
             null = test.null_scores(self.permutations, self.seed)
         accumulator.add(sums)
-        return _FoldResults(cross.split.folds, blocks, table, null)
+        return _FoldResults(cross.split.folds, blocks, table, null, cross.split.notes, prepared.splitter.n_copies)
 
     def _probe_options(self, data: Collection) -> Options:
         """Return options for the permutation test of a solver that forms no core: the default solver's."""
@@ -350,15 +342,30 @@ def _score(predict: Callable[[Batch], Array], scorer: BatchScorer, keeps: bool, 
     )
 
 
-def _mean_over_groups(nulls: Iterable[dict[str, Array]], sizes: Iterable[int]) -> dict[str, Array]:
+def _notes_within_groups(results: dict[Any, _FoldResults], failures: dict[Any, ValueError]) -> list[str]:
+    """Return the notes of the group that has most, and warn of the groups that could not be cross-validated."""
+    reason = next(iter(failures.values()), None)
+    if not results:
+        raise ValueError(f"No group can be cross-validated by itself: {reason}")
+    by_group = {name: [*each.notes, *filter(None, [each.null.note])] for name, each in results.items()}
+    example = max(by_group, key=lambda name: len(by_group[name]))
+    notes = ["Each group has its own models, fitted on its own samples."]
+    notes += [f"In group {example}, for example: {note}" for note in by_group[example]]
+    if failures:
+        notes.append(f"These groups were left out: {listed(failures, 5)}. {reason}")
+        warnings.warn(notes[-1], EvaluationWarning, stacklevel=4)
+    return notes
+
+
+def _mean_over_groups(results: Iterable[_FoldResults]) -> dict[str, Array]:
     """Average the groups' scores of each labelling, by their sizes."""
     by_name: dict[str, list[tuple[Array, int]]] = {}
-    for null, size in zip(nulls, sizes, strict=True):
-        for name, scores in null.items():
-            by_name.setdefault(name, []).append((scores, size))
+    for each in results:
+        for name, scores in each.null.samples.items():
+            by_name.setdefault(name, []).append((scores, len(each.folds)))
     found = {}
     for name, pairs in by_name.items():
         n_probes = min(len(scores) for scores, _ in pairs)
         stacked = np.ma.masked_invalid([scores[:n_probes] for scores, _ in pairs])
-        found[name] = np.ma.average(stacked, axis=0, weights=[size for _, size in pairs]).filled(np.nan)
+        found[name] = np.ma.filled(np.ma.average(stacked, axis=0, weights=[size for _, size in pairs]), np.nan)
     return found | {f"{name}_within_groups": found[name] for name in ("auc", "pearson") if name in found}

@@ -229,7 +229,8 @@ def _configured(model: Predictor, **settings: object) -> Predictor:
 
 def _part(pool: Pilot, rows: Array) -> Collection:
     columns = pool.samples, pool.y, pool.groups, pool.weights
-    return as_collection(*(None if column is None else column[np.sort(rows)] for column in columns))
+    X, y, groups, weights = (None if column is None else column[np.sort(rows)] for column in columns)
+    return as_collection(X, y, groups, weights)
 
 
 def _stratified_order(strata: Array, random: np.random.Generator) -> Array:
