@@ -158,7 +158,7 @@ def test_without_a_rate_the_error_asks_for_one(ending, options):
         (FRAME.to_csv(index=False) + "1,2,3,4,5\n", {}, "line 1002 has 5 cells"),
         (FRAME.to_csv(index=False), {"event_column": "Cz"}, "Cz holds a signal"),
         (FRAME.to_csv(index=False), {"event_column": "cue"}, "no column or variable cue.*Fp1, Cz, Oz"),
-        (FRAME.to_csv(index=False).replace("Oz\n", "Oz\n#DIV/0!,1,2\n"), {}, "#DIV/0!' .value 1 of column Fp1"),
+        (FRAME.to_csv(index=False).replace("Oz\n", "Oz\n#DIV/0!,1.5,2.5\n"), {}, "#DIV/0!' .value 1 of column Fp1"),
         ("file,label\na,b\n", {}, "no column of numbers"),
     ],
     ids=["typo", "ragged", "signal", "absent", "first row", "labels"],
