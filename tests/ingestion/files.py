@@ -25,9 +25,6 @@ def save_images(names, values=None):
     return values
 
 
-save_pictures = save_images  # TEMPORARY
-
-
 def as_first_version(store, modes=None):
     """Take from a store's attributes what releases 0.1 and 0.2 did not record."""
     attributes = zarr.open_group(store, mode="r+").attrs

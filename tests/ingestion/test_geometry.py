@@ -198,6 +198,18 @@ def test_a_new_image_is_stretched_like_the_earlier_ones_and_held_against_their_r
     assert_array_equal(Stored("far.png", like="s.zarr", resize_mode="crop").X, [widest])
 
 
+def test_a_model_warns_of_a_store_of_distorted_images():
+    save_images([f"in/{n % 2}/{n}.png" for n in range(12)], noise(12, 8, 8))
+    save_images(["new.png"], noise(1, 8, 12))
+    Stored("in", "s.zarr"), Stored("new.png", "stretched.zarr", resize=8)
+    model = fitted("s.zarr")
+    with pytest.warns(DataMismatchWarning, match=r"aspect ratio .* 1\.5, .* from 1,"):
+        model.transform("stretched.zarr")
+    Stored("new.png", "cropped.zarr", resize=8, resize_mode="crop")
+    with warnings.catch_warnings(action="error"):
+        model.transform("cropped.zarr")
+
+
 def test_one_panorama_among_photographs_of_all_shapes_is_no_mismatch():
     sizes = {"in/1.png": (16, 8), "in/2.png": (8, 16), "new/1.png": (12, 8), "new/2.png": (8, 24)}
     save_images(sizes, [noise(*size) for size in sizes.values()])
