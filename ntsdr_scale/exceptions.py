@@ -1,5 +1,15 @@
 """The classes of this package's warnings, for use with ``warnings.filterwarnings``."""
 
+__all__ = [
+    "DataMismatchWarning",
+    "DuplicateWarning",
+    "EvaluationWarning",
+    "FitWarning",
+    "NTSDRWarning",
+    "OutlierWarning",
+    "ReadingWarning",
+]
+
 
 class NTSDRWarning(UserWarning):
     """Base class of every warning that this package gives.

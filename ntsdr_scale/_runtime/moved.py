@@ -14,7 +14,8 @@ MOVED = {
         for name in ("baselines", "comparison", "metrics", "simulation")
     },
     **{f"analysis.{name}": "analysis" for name in ("demo", "description", "export", "training", "plots", "study")},
-    **{f"analysis.evaluation{name}": "analysis" for name in ("", ".result", ".validation")},
+    **{f"analysis.evaluation{name}": "analysis" for name in ("", ".validation")},
+    "analysis.evaluation.result": "evaluation.result",
     **{f"analysis.report{name}": "analysis" for name in ("", ".plots")},
     "cluster": "_runtime.cluster",
     "engine.collection": "sources.collection",
@@ -23,7 +24,7 @@ MOVED = {
     "estimators.saving": "estimators.loading",
     "features.components": "features.svd.components",
     "features.feature_map": "features.svd.feature_map",
-    "features.preparation": "features.svd.preparation",
+    "features.preparation": "features.svd.components",
     "io": "storage",
     "io.checked": "storage.checked",
     "io.ingest": "ingestion",
@@ -34,7 +35,7 @@ MOVED = {
     "planning.memory": "tuning.memory",
     "planning.plan": "tuning.plan",
     "solvers.refined.moments": "solvers.moments",
-    "workflows.reporting": "analysis",
+    "workflows.tables": "workflows.export",
 }
 RENAMED = {"features.feature_map.FeatureMap": "SvdMap", "model.solution.Goal": "SolveSettings"}
 PACKAGE = "ntsdr_scale"

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ntsdr_scale._runtime.internals import output_container
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 Samples = Any  # whatever has samples on its first axis, or names a store of them
 Column = Any  # likewise, with one label or number a sample
 T = TypeVar("T")
+GROUPED_METHODS = "transform", "predict", "predict_proba", "predict_log_proba", "decision_function", "score"
 Finish = Callable[[Array, Terms], Array]
 
 
@@ -215,6 +217,47 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         if lazy is None:
             lazy = not data.X.in_memory and output_container(self) == "default"
         return _result(self._predictors(data), lazy)
+
+    def cross_transform(
+        self,
+        X: Samples,
+        y: Column = None,
+        *,
+        groups: Column = None,
+        folds: Any = 5,
+        sample_weight: Column = None,
+        covariates: Any = None,
+    ) -> Array:
+        """Return the predictors of the training samples, each from a solve without its fold, in this model's axes.
+
+        Unlike those of ``fit_transform``, they are fit for plots and tests. All folds share one pass, and keep this
+        model's feature map and settings.
+
+        Parameters
+        ----------
+        X : samples of shape (n_samples, ...)
+            The training samples.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
+            Their response.
+        groups : array-like of shape (n_samples,), default=None
+            Their groups, each of which stays in one fold.
+        folds : int or array-like of shape (n_samples,), default=5
+            Number of folds, or each sample's fold.
+        sample_weight, covariates
+            As they were given to ``fit``. A store's covariates are found by their names.
+
+        Returns
+        -------
+        predictors : ndarray of shape (n_samples, n_predictors)
+        """
+        from ntsdr_scale.engine.folds import cross_transform  # predicting needs none of it
+
+        data = self.new_samples(X, y, groups=groups)
+        if covariates is None and self.covariate_names_ and set(self.covariate_names_) <= set(data.stored_covariates):
+            covariates = self.covariate_names_
+        data = self.training_samples(data, None, None, sample_weight, covariates)
+        memory_limit, verbose = self._run_options()
+        return cross_transform(self._fitted, data, folds, memory_limit=memory_limit, verbose=verbose)
 
     def transform_to(self, X: Samples, path: StrPath, *, groups: Column = None, overwrite: bool = False) -> None:
         """Write the predictors to a zarr array. The workers write the chunks, and it counts only once it is whole.
@@ -541,6 +584,22 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array([f"{type(self).__name__.lower()}{index}" for index in range(size)], dtype=object)
 
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return which metadata each method asks for. Unless set otherwise, only centring needs new samples' groups.
+
+        Returns
+        -------
+        routing : MetadataRequest
+        """
+        routing = super().get_metadata_routing()
+        centers = self.reducer_params()["center_groups"]
+        alias = routing.fit.requests["groups"] or True
+        for method in GROUPED_METHODS if not centers else ("fit", *GROUPED_METHODS):
+            request = getattr(routing, method)
+            if request.requests.get("groups", False) is None:
+                request.add_request(param="groups", alias=alias if centers else UNUSED)
+        return routing
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
@@ -624,7 +683,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         data = data.in_order_of(model.origin.axes)
         shape = data.shape[1:]
         are_vectors = len(shape) == len(self._input_shape) == 1
-        if are_vectors and (hasattr(X, "columns") or isinstance(X, np.ndarray)):
+        if are_vectors and (_is_data_frame(X) or isinstance(X, np.ndarray)):
             validate_data(self, X, skip_check_array=True, reset=False)
         accepted = [self._input_shape, model.recipe.feature_map.sample_shape]
         if self.reducer_params()["sample_shape"] is not None:
@@ -734,11 +793,15 @@ def _result(mapped: MappedRows[Array], lazy: bool) -> "Array | da.Array":
 
 def _column_names(X: Samples) -> Array | None:
     """Return a data frame's column names, by scikit-learn's rules."""
-    if not hasattr(X, "columns") or isinstance(X, Collection):
+    if not _is_data_frame(X):
         return None
     probe = BaseEstimator()
     validate_data(probe, X, skip_check_array=True)
     return getattr(probe, "feature_names_in_", None)
+
+
+def _is_data_frame(X: Samples) -> bool:
+    return hasattr(X, "columns") and not isinstance(X, Collection)
 
 
 def _is_path(value: object) -> bool:

@@ -38,6 +38,13 @@ def warn_about_fit(model: Model, params: Mapping[str, Any], *, weighted: bool) -
             FitWarning,
             stacklevel=3,
         )
+    if not model.solution.has_signal:
+        warnings.warn(
+            "On held-out samples no predictor does clearly better than none (dimensions_), so one was kept, and it may "
+            "be noise. Try more samples or another decomposition, or give n_components.",
+            FitWarning,
+            stacklevel=3,
+        )
     spectrum = model.solution.spectrum
     constant = np.flatnonzero((spectrum <= 0) | (model.solution.readout.gain == 0))
     is_known = statistics.classes is not None and model.solve_settings.form == "stretched"  # it has its own warning

@@ -15,6 +15,7 @@ from ntsdr_scale.features.protocol import AxisNames, FeatureMap
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.solving import solver_inputs
 from ntsdr_scale.sample_spec import SampleSpec
+from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.solution import Solution
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.values import check_in_range, real_numbers
@@ -24,7 +25,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-SOLVED_ATTRIBUTES = ("params_", "ridge_path_", "spectrum_", "n_components_", "n_iter_", "extrapolated_targets_")
+SOLVED_ATTRIBUTES = (
+    "params_",
+    "ridge_path_",
+    "spectrum_",
+    "n_components_",
+    "n_iter_",
+    "dimensions_",
+    "evidence_shares_",
+    "extrapolated_targets_",
+)
 
 
 class _SecretOptions(dict[str, object]):
@@ -48,6 +58,10 @@ class InspectionMixin(BaseEstimator):
 
     def reducer_params(self) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _loadings(self) -> Array | None:
+        """Return the linear map from the predictors to what is predicted, if anything is."""
+        return None
 
     def _solution(self) -> Solution:
         """A model that cannot be solved yet lacks the attribute: this error is a ValueError and an AttributeError."""
@@ -79,6 +93,17 @@ class InspectionMixin(BaseEstimator):
         return pd.DataFrame(self._fitted.candidates)
 
     @property
+    def dimensions_(self) -> "pd.DataFrame":
+        """The sizes that ``n_components="auto"`` tried, a row each; empty if it did not compare any.
+
+        ``loss`` is the held-out loss, relative to that with no predictor, which is the first row. ``standard_error`` is
+        that of its difference from the lowest, and ``chosen`` marks the size in use.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._solution().dimensions, columns=["n_components", "loss", "standard_error", "chosen"])
+
+    @property
     def ridge_path_(self) -> "pd.DataFrame":
         """The refined solver's generalised cross-validation ``score`` along ``eta``; empty for the paper solver."""
         import pandas as pd
@@ -89,6 +114,15 @@ class InspectionMixin(BaseEstimator):
     def spectrum_(self) -> Array:
         """Each predictor's share of the whole signal, (n_predictors,). The sum is the share that the model keeps."""
         return self._solution().spectrum.copy()
+
+    @property
+    def evidence_shares_(self) -> dict[str, float]:
+        """Each joined decomposition's share of the variance of the scores, or a reducer's predictors; else empty."""
+        readout = self._solution().readout
+        sums = self._fitted.statistics and self._fitted.statistics.sums
+        if not self.feature_map_.parts or not isinstance(sums, Moments):
+            return {}
+        return readout.part_shares(sums.covariances().ff, self._loadings())
 
     @property
     def n_components_(self) -> int | tuple[int, ...]:

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import softmax
 from sklearn.base import ClassifierMixin, RegressorMixin, clone
 from sklearn.exceptions import DataConversionWarning
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from ntsdr_scale.arrays import Array
@@ -249,15 +248,26 @@ class Predictor(StreamingEstimator):
         mapped = self._map(data, self._centered(data, self._fitted.solution.readout, finish), example)
         return mapped.lazy() if lazy else mapped.compute()
 
-    def _truth(self, data: Collection, y: Column, sample_weight: Column) -> tuple[Array, Array | None]:
+    def _scored_blocks(
+        self, data: Collection, y: Column, sample_weight: Column
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the truth, the weights and the predictions, a block at a time. All of y is checked first."""
         data = self._collection(data, y, None, sample_weight)
         classes = has_classes(data, self._response)
         assert data.y is not None
         scan_response(data, classes, reduce_on_cluster)
-        weights = None if data.weights is None else data.weights.read(0, len(data)).astype(np.float64)
-        if weights is not None and not weights.any():
+        total = 0.0
+        for rows, predictions in self.predict_blocks(data):
+            truth = responses(data.y.read(rows.start, rows.stop), range(rows.start, rows.stop), data.y.name, classes)
+            weights = (
+                np.ones(len(truth))
+                if data.weights is None
+                else data.weights.read(rows.start, rows.stop).astype(np.float64)
+            )
+            total += weights.sum()
+            yield truth, weights, predictions
+        if not total:
             raise ValueError("All sample weights are zero. Give some samples a positive weight.")
-        return responses(data.y.read(0, len(data)), range(len(data)), data.y.name, classes), weights
 
 
 class NTSDRClassifier(ClassifierMixin, Predictor):
@@ -429,10 +439,13 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         accuracy : float
         """
         data = self.new_samples(X, groups=groups)
-        truth, weights = self._truth(data, y, sample_weight)
-        truth, classes = comparable_labels(truth, self.classes_, from_files=y is None and data.location is not None)
-        predicted = classes[np.searchsorted(self.classes_, self.predict(data))]
-        return float(np.average(truth == predicted, weights=weights))
+        from_files = y is None and data.location is not None
+        correct = total = 0.0
+        for truth, weights, log_probabilities in self._scored_blocks(data, y, sample_weight):
+            truth, classes = comparable_labels(truth, self.classes_, from_files=from_files)
+            correct += weights[truth == classes[log_probabilities.argmax(axis=1)]].sum()
+            total += weights.sum()
+        return float(correct / total)
 
     def training_samples(
         self, X: Samples, y: Column = None, groups: Column = None, sample_weight: Column = None, covariates: Any = None
@@ -624,12 +637,25 @@ class NTSDRRegressor(RegressorMixin, Predictor):
         r2 : float
         """
         data = self.new_samples(X, groups=groups)
-        truth, weights = self._truth(data, y, sample_weight)
-        unit = np.ldexp(1.0, np.frexp(np.abs(truth).max(axis=0))[1] - 1)  # the squares neither overflow nor vanish
-        estimates = self.predict(data).reshape(len(truth), -1)
-        if estimates.shape != truth.shape:
-            raise ValueError(f"y has {truth.shape[1]} columns, but the model predicts {estimates.shape[1]}. Check y.")
-        return float(r2_score(truth / unit, estimates / unit, sample_weight=weights))
+        response_map = self._fitted.recipe.response_map
+        assert response_map is not None
+        unit = response_map.scale  # in it the squares neither overflow nor vanish
+        origin = None
+        total = 0.0
+        sums = np.zeros((3, len(unit)))
+        for truth, weights, estimates in self._scored_blocks(data, y, sample_weight):
+            if estimates.shape != truth.shape:
+                raise ValueError(
+                    f"y has {truth.shape[1]} columns, but the model predicts {estimates.shape[1]}. Check y."
+                )
+            origin = truth[0] if origin is None else origin
+            values = (truth - origin) / unit
+            sums += weights @ values, weights @ values**2, weights @ ((truth - estimates) / unit) ** 2
+            total += weights.sum()
+        linear, squares, errors = sums
+        variances = squares - linear**2 / total
+        # As in scikit-learn, a constant target scores 1 if it is hit exactly, and otherwise 0.
+        return float(np.mean(1 - np.divide(errors, variances, out=1.0 * (errors > 0), where=variances > 0)))
 
     def _prediction_of(self, model: Model) -> Prediction:
         return model.predictor(extrapolate=FLAG.checked("extrapolate", self.extrapolate))

@@ -22,7 +22,8 @@ class Reducer(StreamingEstimator):
     ----------
     n_components : int, sequence of int or "auto", default="auto"
         Number of predictors, or for the Tucker form of functions per mode. "auto" takes the fewest that held-out
-        samples cannot tell from the best; the stretched form takes K - 1 for K classes.
+        samples cannot tell from the best; the stretched form takes K - 1 for K classes, or for
+        hundreds of classes at most as many as there are features.
     decomposition : {"svd", "patches", "windows", "cubes", "bands", "auto"}, decomposition or list, default="svd"
         How a sample is cut into terms. A name, or an object of ``ntsdr_scale.decompositions`` with its own parameters;
         a list joins several. "auto" scores those that suit the samples on the pilot.

@@ -12,7 +12,6 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.exceptions import FitWarning
 from ntsdr_scale.features.protocol import Cost, Settings, Shape
-from ntsdr_scale.features.response import indicators
 from ntsdr_scale.model.metadata import TrainingMetadata
 from ntsdr_scale.model.novelty import NoveltyScorer, fit_novelty
 from ntsdr_scale.model.prediction import ClassWeight, Prediction, class_weights
@@ -39,13 +38,20 @@ class Model:
     statistics: Statistics | None = None
     solved: Solution | None = None
     reference: Reservoir | None = None  # some pilot rows, as examples of ordinary samples
-    reference_summed: bool = True  # whether the statistics include them
+    reference_summed: bool = True  # whether the statistics are known to include them
 
     @property
     def solution(self) -> Solution:
         """Solved when first used, since ``partial_fit`` may yet bring more classes."""
         if self.solved is None:
-            self.solved = solve(self.recipe, self._solvable_statistics(), self.solve_settings, self.head_inputs)
+            self.solved = solve(
+                self.recipe,
+                self._solvable_statistics(),
+                self.solve_settings,
+                self.head_inputs,
+                self.reference,
+                self.reference_summed,
+            )
         return self.solved
 
     @property
@@ -84,9 +90,9 @@ class Model:
             raise ValueError("This reducer was saved by a release that kept no samples to compare with. Fit it again.")
         count = solver_inputs(self.recipe, statistics).count
         found = statistics.sums.covariances(count)
-        shares = examples.weights / examples.weights.mean() / found.n * self.reference_summed
+        shares = examples.weights / examples.weights.mean() / found.n * self._were_summed(examples)
         if statistics.classes is not None and np.isin(examples.y, statistics.classes).all():
-            weights = match_priors(examples.weights, indicators(examples.y, statistics.classes), statistics.priors)
+            weights = match_priors(examples.weights, np.searchsorted(statistics.classes, examples.y), statistics.priors)
             examples = replace(examples, weights=weights)
         mean = found.feature_mean + self.recipe.summation.shift  # type: ignore[attr-defined]
         return fit_novelty(self.recipe.feature_map, mean, found.ff, examples, shares)
@@ -121,6 +127,13 @@ class Model:
 
     def has_map_of(self, other: "Model") -> bool:
         return _equal(self.recipe, other.recipe)
+
+    def _were_summed(self, examples: Reservoir) -> bool:
+        """Say whether the statistics hold these samples. A blank model may have been given the first data again."""
+        counted = self.statistics and self.statistics.census
+        if self.reference_summed or examples.sketches is None or counted is None:
+            return self.reference_summed
+        return bool(np.isin(examples.sketches[:, 0], counted.sketches[:, 0]).any())
 
     def _solvable_statistics(self) -> Statistics:
         statistics = self.statistics

@@ -9,11 +9,14 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array, row_slices, spread_slice
 from ntsdr_scale.features.protocol import AxisNames, Shape
+from ntsdr_scale.features.streaming import Samples
 
-FAR = 3.0  # times the largest usual spread, or below the smallest
-MEASURED_ROWS, MEASURED_VALUES = 1024, 2**20  # of the pilot
-CHECKED_ROWS, CHECKED_VALUES = 32, 2**16  # of each new batch
-MARKED_ROWS = 8
+MAX_SPREAD_RATIO = 3.0  # to the largest usual spread, or of the smallest
+MEASURED_ROWS = 1024  # of the pilot
+MEASURED_VALUES = 2**20
+CHECKED_ROWS = 32  # of each new batch
+CHECKED_VALUES = 2**16
+FINGERPRINT_ROWS = 8
 LIKELY_CAUSES = {
     16: "another bit depth, such as 8 bits against 12",
     256: "another bit depth, or 0 to 1 against 0 to 255",
@@ -25,7 +28,7 @@ LIKELY_CAUSES = {
 
 @dataclass(frozen=True)
 class ValueRange:
-    """The usual size of the training values. The rarest samples at either end are left out, as artefacts would be."""
+    """The usual size of the training values. The rarest samples at either end are left out, as outliers would be."""
 
     typical: tuple[float, float]  # a sample's lowest and highest value
     levels: tuple[float, float]  # the least and the greatest mean of a sample
@@ -33,13 +36,14 @@ class ValueRange:
     typical_spread: float
 
     @staticmethod
-    def of(samples: Array) -> "ValueRange | None":
+    def of(samples: Samples) -> "ValueRange | None":
         """Return None for samples that are all blank."""
         lows, highs, levels, spreads = _measures(samples, MEASURED_ROWS, MEASURED_VALUES)
         if not len(levels):
             return None
         rarest = math.ceil(len(levels) / 200) if len(levels) >= 20 else 0
-        (low, high), (least, most) = (np.sort(each)[[rarest, -1 - rarest]].tolist() for each in (levels, spreads))
+        low, high = np.sort(levels)[[rarest, -1 - rarest]].tolist()
+        least, most = np.sort(spreads)[[rarest, -1 - rarest]].tolist()
         return ValueRange((_median(lows), _median(highs)), (low, high), (least, most), _median(spreads))
 
     def mismatch(self, samples: Array) -> str | None:
@@ -47,15 +51,21 @@ class ValueRange:
         lows, highs, levels, spreads = _measures(samples, CHECKED_ROWS, CHECKED_VALUES)
         if not len(levels):
             return None
-        level, spread = _median(levels), _median(spreads)
+        level = _median(levels)
+        spread = _median(spreads)
         margin = max(self.spreads[1], self.levels[1] - self.levels[0])
-        if not self.spreads[0] / FAR <= spread <= self.spreads[1] * FAR and spread and self.typical_spread:
+        if (
+            not self.spreads[0] / MAX_SPREAD_RATIO <= spread <= self.spreads[1] * MAX_SPREAD_RATIO
+            and spread
+            and self.typical_spread
+        ):
             ratio = max(spread / self.typical_spread, self.typical_spread / spread)
             nearest = min(LIKELY_CAUSES, key=lambda factor: abs(math.log(ratio / factor)))
             cause = LIKELY_CAUSES[nearest] if 0.5 < ratio / nearest < 2 else "another unit or scale"
             size = f"They are about {ratio:.3g} times {'larger' if spread > self.typical_spread else 'smaller'}. "
         elif not self.levels[0] - margin <= level <= self.levels[1] + margin:
-            size, cause = "", "another offset, baseline or normalisation"
+            size = ""
+            cause = "another offset, baseline or normalisation"
         else:
             return None
         return (
@@ -73,12 +83,12 @@ class DataFingerprint:
     digests: tuple[str, ...]
 
     @staticmethod
-    def of(samples: Array, rows: Array) -> "DataFingerprint":
-        chosen = np.unique(np.linspace(0, len(rows) - 1, MARKED_ROWS).astype(int))
+    def of(samples: Samples, rows: Array) -> "DataFingerprint":
+        chosen = np.unique(np.linspace(0, len(rows) - 1, FINGERPRINT_ROWS).astype(int))
         return DataFingerprint(tuple(rows[chosen].tolist()), tuple(map(_digest, samples[chosen])))
 
     def match(self, samples: Array) -> bool:
-        """Say whether these, the samples at ``rows`` of some collection, are the marked ones."""
+        """Say whether these, the samples at ``rows`` of some collection, are the training ones."""
         return tuple(map(_digest, samples)) == self.digests
 
 
@@ -94,15 +104,16 @@ class TrainingMetadata:
     held_out: dict[str, Any] | None = None  # the score on samples that such a model had not seen, in JSON values
 
 
-def _measures(samples: Array, most_rows: int, most_values: int) -> Array:
+def _measures(samples: Samples, max_rows: int, max_values: int) -> Array:
     """Return the lowest value, the highest, the mean and the spread (4, k) of some samples that are not blank."""
     size = math.prod(samples.shape[1:])
-    some = samples[spread_slice(len(samples), min(most_rows, max(5, most_values // size)))]
+    some = samples[spread_slice(len(samples), min(max_rows, max(5, max_values // size)))]
     parts = []
     for rows in row_slices(len(some), size):
         values = some[rows].reshape(-1, size).astype(np.float64)
         values = values[values.any(axis=1)]
-        lows, highs = values.min(axis=1), values.max(axis=1)
+        lows = values.min(axis=1)
+        highs = values.max(axis=1)
         peaks = np.maximum(highs, -lows)  # divided by these, no square overflows
         values /= peaks[:, None]
         parts.append([lows, highs, values.mean(axis=1) * peaks, values.std(axis=1) * peaks])

@@ -1,6 +1,7 @@
 """From the statistics to predictors and a head."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.readout import Readout
-from ntsdr_scale.features.response import indicators, response_features
+from ntsdr_scale.features.response import response_features
+from ntsdr_scale.model.dimension import estimate_dimension, held_out_folds
 from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.solvers.heads import (
     Calibration,
@@ -20,11 +22,11 @@ from ntsdr_scale.solvers.heads import (
     fit_lda,
     fit_trends,
 )
-from ntsdr_scale.solvers.moments import Moments
+from ntsdr_scale.solvers.moments import MANY_RESPONSES, Moments
 from ntsdr_scale.solvers.protocol import SolverInputs
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.ridge import fit_ridge
-from ntsdr_scale.solvers.solution import MAX_LEVERAGE, Regression, Solution, SolveSettings
+from ntsdr_scale.solvers.solution import MAX_LEVERAGE, Regression, Sizes, Solution, SolveSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +55,38 @@ def solver_inputs(recipe: Recipe, statistics: Statistics) -> SolverInputs:
     return SolverInputs(recipe.feature_map, recipe.response_map, statistics.sums, statistics.kept, count)
 
 
-def solve(recipe: Recipe, statistics: Statistics, settings: SolveSettings, head: HeadInputs | None) -> Solution:
-    """Return the predictors, and with ``head`` a classifier or a regressor on them."""
+def solve(
+    recipe: Recipe,
+    statistics: Statistics,
+    settings: SolveSettings,
+    head: HeadInputs | None,
+    reference: Reservoir | None = None,
+    reference_summed: bool = False,
+) -> Solution:
+    """Return the predictors, and with ``head`` a classifier or a regressor on them.
+
+    Where the size is "auto", the ``reference`` samples choose it. Without them it keeps 95% of the in-sample fit.
+    """
     if settings.form == "stretched" and settings.n_components is None and statistics.classes is not None:
-        settings = replace(settings, n_components=len(statistics.classes) - 1)
-    solution, regression = recipe.summation.solve(solver_inputs(recipe, statistics), settings)
+        # Predictors beyond the number of features are zero, and with very many classes they would fill the memory.
+        size = min(len(statistics.classes) - 1, max(recipe.feature_map.core_size, MANY_RESPONSES))
+        settings = replace(settings, n_components=size)
+    inputs = solver_inputs(recipe, statistics)
+    if settings.n_components is not None or reference is None:
+        solution, regression = recipe.summation.solve(inputs, settings)
+    else:
+        estimate = None
+
+        def choose(settled: SolveSettings, largest: Sizes, in_sample: Callable[[], Sizes]) -> Sizes:
+            nonlocal estimate
+            with one_blas_thread():
+                folds = held_out_folds(recipe, statistics, settled, reference, reference_summed, largest)
+                estimate = estimate_dimension(folds, largest, in_sample) if folds else None
+            return in_sample() if estimate is None else estimate.sizes
+
+        solution, regression = recipe.summation.solve_choosing(inputs, settings, choose)
+        if estimate is not None:
+            solution = replace(solution, dimensions=estimate.table, has_signal=estimate.has_signal)
     if head is None:
         return solution
     with one_blas_thread():
@@ -97,16 +126,16 @@ def _fit_classifier(
     source = head.by_groups or head.calibration
     assert source is not None
     known = np.flatnonzero(np.isin(source.y, classes))
-    columns = indicators(source.y[known], classes)
-    weights = match_priors(source.weights[known], columns, covariances.response_mean)
+    codes = np.searchsorted(classes, source.y[known])
+    weights = match_priors(source.weights[known], codes, covariances.response_mean)
     if isinstance(source, HeldOutFit):
         shared = np.isin(source.classes, classes)
         held_out = source.fitted[np.ix_(known, shared)] @ scores.axes[np.searchsorted(classes, source.classes[shared])]
     else:
         rows = source.take(known)
         predictors = regression.center(readout(rows.terms), rows.groups) - covariances.feature_mean
-        held_out = scores.left_out(predictors, columns - np.maximum(covariances.response_mean, 1e-300))
-    calibration = Calibration(held_out, columns, weights, by_groups=head.by_groups is not None)
+        held_out = scores.left_out_of_classes(predictors, codes, covariances.response_mean)
+    calibration = Calibration(held_out, codes, weights, by_groups=head.by_groups is not None)
     return fit_lda(covariances, scores, calibration, head.held_out_ratios, shrinkage=not recipe.first_format)
 
 
@@ -115,7 +144,7 @@ def _regress_reservoir(recipe: Recipe, statistics: Statistics, kept: Reservoir, 
     response = response_features(recipe.response_map, kept.y, statistics.classes)
     weights = kept.weights
     if statistics.classes is not None and statistics.sums is not None:
-        weights = match_priors(weights, response, statistics.priors)
+        weights = match_priors(weights, np.searchsorted(statistics.classes, kept.y), statistics.priors)
     predictors = readout(kept.terms)
     center = predictors.mean(axis=0)
     spread = predictors.std(axis=0)
@@ -133,7 +162,7 @@ def _regress_reservoir(recipe: Recipe, statistics: Statistics, kept: Reservoir, 
     return Regression(unscaled, ridge.coefficients * gain[:, None], leverage)
 
 
-def match_priors(weights: Array, columns: Array, priors: Array) -> Array:
-    """Reweight rows with these class indicators, so that each class has its share of the whole collection."""
-    totals = weights @ columns
-    return weights * (columns @ (priors * totals.sum() / np.where(totals > 0, totals, math.inf)))
+def match_priors(weights: Array, codes: Array, priors: Array) -> Array:
+    """Reweight rows of the classes ``codes``, so that each class has its share of the whole collection."""
+    totals = np.bincount(codes, weights, len(priors))
+    return weights * (priors * totals.sum() / np.where(totals > 0, totals, math.inf))[codes]

@@ -7,13 +7,13 @@ import scipy.linalg
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from ntsdr_scale.arrays import Array, descending_eigh
+from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.basis import Basis, nystrom_basis
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
 from ntsdr_scale.robust.weights import effective_count, own_leverages
 from ntsdr_scale.solvers.held_out import held_out_losses
-from ntsdr_scale.solvers.moments import Covariances, Moments
+from ntsdr_scale.solvers.moments import Covariances, Moments, explained_axes
 from ntsdr_scale.solvers.ridge import fit_ridge
 
 MAX_OPTIMISM = 0.95  # some signal is always left, so that samples are still ranked
@@ -53,21 +53,43 @@ class Scores:
         own = np.minimum(leverages, MAX_OPTIMISM)[:, None]
         return (predictors @ self.projection - response @ self.optimism * (own / self.leverage)) / (1 - own)
 
+    def left_out_of_classes(self, predictors: Array, codes: Array, priors: Array) -> Array:
+        """As ``left_out`` for the centred indicators of the classes ``codes`` (n,), which are never formed."""
+        optimism = self.optimism - priors @ self.optimism
+        return (predictors @ self.projection - optimism[codes]) / (1 - self.leverage)
+
 
 def find_scores(predictors: Covariances, coefficients: Array, leverage: float) -> Scores:
     """Reduce the fit ``chi ~ Z @ coefficients`` (n_predictors, n_responses), whose mean leverage is given."""
-    explained = coefficients.T @ predictors.fy
-    explained = (explained + explained.T) / 2
-    values, axes = descending_eigh(explained)
+    values, axes = explained_axes(coefficients, predictors.fy)
     axes = axes[:, : max(1, int(np.sum(values > 1e-8 * values[0])))]
     projection = coefficients @ axes
-    variances, basis = descending_eigh(predictors.yy)
+    if len(values) < len(axes):
+        shares, canonical = _canonical_axes_of_factor(axes * np.sqrt(np.abs(values[: axes.shape[1]])), predictors.yy)
+    else:
+        shares, canonical = _canonical_axes(coefficients.T @ predictors.fy, predictors.yy)
+    own_share = leverage / np.maximum(shares, leverage / MAX_OPTIMISM + 1e-300)
+    return Scores(projection, axes, canonical * own_share @ (canonical.T @ predictors.fy.T @ projection), leverage)
+
+
+def _canonical_axes(explained: Array, yy: Array) -> tuple[Array, Array]:
+    """Solve ``explained v = share yy v`` with ``v.T yy v = 1``. Return the shares (k,) and the axes (c, k)."""
+    variances, basis = descending_eigh(yy)
     varying = variances > 1e-10 * variances[0]
     whitener = basis[:, varying] / np.sqrt(variances[varying])
-    shares, rotation = descending_eigh(whitener.T @ explained @ whitener)
-    canonical = whitener @ rotation
-    own_share = leverage / np.maximum(shares, leverage / MAX_OPTIMISM + 1e-300)
-    return Scores(projection, axes, canonical * own_share @ canonical.T @ predictors.fy.T @ projection, leverage)
+    shares, rotation = descending_eigh(whitener.T @ (explained + explained.T) / 2 @ whitener)
+    return shares, whitener @ rotation
+
+
+def _canonical_axes_of_factor(factor: Array, yy: Array) -> tuple[Array, Array]:
+    """As ``_canonical_axes`` of ``factor @ factor.T``, for the positive shares, with one more array of c x c."""
+    shifted = yy.copy()  # class indicators add up to one, so their covariance is singular
+    shifted.flat[:: len(yy) + 1] += 1e-7 * np.diag(yy) + 1e-14 * np.diag(yy).max()
+    solved = scipy.linalg.cho_solve(scipy.linalg.cho_factor(shifted.T, overwrite_a=True), factor, check_finite=False)
+    del shifted
+    shares, rotation = descending_eigh(factor.T @ solved)
+    shares = np.maximum(shares, 1e-300)
+    return shares, solved @ (rotation / np.sqrt(shares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +100,9 @@ class LDAHead:
 
     def __call__(self, predictors: Array) -> Array:
         """Return each class's log probability, up to a constant a sample."""
-        return predictors @ self.weights + self.intercepts
+        logits = predictors @ self.weights
+        logits += self.intercepts
+        return logits
 
     def reweighted(self, class_weights: Array) -> "LDAHead":
         """Return the head whose priors are multiplied by ``class_weights`` (n_classes,)."""
@@ -91,7 +115,7 @@ class Calibration:
     """Rows that set a classifier's temperature."""
 
     scores: Array  # (n, n_scores): T, as if the rows had not been trained on
-    indicators: Array  # (n, n_classes)
+    codes: Array  # (n,) each row's class, by its index
     weights: Array  # (n,)
     by_groups: bool = False  # whether whole groups were held out, and not single rows
 
@@ -117,7 +141,7 @@ def fit_lda(
     if shrinkage:
         within = _shrunk(within, predictors.n, scores.leverage)
     precision = scipy.linalg.pinvh(within, rtol=1e-14)
-    means = scores.left_out(class_means, np.eye(len(priors)) - priors)
+    means = scores.left_out_of_classes(class_means, np.arange(len(priors)), priors)
 
     def linear_rule(gain: float, spread: float) -> tuple[Array, Array]:
         weights = gain / spread * precision @ means.T
@@ -125,7 +149,7 @@ def fit_lda(
 
     # The ratios describe held-out samples, so they do not apply to training rows that were only corrected.
     weights, intercepts = linear_rule(*held_out_ratios) if calibration.by_groups else linear_rule(1, 1)
-    factor = _inverse_temperature(calibration.scores @ weights + intercepts, calibration)
+    factor = _inverse_temperature(LDAHead(weights, intercepts)(calibration.scores), calibration)
     weights, intercepts = linear_rule(*held_out_ratios)
     weights = projection @ weights
     return LDAHead(factor * weights, factor * (intercepts - predictors.feature_mean @ weights), factor)
@@ -145,9 +169,12 @@ def _shrunk(within: Array, n: float, leverage: float) -> Array:
 def _inverse_temperature(logits: Array, calibration: Calibration) -> float:
     """Return the factor of at most 1 on ``logits`` with the least log loss: real classes have heavy tails."""
 
+    own = logits[np.arange(len(logits)), calibration.codes]
+    steps = row_slices(*logits.shape)
+
     def slope(factor: float) -> float:
-        errors = softmax(factor * logits, axis=1) - calibration.indicators
-        return float(calibration.weights @ np.sum(errors * logits, axis=1))
+        expected = [np.sum(softmax(factor * logits[rows], axis=1) * logits[rows], axis=1) for rows in steps]
+        return float(calibration.weights @ (np.concatenate([own[:0], *expected]) - own))
 
     if slope(1.0) <= 0:
         return 1.0

@@ -160,11 +160,11 @@ class NuisanceSums:
         second = other._with_columns(columns)
         return NuisanceSums(first.by_group.merge(second.by_group), columns, first.cross + second.cross)
 
-    def map_responses(self, n_features: int, mapping: Array) -> "NuisanceSums":
+    def map_responses(self, n_features: int, mapping: scipy.sparse.csr_array) -> "NuisanceSums":
         """Return the sums for the response features ``Y @ mapping``."""
 
         def mapped(sums: Array) -> Array:
-            features, response, covariates = np.split(sums, [n_features, n_features + len(mapping)], axis=1)
+            features, response, covariates = np.split(sums, [n_features, n_features + mapping.shape[0]], axis=1)
             return np.hstack([features, response @ mapping, covariates])
 
         return NuisanceSums(replace(self.by_group, sums=mapped(self.by_group.sums)), self.columns, mapped(self.cross))

@@ -4,9 +4,11 @@ A ``Solver`` reads the user's parameters. Given the pilot it makes an ``Accumula
 that merge, and those into a ``Solution``.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Cost, Decomposition, FeatureMap, Settings, Shape, Terms
@@ -14,11 +16,13 @@ from ntsdr_scale.features.response import ResponseMap
 from ntsdr_scale.parameters import Parameters
 from ntsdr_scale.solvers.nuisance import Nuisance
 from ntsdr_scale.solvers.reservoir import Reservoir
-from ntsdr_scale.solvers.solution import Form, Regression, Solution, SolveSettings
+from ntsdr_scale.solvers.solution import Form, Regression, Sizes, Solution, SolveSettings
 from ntsdr_scale.stored import Stored
 
 FOLDS = 5  # of every cross-validation on the pilot
 Needs = dict[str, int]  # bytes, by the remedy that lowers them
+# Given the settings with their ridges settled, the largest size to try, and a way to the size that keeps 95% in sample.
+ChooseSizes = Callable[[SolveSettings, Sizes, Callable[[], Sizes]], Sizes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +122,26 @@ class Accumulator(Protocol):
 
     def solve(self, inputs: SolverInputs, settings: SolveSettings) -> tuple[Solution, Regression | None]:
         """Without the regression, a head is fitted on the kept samples."""
+
+    def solve_choosing(
+        self, inputs: SolverInputs, settings: SolveSettings, choose: ChooseSizes
+    ) -> tuple[Solution, Regression | None]:
+        """Solve for the size that ``choose`` returns."""
+        solved = self.solve(inputs, replace(settings, n_components=None))
+        in_sample = solved[0].n_components
+        sizes = choose(settings, in_sample, lambda: in_sample)
+        return solved if sizes == in_sample else self.solve(inputs, replace(settings, n_components=sizes))
+
+    def trial_predictors(
+        self, inputs: SolverInputs, settings: SolveSettings, terms: Terms, largest: Sizes
+    ) -> Callable[[Sizes], Array]:
+        """Return a function that gives the predictors of ``terms`` at any size up to ``largest``, for comparing sizes.
+
+        By default they are the leading ones of one solve.
+        """
+        predictors = self.solve(inputs, replace(settings, n_components=largest))[0].readout(terms)
+        blocks = predictors.reshape(len(terms), *np.ravel(largest))
+        return lambda sizes: blocks[:, *map(slice, np.ravel(sizes))].reshape(len(terms), -1)
 
 
 class Solver(Protocol):

@@ -8,6 +8,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.protocol import Terms
 from ntsdr_scale.robust.duplicates import distinct_rows, splitmix64
 from ntsdr_scale.robust.weights import clip_weights, effective_count
+from ntsdr_scale.solvers.nuisance import Nuisance
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class Reservoir:
     capacity: int
     sketches: Array | None = None  # by which duplicates are found
     groups: Array | None = None
+    nuisance: Nuisance | None = None  # only of the pilot's rows, which are never merged
 
     @staticmethod
     def of(
@@ -31,9 +33,10 @@ class Reservoir:
         capacity: int,
         sketches: Array | None = None,
         groups: Array | None = None,
+        nuisance: Nuisance | None = None,
     ) -> "Reservoir":
         weights = np.ones(len(y)) if weights is None else weights
-        return Reservoir(terms, y, weights, splitmix64(rows), capacity, sketches, groups)._truncated()
+        return Reservoir(terms, y, weights, splitmix64(rows), capacity, sketches, groups, nuisance)._truncated()
 
     def merge(self, other: "Reservoir") -> "Reservoir":
         def joined(name: str) -> Array | None:
@@ -46,7 +49,9 @@ class Reservoir:
 
     def take(self, rows: Array) -> "Reservoir":
         columns = {name: getattr(self, name)[rows] for name in _COLUMNS if getattr(self, name) is not None}
-        return replace(self, terms=self.terms.take(rows), **columns)
+        return replace(
+            self, terms=self.terms.take(rows), nuisance=self.nuisance and self.nuisance.take(rows), **columns
+        )
 
     @property
     def count(self) -> float | None:

@@ -7,6 +7,7 @@ from scipy.linalg import cho_solve, get_lapack_funcs, lapack, qr
 
 from ntsdr_scale.arrays import Array
 
+POWER_STEPS = 12
 ETA_GRID = np.logspace(1, -10, 45)
 MAX_DEGREES_OF_FREEDOM = 0.9  # as a share of n; nearer to interpolation the criterion is noise
 SAFE_DEGREES_OF_FREEDOM = 0.05  # with so few, unequal leverages hardly matter
@@ -75,6 +76,16 @@ def fit_ridge(
     else:
         coefficients = reduction.rotate(reduction.solve(penalty, rotated), "N")
     return Ridge(float(best), penalty, freedom, coefficients, np.array(tried)[:, [1, 0]])
+
+
+def largest_eigenvalue(gram: Array) -> float:
+    """Return about the largest eigenvalue of a covariance, by power steps from its largest column; 1 if it is zero."""
+    vector = gram[np.argmax(gram.diagonal())]
+    value = 0.0
+    for _ in range(POWER_STEPS if vector.any() else 0):
+        vector = gram @ (vector / np.linalg.norm(vector))
+        value = float(np.linalg.norm(vector))
+    return value or 1.0
 
 
 def ridge_work(size: int) -> float:

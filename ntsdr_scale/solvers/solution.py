@@ -1,7 +1,7 @@
 """What is asked of a solve, and what it gives."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ntsdr_scale.solvers.nuisance import GroupSums
 Form = Literal["tucker", "cp", "stretched"]
 
 
+Sizes = int | tuple[int, ...]  # a count of predictors, or for Tucker of functions per mode
+SIZES_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 KEPT_SHARE = 0.95
 MAX_LEVERAGE = 0.9
 
@@ -61,6 +63,8 @@ class Solution:
     rounds: int
     ridge_path: Array | None = None  # (n_tried, 2): eta and its GCV
     head: LDAHead | KernelRidgeHead | None = None
+    dimensions: list[dict[str, Any]] | None = None  # the sizes that held-out samples compared
+    has_signal: bool = True  # False if they found none better than no predictor
 
     @staticmethod
     def of(

@@ -71,10 +71,12 @@ def design_model(
     solve_settings = replace(solve_settings, least_penalty=found.least_penalty)
 
     cost = found.settings.cost(options.sample_shape)
-    # As many rows as take the room of the features' covariance.
-    room = cost.core_size**2 // 2 if solver.forms_core and shared_map is None else 0
+    # The reference rows may take as much room as the features' covariance, except in each of many folds.
+    room = cost.core_size**2 // 2 if solver.forms_core else 4 * RESERVOIR_VALUES
+    room = room if shared_map is None or classes is None else 0
     size = _reservoir_size(cost, max(room, RESERVOIR_VALUES))
-    reference = Reservoir.of(terms, pilot.y, pilot.weights, pilot.rows, size, groups=pilot.group_labels)
+    sketches = None if robust_filter is None or pilot.sketches is None else robust_filter.standardise(pilot.sketches)
+    reference = Reservoir.of(terms, pilot.y, pilot.weights, pilot.rows, size, sketches, pilot.group_labels, nuisance)
     head_inputs = HeadInputs(None if classes is None else reference, found.held_out_ratios)
     if solver.forms_core and scorer.folds is not None and scorer.has_enough:
         core = feature_map.core(terms)

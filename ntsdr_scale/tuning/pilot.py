@@ -134,7 +134,7 @@ def drop_outliers_and_duplicates(pilot: Pilot, robust: bool = True) -> tuple[Pil
     """Return the pilot after ``select_distinct_inliers``, and the filter for the pass."""
     sketches = sketch_samples(pilot.samples[:]) if pilot.sketches is None else pilot.sketches
     rows, weights, robust_filter = select_distinct_inliers(sketches, pilot.y, pilot.weights, robust=robust)
-    return replace(pilot.take(rows), weights=weights), robust_filter
+    return replace(pilot.take(rows), weights=weights, sketches=sketches[rows]), robust_filter
 
 
 def group_folds(groups: Array | None) -> Array | None:

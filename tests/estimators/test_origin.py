@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_html_repr
 
 from ntsdr_scale import NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, load, write_samples
+from ntsdr_scale.exceptions import DataMismatchWarning
 
 CHANNELS = ["Fz", "Cz", "Pz", "C3"]
 X = np.random.default_rng(0).uniform(size=(60, 4, 6))
@@ -42,6 +43,7 @@ def model():
     ("new", "cause"),
     [(X * 255, "0 to 255"), (X * 1e-6, "microvolts"), (X * 40, "another unit or scale"), (X + 273, "offset")],
 )
+@pytest.mark.filterwarnings("ignore::ntsdr_scale.exceptions.OutlierWarning")
 def test_values_far_from_the_training_range_get_one_warning_with_both_ranges(new, cause, model, tmp_path):
     model.save(tmp_path / "model")
     many = np.tile(new, (80, 1, 1))
@@ -52,7 +54,7 @@ def test_values_far_from_the_training_range_get_one_warning_with_both_ranges(new
     ):
         with pytest.warns(UserWarning, match=rf"run from \S+ to \S+, far from .* of 0.0\d+ to 0.9\d+.*{cause}") as said:
             work()
-        assert len(said) == 1
+        assert [each.category for each in said].count(DataMismatchWarning) == 1
 
 
 def test_ordinary_values_get_no_warning(model):

@@ -1,4 +1,4 @@
-"""Repeats, weights, artefacts and mixed units in the training set, and samples beyond its range."""
+"""Repeats, weights, outliers and mixed units in the training set, and samples beyond its range."""
 
 from functools import cache
 
@@ -8,6 +8,7 @@ from sklearn.datasets import load_digits
 from sklearn.neighbors import KNeighborsClassifier
 
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, load
+from ntsdr_scale.exceptions import DuplicateWarning, OutlierWarning
 from tests.estimators.cases import assert_same, both_solvers, output, samples, small
 
 N = 150
@@ -50,7 +51,7 @@ def with_weightless(X, y, random):
     return np.r_[junk, X], np.r_[random.integers(10, size=extra), y], np.r_[np.full(extra, weight), np.ones(N)]
 
 
-def with_artefacts(X, y, random):
+def with_outliers(X, y, random):
     rows = random.choice(N, random.integers(1, 4))
     return np.r_[X, X[rows] * 10 ** random.uniform(2, 6)], np.r_[y, y[rows]]
 
@@ -61,7 +62,7 @@ CHANGES = {
     "one sample many times": lambda X, y, random: (X[np.r_[:N, [9] * 500]], y[np.r_[:N, [9] * 500]]),
     "large weights": lambda X, y, random: (X, y, random.uniform(50, 150, N)),
     "weightless rows": with_weightless,
-    "artefacts": with_artefacts,
+    "outliers": with_outliers,
 }
 
 
@@ -103,14 +104,14 @@ def test_rows_without_weight_play_no_part_whatever_they_hold(n):
 @both_solvers
 @pytest.mark.filterwarnings("ignore:The values of sample 0")
 @pytest.mark.parametrize("scaling", ["root", "unit"])
-def test_an_artefact_that_the_pilot_never_saw_does_not_rule_the_sums(scaling, solver):
+def test_an_outlier_that_the_pilot_never_saw_does_not_rule_the_sums(scaling, solver):
     X, y = samples("classifier", 200)
     model = small("classifier", solver, scaling=scaling, kernel="linear", eta=0.01).fit(X, y)
     before = model.predict(X)
     assert np.mean(model.partial_fit(1e5 * X[:1], y[:1]).predict(X) == before) > 0.95
 
 
-def test_rare_strong_samples_are_no_artefacts_where_they_are_the_signal():
+def test_rare_strong_samples_are_no_outliers_where_they_are_the_signal():
     X, events = samples("regressor", 400)[0], np.arange(400) % 16 == 0
     X[events] *= 100
     assert small("regressor").fit(X[:200], 1.0 * events[:200]).score(X[200:], 1.0 * events[200:]) > 0.9
@@ -159,3 +160,40 @@ def test_the_regressor_does_not_turn_back_beyond_its_training_range(link, solver
     estimates = load(tmp_path / "model").predict(start + beyond[:, None, None] * direction)
     assert (np.diff(estimates) * np.diff(link(beyond)) >= 0).all()
     assert np.ptp(estimates[[2, 5]]) > np.ptp(link(doses))
+    model = small("regressor", solver).set_params(extrapolate=False).fit(X, link(doses))
+    assert load(tmp_path / "model").extrapolated_targets_ == [0] and not model.extrapolated_targets_
+    assert np.ptp(model.predict(start + beyond[[0, -1], None, None] * direction)) < np.ptp(estimates)
+
+
+@pytest.mark.parametrize("settings", [{"project": (2, 4)}, {"decomposition": "patches", "symmetry": "mirror"}], ids=str)
+def test_an_estimate_moves_only_if_the_features_do(settings):
+    random = np.random.default_rng(1)
+    start, direction = np.zeros((2, 10, 10))
+    start[:2], direction[:2] = random.normal(size=(2, 2, 10))
+    doses = random.uniform(0, 1, 150)
+    X = start + doses[:, None, None] * direction
+    X[:, :2] += 0.03 * random.normal(size=(150, 2, 10))
+    model = NTSDRRegressor(StretchedNTSDR(1, n_landmarks=12, tuning=None, random_state=0, **settings)).fit(X, doses)
+    changed = X[:, :, ::-1] if "symmetry" in settings else X + (np.arange(10) == 7)[:, None]
+    assert model.score(X, doses) > 0.9
+    assert_same(model.predict(changed), model.predict(X), 1e-3)
+
+
+@pytest.mark.parametrize("settings", [{}, {"solver": "paper"}, {"solver": "paper", "exact": True}], ids=str)
+def test_outliers_are_counted_and_warned_of_unless_switched_off(settings, recwarn):
+    X, y = samples("classifier", 80)
+    X[:3] *= 1e3
+    y[:3] = 0, 1, 2
+    plain = small("classifier", robust=False, **settings).fit(X, y)
+    assert (plain.n_outliers_, plain.n_effective_) == (0, 80) and not recwarn
+    with pytest.warns(OutlierWarning, match="3 of 80.*robust=False"):
+        model = small("classifier", **settings).fit(X, y)
+    assert model.n_outliers_ == 3 and model.n_effective_ == pytest.approx(77, abs=0.5)
+
+
+def test_duplicates_are_counted_and_warned_of_unless_switched_off(recwarn):
+    X, y = (each.repeat(3, axis=0) for each in samples("tucker"))
+    assert small("tucker", robust=False).fit(X, y).n_effective_ == 180 and not recwarn
+    assert small("tucker", robust=False).fit(X, y, sample_weight=50).n_effective_ == pytest.approx(180)
+    with pytest.warns(DuplicateWarning, match="count as 60.*robust=False"):
+        assert small("tucker").fit(X, y).n_effective_ == pytest.approx(60)

@@ -17,7 +17,9 @@ def discriminant(Z, y, leverage, calibrated=True):
     columns = np.eye(y.max() + 1)[y]
     found, scores = least_squares_scores(Z, columns, leverage)
     held_out = scores.left_out(Z - found.feature_mean, columns - found.response_mean)
-    return fit_lda(found, scores, Calibration(held_out, columns, np.full(len(y), float(calibrated))), (1.0, 1.0))
+    return fit_lda(
+        found, scores, Calibration(held_out, columns.argmax(axis=1), np.full(len(y), float(calibrated))), (1.0, 1.0)
+    )
 
 
 def classes(n, size, gap, seed, priors=(0.7, 0.2, 0.1)):

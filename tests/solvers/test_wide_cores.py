@@ -41,3 +41,27 @@ def test_a_wide_mode_reaches_the_fit_of_the_direct_updates(monkeypatch, shape, f
     if size == 1 or form == "stretched":
         for found_factor, expected in zip(wide.directions.factors, direct.directions.factors, strict=True):
             np.testing.assert_allclose(found_factor[:, 0], expected[:, 0], atol=1e-3)
+
+
+BLOCKS = [(12, 1), (9, 1), (14, 2), (6, 1)]
+
+
+@pytest.mark.parametrize(("form", "sizes"), [("tucker", (1, 2)), ("tucker", (2, 3)), ("cp", 2)])
+def test_many_blocks_reach_the_fit_of_the_direct_updates_and_use_every_function(monkeypatch, form, sizes):
+    found = covariances(200, sum(map(np.prod, BLOCKS)))
+    ridge = fit_ridge(found.ff, found.fy, np.trace(found.yy), found.n, 0.01)
+    direct = solve_form(found, ridge, BLOCKS, form, sizes, max_iter=25, tol=1e-6)
+    monkeypatch.setattr(factors, "WIDE_MODE", 10)
+    wide = solve_form(found, ridge, BLOCKS, form, sizes, max_iter=25, tol=1e-6)
+    assert wide.directions.spectrum.sum() == pytest.approx(direct.directions.spectrum.sum(), abs=5e-3)
+    assert np.linalg.matrix_rank(wide.design, rtol=1e-4) == np.prod(sizes)
+
+
+@pytest.mark.parametrize(("form", "sizes"), [("tucker", (2, 1)), ("cp", 2)])
+def test_blocks_of_one_place_give_the_stretched_fit_in_one_round(form, sizes):
+    shapes = [(10, 1), (20, 1), (5, 1)]
+    found = covariances(200, 35)
+    ridge = fit_ridge(found.ff, found.fy, np.trace(found.yy), found.n, 0.01)
+    stretched = solve_form(found, ridge, shapes, "stretched", 2, max_iter=1, tol=0)
+    factored = solve_form(found, ridge, shapes, form, sizes, max_iter=1, tol=0)
+    assert factored.directions.spectrum.sum() == pytest.approx(stretched.directions.spectrum.sum(), rel=0.01)

@@ -1,8 +1,8 @@
 """Tucker and CP factors of the regression operator, by alternating least squares in the metric of Sigma_FF.
 
 The criterion is ``tr (R - K H)^T Sigma (R - K H)``, where Sigma carries the ridge and ``Sigma R = Sigma_FY``. K is the
-Kronecker (Tucker) or Khatri-Rao (CP) product of the factors. The core may have two blocks: a factor then stacks its
-even and odd rows, and K stacks the product of the even parts on that of the odd parts.
+Kronecker (Tucker) or Khatri-Rao (CP) product of the factors. The core may have several blocks, such as the even
+and the odd features. A factor then stacks its rows for each block, and K stacks the blocks' products.
 """
 
 import math
@@ -21,6 +21,7 @@ from ntsdr_scale.solvers.ridge import shifted_cholesky
 ALIGNING_ROUNDS = 5
 DAMPING = 1e-9  # pulls an update towards the last one, so that directions the data leave free stay where they are
 WIDE_MODE = 512  # features; a matrix that is square in so many, times the functions, is not formed
+MAX_PARTNER_PRODUCTS = 2**22  # values of one temporary array in an update
 GRADIENT_STEPS, GRADIENT_TOL = 20, 1e-7  # of one update of a wide mode; the next round goes on from there
 
 
@@ -33,7 +34,7 @@ class FactorProblem:
         edges = np.cumsum([0, *map(math.prod, shapes)])
         self._rows = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
         self._filled = [block for block, shape in enumerate(shapes) if all(shape)]
-        self._choleskys: dict[int, tuple[Array, bool]] = {}
+        self._choleskys: dict[tuple[int, int], tuple[Array, bool]] = {}  # by mode and block
 
     def design(self, factors: Sequence[Array]) -> Array:
         """Return K, (D, n_terms)."""
@@ -72,7 +73,28 @@ class FactorProblem:
         if not self.paired and len(self._filled) == 2:
             corners = [zero_padded(core[tuple(map(slice, sizes))], (*sizes, core.shape[-1])) for core in cores]
             factors[1] = list(map(np.matmul, factors[1], _aligning_rotations(*corners)))
+        if len(self._filled) > 2:
+            self._align_blocks(factors, operator)
         return [_unit_columns(np.concatenate(parts)) for parts in zip(*factors, strict=True)]
+
+    def _align_blocks(self, factors: list[list[Array]], operator: Array) -> None:
+        """Make the k-th function of the widest mode follow the k-th stretched direction in every block, in place.
+
+        A block with fewer features than functions repeats its first, with a weight that differs between the blocks.
+        """
+        vectors, values, _ = np.linalg.svd(operator.T @ self.cross, full_matrices=False)
+        directions = operator @ (vectors * leading_signs(vectors))[:, values > 1e-9 * values[0]]
+        widest = int(np.argmax(np.sum(self.shapes, axis=0)))
+        for block in self._filled:
+            for factor in factors[block]:
+                empty = np.flatnonzero(~factor.any(axis=0))
+                factor[:, empty] = factor[:, :1] * np.cos(np.pi * empty * (block + 0.5) / len(self.shapes))
+            own = factors[block][widest]
+            others = [factor for mode, factor in enumerate(factors[block]) if mode != widest]
+            for column in range(min(own.shape[1], directions.shape[1])):
+                partner = reduce(np.kron, [factor[:, column if self.paired else 0] for factor in others])
+                target = unfold(directions[self._rows[block], column].reshape(self.shapes[block]), widest)
+                own[:, column] = target @ partner / (partner @ partner)
 
     def improve(self, factors: Sequence[Array], max_iter: int, tol: float) -> tuple[list[Array], int]:
         """Update each factor in turn until a round adds less than the share ``tol``. Return them and the rounds run."""
@@ -111,7 +133,8 @@ class FactorProblem:
         return vectors[:, kept] / np.sqrt(values[kept]) @ (vectors[:, kept].T @ (design.T @ self.cross))
 
     def _updater(self, mode: int) -> Callable[[Sequence[Array], Array], Array]:
-        if len(self.shapes) == 1 and self.shapes[0][mode] > WIDE_MODE:
+        widths = [shape[mode] for shape in self.shapes]
+        if (max(widths) if len(widths) == 2 else sum(widths)) > WIDE_MODE:
             return partial(self._update_wide, mode)
         return partial(self._update, mode, self._regroup(mode))
 
@@ -134,29 +157,45 @@ class FactorProblem:
         return _damped_solve(normal, right[:, None], factors[mode].reshape(-1, 1)).reshape(-1, size)
 
     def _update_wide(self, mode: int, factors: Sequence[Array], coefficients: Array) -> Array:
-        """Approach ``_update`` of a single block by conjugate gradients from the last factor, without forming N.
+        """Approach ``_update`` by conjugate gradients from the last factor, without forming N.
 
-        The preconditioner is the mode's metric times ``W W^T``, which is N where Sigma is the same for every J.
+        In each block the preconditioner is the mode's metric times ``W W^T``, which is N where Sigma is the same for
+        every J and the blocks are uncorrelated.
         """
-        (shape,), last = self.shapes, factors[mode]
-        partner = self._partner(factors, coefficients, 0, mode).reshape(last.shape[1], -1)
-        if mode not in self._choleskys:
-            metric = self._metric(self._rows[0], shape, mode)
-            self._choleskys[mode] = shifted_cholesky(metric, DAMPING * metric.diagonal().max()), True
-        inverse = scipy.linalg.pinvh(partner @ partner.T, rtol=DAMPING)
+        last = factors[mode]
+        edges = np.cumsum([0, *(shape[mode] for shape in self.shapes)])
+        places = {block: slice(edges[block], edges[block + 1]) for block in self._filled}
+        partners, inverses = {}, {}
+        for block in self._filled:
+            partner = partners[block] = self._partner(factors, coefficients, block, mode).reshape(last.shape[1], -1)
+            inverses[block] = scipy.linalg.pinvh(partner @ partner.T, rtol=DAMPING)
+            if (mode, block) not in self._choleskys:
+                metric = self._metric(self._rows[block], self.shapes[block], mode)
+                self._choleskys[mode, block] = shifted_cholesky(metric, DAMPING * metric.diagonal().max()), True
 
         def gathered(columns: Array) -> Array:
-            return (unfold(columns.reshape(*shape, -1), mode) @ partner.T).ravel()
+            result = np.zeros(last.shape)
+            for block, partner in partners.items():
+                tensor = columns[self._rows[block]].reshape(*self.shapes[block], -1)
+                result[places[block]] = unfold(tensor, mode) @ partner.T
+            return result.ravel()
 
         def normal(factor: Array) -> Array:
-            fit = (factor.reshape(last.shape) @ partner).reshape(len(last), *shape[:mode], *shape[mode + 1 :], -1)
-            return gathered(self.sigma @ np.moveaxis(fit, 0, mode).reshape(self.cross.shape))
+            fit = np.zeros(self.cross.shape)
+            for block, partner in partners.items():
+                shape, part = self.shapes[block], factor.reshape(last.shape)[places[block]] @ partner
+                part = part.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :], -1)
+                fit[self._rows[block]] = np.moveaxis(part, 0, mode).reshape(-1, fit.shape[1])
+            return gathered(self.sigma @ fit)
 
         def preconditioned(residual: Array) -> Array:
-            right = residual.reshape(last.shape) @ inverse
-            return scipy.linalg.cho_solve(self._choleskys[mode], right, check_finite=False).ravel()
+            result = np.zeros(last.shape)
+            for block, place in places.items():
+                right = residual.reshape(last.shape)[place] @ inverses[block]
+                result[place] = scipy.linalg.cho_solve(self._choleskys[mode, block], right, check_finite=False)
+            return result.ravel()
 
-        if not partner.any():
+        if not any(partner.any() for partner in partners.values()):
             return last
         system, preconditioner = (
             LinearOperator((last.size,) * 2, each, dtype=float) for each in (normal, preconditioned)
@@ -208,7 +247,7 @@ class FactorProblem:
 
 def _between_partners(sigma: Array, first: Array, second: Array) -> Array:
     """Return ``sum_JJ'k sigma[i, i', J, J'] first[s, J, k] second[s', J', k]``, indexed [i, s, i', s']."""
-    if first.shape[1] <= WIDE_MODE:
+    if first.shape[1] <= WIDE_MODE and first[..., 0].size * second[..., 0].size <= MAX_PARTNER_PRODUCTS:
         return np.tensordot(sigma, np.tensordot(first, second, (2, 2)), ((2, 3), (1, 3))).transpose(0, 2, 1, 3)
     return np.tensordot(np.tensordot(sigma, second, (3, 1)), first, ((2, 4), (1, 2))).transpose(0, 3, 1, 2)
 

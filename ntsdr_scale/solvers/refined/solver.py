@@ -1,6 +1,7 @@
 """The refined solver behind the protocol: its parameters, its costs, its sums and its solve."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -8,16 +9,17 @@ import numpy as np
 import scipy.linalg
 
 from ntsdr_scale._runtime.threads import one_blas_thread
-from ntsdr_scale.arrays import Array, descending_eigh, spread_slice
+from ntsdr_scale.arrays import Array, spread_slice
 from ntsdr_scale.features.basis import ROUND_OFF
 from ntsdr_scale.features.protocol import FeatureMap, Terms
 from ntsdr_scale.features.readout import ModeFunctions, Readout
 from ntsdr_scale.features.response import ResponseMap, fit_response_map
 from ntsdr_scale.parameters import COUNT, NON_NEGATIVE, POSITIVE
-from ntsdr_scale.solvers.moments import Covariances, Moments, moments_work
+from ntsdr_scale.solvers.moments import MANY_RESPONSES, Covariances, Moments, explained_axes, moments_work
 from ntsdr_scale.solvers.nuisance import GroupSums, Nuisance, NuisanceSums, check_response_remains
 from ntsdr_scale.solvers.protocol import (
     Accumulator,
+    ChooseSizes,
     Dimensions,
     MappedPilot,
     SolveCost,
@@ -27,13 +29,15 @@ from ntsdr_scale.solvers.protocol import (
     SumCost,
 )
 from ntsdr_scale.solvers.refined.factors import FactorProblem
-from ntsdr_scale.solvers.ridge import Ridge, fit_ridge, ridge_work
+from ntsdr_scale.solvers.ridge import Ridge, fit_ridge, largest_eigenvalue, ridge_work, shifted_cholesky
 from ntsdr_scale.solvers.solution import (
     KEPT_SHARE,
     MAX_LEVERAGE,
+    SIZES_TRIED,
     Directions,
     Form,
     Regression,
+    Sizes,
     Solution,
     SolveSettings,
     fewest_keeping,
@@ -42,6 +46,8 @@ from ntsdr_scale.stored import Stored
 
 MAX_ITER = 25
 TOL = 1e-4  # on the objective
+TRIAL_ROUNDS = 6  # of a size that is only compared with others
+TRIAL_TOL = 3e-3
 SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
 LARGE_CORE = 2500  # features, from which BLAS threads pay
 ROUGH_PATH_CORE = 4000  # and from which the ridge path is found in float32
@@ -73,6 +79,51 @@ class CoreAccumulator(Accumulator):
         with one_blas_thread(inputs.feature_map.core_size <= LARGE_CORE):
             return _RidgeProblem(inputs, settings, self.shift).solve(settings.n_components)
 
+    def solve_choosing(
+        self, inputs: SolverInputs, settings: SolveSettings, choose: ChooseSizes
+    ) -> tuple[Solution, Regression]:
+        shapes = inputs.feature_map.block_shapes
+        with one_blas_thread(inputs.feature_map.core_size <= LARGE_CORE):
+            problem = _RidgeProblem(inputs, settings, self.shift)
+
+            def in_sample() -> Sizes:
+                factors = _factor_problem(problem.found, problem.ridge.penalty, shapes, settings.form)
+                return _in_sample_sizes(factors, problem.ridge.coefficients, settings.form, settings.tol)
+
+            largest = in_sample() if settings.form == "stretched" else _largest_sizes(shapes, settings.form)
+            return problem.solve(choose(replace(settings, eta=(problem.ridge.eta,)), largest, in_sample))
+
+    def trial_predictors(
+        self, inputs: SolverInputs, settings: SolveSettings, terms: Terms, largest: Sizes
+    ) -> Callable[[Sizes], Array]:
+        """The ridge is given, so one Cholesky factor serves. Tucker and CP are not nested, so each size is solved."""
+        assert isinstance(inputs.sums, Moments) and settings.eta is not None
+        found = _adjusted(inputs.sums, inputs.sums.covariances(inputs.count))[0]
+        penalty = settings.eta[0] * largest_eigenvalue(found.ff)
+        operator = scipy.linalg.cho_solve((shifted_cholesky(found.ff, penalty), True), found.fy, check_finite=False)
+        core = inputs.feature_map.core(terms)
+        if settings.form == "stretched":
+            predictors = core @ (operator @ explained_axes(operator, found.fy)[1][:, : np.max(largest)])
+            return lambda size: predictors[:, : np.max(size)]
+        problem = _factor_problem(found, penalty, inputs.feature_map.block_shapes, settings.form)
+
+        def trial(sizes: Sizes) -> Array:
+            start = problem.start(operator, sizes if isinstance(sizes, tuple) else (sizes,) * problem.order)
+            return core @ problem.design(problem.improve(start, TRIAL_ROUNDS, TRIAL_TOL)[0])
+
+        return trial
+
+
+def _adjusted(sums: Moments, found: Covariances) -> tuple[Covariances, Array]:
+    """Return the covariances less the nuisance, and the factor of the covariates' part of that."""
+    if sums.nuisance is None:
+        return found, np.empty((0, sum(found.fy.shape)))
+    between, of_covariates = (each / np.sqrt(sums.count) for each in sums.nuisance.explained())
+    removed = np.vstack([between, of_covariates])
+    adjusted = replace(found.plus(removed, -1), n=max(found.n - len(removed) + 1, 2))
+    check_response_remains(np.trace(adjusted.yy) / (np.trace(found.yy) or 1), len(between) > 1)
+    return adjusted, of_covariates
+
 
 class _RidgeProblem:
     """The covariances, less any nuisance, and the regression operator on them."""
@@ -88,14 +139,7 @@ class _RidgeProblem:
         self.mean = found.feature_mean + shift
         self.response_covariance = found.yy
         n = found.n
-        self.covariate_factor = np.empty((0, sum(found.fy.shape)))
-        if self.sums.nuisance is not None:
-            between, self.covariate_factor = (
-                each / np.sqrt(self.sums.count) for each in self.sums.nuisance.explained()
-            )
-            removed = np.vstack([between, self.covariate_factor])
-            found = replace(found.plus(removed, -1), n=max(n - len(removed) + 1, 2))
-            check_response_remains(np.trace(found.yy) / (np.trace(self.response_covariance) or 1), len(between) > 1)
+        found, self.covariate_factor = _adjusted(self.sums, found)
         self.found = found
         self.ridge = fit_ridge(
             found.ff,
@@ -178,9 +222,16 @@ class RefinedSolver(Solver):
         return _sum_cost(sizes)
 
     def solve_cost(self, sizes: Dimensions, pilot_rows: int) -> SolveCost:
-        form, cost = self.settings.form, sizes.cost
-        squares = 4 if form == "stretched" else 4 + len(cost.mode_widths)
-        needs = {cost.remedy: squares * 8 * cost.core_size**2 + UNRETURNED_BYTES}
+        form = self.settings.form
+        cost = sizes.cost
+        squares = 4
+        if form != "stretched":  # "auto" also holds the covariance of each of three folds
+            squares += len(cost.mode_widths) + 3 * (self.settings.n_components is None)
+        responses = sizes.n_responses
+        n_predictors = min(responses, cost.core_size)
+        # Their covariance and one more such square, and matrices with a column for each response.
+        response_values = responses * (2.2 * responses + 4 * cost.core_size + 9 * n_predictors)
+        needs = {cost.remedy: int(8 * (squares * cost.core_size**2 + response_values)) + UNRETURNED_BYTES}
         return SolveCost(ridge_work(cost.core_size) * SOLVE_FACTORS[form], {}, needs)
 
     def design(self, pilot: MappedPilot) -> tuple[CoreAccumulator, SolveSettings, list[dict[str, Any]]]:
@@ -190,15 +241,15 @@ class RefinedSolver(Solver):
 
 
 def _sum_cost(sizes: Dimensions) -> SumCost:
-    size, responses = sizes.cost.core_size, sizes.n_responses
+    size = sizes.cost.core_size
+    responses = sizes.n_responses
     # Each batch makes a D x D matrix, which about D rows outweigh at no more memory.
-    held = 4 * size**2 + 8 * responses * (size + responses)
+    held = 4 * size**2 + 8 * responses * (size + min(responses, MANY_RESPONSES))
     return SumCost(moments_work(size, responses), size + 4 * responses, held, least_batch_rows=size)
 
 
-SIZES_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 MAX_AUTO_TERMS = 400
-ROUNDS_PER_TRIAL = 4
+IN_SAMPLE_ROUNDS = 4
 STRETCHED_FUNCTIONS = 8
 
 
@@ -219,16 +270,14 @@ def solve_form(
     tol: float,
 ) -> RefinedFit:
     """Fit one form. Without ``sizes``, take the fewest directions that keep 95% of what the stretched form explains."""
-    sigma = covariances.ff.copy()
-    sigma.flat[:: len(sigma) + 1] += ridge.penalty
-    problem = FactorProblem(sigma, covariances.fy, shapes, paired=form == "cp")
+    problem = _factor_problem(covariances, ridge.penalty, shapes, form)
     operator = ridge.coefficients
     whole = float(np.vdot(operator, covariances.fy))
     if form == "stretched":
         assert not isinstance(sizes, tuple)
         return _stretched(problem, operator, sizes, whole)
     if sizes is None:
-        sizes = tuple(factor.shape[1] for factor in _smallest_factors(problem, operator, KEPT_SHARE * whole, tol))
+        sizes = _in_sample_sizes(problem, operator, form, tol)
     start = problem.start(operator, sizes if isinstance(sizes, tuple) else (sizes,) * problem.order)
     factors, rounds = problem.improve(start, max_iter, tol)
     factors = problem.in_order(factors)
@@ -237,9 +286,32 @@ def solve_form(
     return RefinedFit(Directions(tuple(factors), problem.paired, None, spectrum, rounds), design)
 
 
+def _factor_problem(found: Covariances, penalty: float, shapes: Sequence[tuple[int, ...]], form: Form) -> FactorProblem:
+    sigma = found.ff.copy()
+    sigma.flat[:: len(sigma) + 1] += penalty
+    return FactorProblem(sigma, found.fy, shapes, paired=form == "cp")
+
+
+def _largest_sizes(shapes: Sequence[tuple[int, ...]], form: Form) -> Sizes:
+    """Return the largest Tucker or CP size that "auto" tries."""
+    widths = [max(each) for each in zip(*shapes, strict=True)]
+    if form == "cp":
+        return min(SIZES_TRIED[-1], math.prod(widths))
+    rungs = [tuple(min(side, width) for width in widths) for side in SIZES_TRIED]
+    return max(rung for rung in rungs if math.prod(rung) <= MAX_AUTO_TERMS)
+
+
+def _in_sample_sizes(problem: FactorProblem, operator: Array, form: Form, tol: float) -> Sizes:
+    """Return the fewest directions that keep 95% of what the whole operator explains of the training samples."""
+    if form == "stretched":
+        return fewest_keeping(np.maximum(explained_axes(operator, problem.cross)[0], 0))
+    factors = _smallest_factors(problem, operator, KEPT_SHARE * float(np.vdot(operator, problem.cross)), tol)
+    return factors[0].shape[1] if form == "cp" else tuple(factor.shape[1] for factor in factors)
+
+
 def _stretched(problem: FactorProblem, operator: Array, size: int | None, whole: float) -> RefinedFit:
     """Map the leading eigenvectors of ``R^T Sigma_FY`` through R. Directions past its rank are zero."""
-    values, vectors = descending_eigh(operator.T @ problem.cross)
+    values, vectors = explained_axes(operator, problem.cross)
     found = int(np.sum(values > 1e-9 * whole))
     size = size or fewest_keeping(np.maximum(values, 0))
     design, spectrum = np.zeros((len(operator), size)), np.zeros(size)
@@ -259,7 +331,7 @@ def _smallest_factors(problem: FactorProblem, operator: Array, wanted: float, to
         if sizes == previous or (not problem.paired and np.prod(sizes) > MAX_AUTO_TERMS):
             break
         previous = sizes
-        factors, _ = problem.improve(problem.start(operator, sizes), ROUNDS_PER_TRIAL, tol)
+        factors, _ = problem.improve(problem.start(operator, sizes), IN_SAMPLE_ROUNDS, tol)
         if problem.coefficients(factors)[1] >= wanted:
             break
     factors = problem.in_order(factors)

@@ -22,7 +22,7 @@ from ntsdr_scale.robust.duplicates import DistinctCountSketch
 from ntsdr_scale.robust.stage import RobustFilter
 from ntsdr_scale.solvers.heads import KernelRidgeHead, LDAHead, Trend
 from ntsdr_scale.solvers.held_out import HeldOut
-from ntsdr_scale.solvers.nuisance import Adjustment
+from ntsdr_scale.solvers.nuisance import Adjustment, Nuisance
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.solution import Solution, SolveSettings
 from ntsdr_scale.solvers.table import SOLVERS
@@ -45,6 +45,7 @@ COMMON = (
     Stored("marks", DataFingerprint, "rows digests"),
     Stored("solve_settings", SolveSettings, "form n_components eta epsilon max_iter tol least_penalty group_penalty"),
     Stored("recipe", Recipe, "feature_map response_map summation capacity screen adjustment first_format"),
+    Stored("nuisance", Nuisance, "groups columns covariates"),
     Stored("adjustment", Adjustment, "center_groups offsets"),
     Stored("response_map", ResponseMap, "mean scale basis knots"),
     Stored("basis", Basis, "kernel landmarks maps"),
@@ -52,11 +53,15 @@ COMMON = (
     Stored("head_inputs", HeadInputs, "calibration held_out_ratios by_groups"),
     Stored("held_out_fit", HeldOutFit, "classes fitted y weights"),
     Stored("statistics", Statistics, "n_rows classes sums kept census n_outliers"),
-    Stored("kept_samples", Reservoir, "terms y weights tickets=priorities capacity signatures=sketches groups"),
+    Stored(
+        "kept_samples", Reservoir, "terms y weights tickets=priorities capacity signatures=sketches groups nuisance"
+    ),
     Stored("screen", RobustFilter, "centre=center usual=scale limit classes"),
     Stored("census", DistinctCountSketch, "signatures=sketches y weights total"),
     Stored("cores", Cores, "values"),
-    Stored("solution", Solution, "readout functions n_components spectrum rounds ridge_path head"),
+    Stored(
+        "solution", Solution, "readout functions n_components spectrum rounds ridge_path head dimensions has_signal"
+    ),
     Stored("readout", Readout, "feature_map mixing offset gain"),
     Stored("mode_functions", ModeFunctions, "feature_map factors"),
     Stored("discriminant", LDAHead, "weights intercepts inverse_temperature"),
