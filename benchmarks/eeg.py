@@ -34,6 +34,7 @@ class Task:
     splits: list[Split]
     groups: Array | None = None
     covariances: str = "covariances"
+    center_groups: bool = False
 
 
 def folds(numbers: Array, count: int) -> list[Split]:
@@ -79,7 +80,24 @@ def p300(folder: Path) -> Task:
     return Task("P300", "0.598", data["X"], data["y"], folds(data["run"], 5), covariances="xdawn")
 
 
-TASKS = {each.__name__: each for each in (motor_within, motor_unseen, steady_state, alcoholism, condition, p300)}
+def arithmetic(folder: Path) -> Task:
+    data = dict(np.load(folder / "eeg_arithmetic.npz"))
+    return Task(
+        "mental arithmetic, unseen subjects", "0.78", data["X"], data["y"], folds(data["groups"], 4), data["groups"]
+    )
+
+
+def ssvep(folder: Path) -> Task:
+    data = dict(np.load(folder / "eeg_ssvep.npz"))
+    return Task(
+        "SSVEP, unseen subjects, accuracy", "0.76", data["X"], data["y"], folds(data["groups"], 4), data["groups"]
+    )
+
+
+TASKS = {
+    each.__name__: each
+    for each in (motor_within, motor_unseen, arithmetic, ssvep, steady_state, alcoholism, condition, p300)
+}
 
 
 def tangent_space(kind: str) -> Any:

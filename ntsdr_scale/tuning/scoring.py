@@ -1,30 +1,34 @@
-"""Scoring settings on the pilot, and telling a gain from noise."""
+"""The held-out loss of a candidate on the pilot, and the standard error of the difference between two."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.linalg import orth
 
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, descending_eigh
 from ntsdr_scale.decompositions import plain_params
 from ntsdr_scale.features.protocol import Builder, Cost, Settings
 from ntsdr_scale.features.response import ResponseMap, response_features
 from ntsdr_scale.robust.weights import effective_count
 from ntsdr_scale.solvers.held_out import HeldOut, held_out_losses
+from ntsdr_scale.solvers.nuisance import Nuisance
 from ntsdr_scale.solvers.protocol import FOLDS
 from ntsdr_scale.solvers.ridge import ridge_work
 from ntsdr_scale.tuning.pilot import Pilot, group_folds
 
-NO_GAIN = 1e-4  # of the response's variance
+MIN_GAIN = 1e-4  # of the response's variance
 MIN_ROWS = 20
 MAX_SCORED_RESPONSES = 128
+MIN_LINK_ROWS = 500  # from here on a continuous response is scored through a link
+LINK_KNOTS, LINK_DIRECTIONS = 8, 4
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """A candidate that has been scored."""
+
     decomposition: str
     settings: Settings
     shown: dict[str, Any]  # its row in ``candidates_``
@@ -42,12 +46,12 @@ class Gain:
     size: float
     error: float
 
-    def beyond(self, errors: float) -> bool:
-        return self.size > errors * self.error + NO_GAIN
-
 
 class CandidateScorer:
-    """``scores`` holds what is already known, by settings, and ``on_score`` is called when it has grown."""
+    """Scores candidates by ridge regression on the pilot, holding out single rows or folds of whole groups.
+
+    ``scores`` caches the results by settings, for a checkpoint, and ``on_score`` is called after each new one.
+    """
 
     def __init__(
         self,
@@ -56,7 +60,7 @@ class CandidateScorer:
         eta: float | None,
         scores: dict[str, HeldOut],
         on_score: Callable[[], None],
-        nuisance: Any = None,
+        nuisance: Nuisance | None = None,
     ):
         wide = response.shape[1] > MAX_SCORED_RESPONSES
         self.response = response @ response_sketch(response.shape[1]) if wide else response
@@ -67,8 +71,8 @@ class CandidateScorer:
         self.weights = np.ones(len(response)) if pilot.weights is None else pilot.weights
         self.count = effective_count(self.weights)
         self.folds = group_folds(pilot.groups)
-        # Errors are independent between groups, or else between rows.
-        self.units = np.arange(len(response)) if self.folds is None or pilot.groups is None else pilot.groups
+        self.groups = None if self.folds is None else pilot.groups
+        self.uses_link = pilot.y.ndim == 2 and nuisance is None and self.count >= MIN_LINK_ROWS
         self.trials: dict[Settings, Trial] = {}  # by their proxy settings
 
     @property
@@ -76,57 +80,106 @@ class CandidateScorer:
         return bool(len(self.weights) >= MIN_ROWS and np.ptp(self.response, axis=0).any())
 
     def trial(self, decomposition: str, builder: Builder[Any], settings: Settings) -> Trial:
-        proxy_settings = builder.proxy_settings(settings)
-        if proxy_settings not in self.trials:
-            known = self.scores.get(repr(proxy_settings))
+        """Return the trial of these settings. Each proxy is scored once."""
+        proxy = builder.proxy_settings(settings)
+        if proxy not in self.trials:
+            key = f"{proxy!r} with a link" if self.uses_link else repr(proxy)
+            known = self.scores.get(key)
             if known is None or len(known.losses) != len(self.response):  # a checkpoint's may be of other rows
-                feature_map, terms = builder.build(proxy_settings)
-                core = feature_map.core(terms)
-                self.scores[repr(proxy_settings)] = held_out_losses(
-                    core, self.response, self.weights, self.folds, self.eta, self.count, self.nuisance
-                )
+                self.scores[key] = self.held_out(builder, proxy)
                 self.on_score()
             params = plain_params(settings.params())
             shown = {name: params[name] for name in builder.shown or params}
-            self.trials[proxy_settings] = Trial(decomposition, settings, shown, self.scores[repr(proxy_settings)])
-        return self.trials[proxy_settings]
+            self.trials[proxy] = Trial(decomposition, settings, shown, self.scores[key])
+        return self.trials[proxy]
+
+    def held_out(self, builder: Builder[Any], settings: Settings) -> HeldOut:
+        """Build the settings' map, and return each row's held-out loss."""
+        feature_map, terms = builder.build(settings)
+        return self.score_core(feature_map.core(terms))
+
+    def score_core(self, core: Array) -> HeldOut:
+        """Return each row's held-out loss for these features, (n, core_size)."""
+        problem = self.response, self.weights, self.folds, self.eta, self.count, self.nuisance
+        held_out = held_out_losses(core, *problem, keep_fitted=self.uses_link or self.folds is not None)
+        if held_out.fitted is None or not self.uses_link:
+            return held_out
+        # Leaving a row out of the mean moves its fit away from its own response, which a link could exploit.
+        shares = self.weights / self.weights.sum()
+        centered = self.response - shares @ self.response
+        fitted = held_out.fitted + (self.folds is None) * (shares / (1 - shares))[:, None] * centered
+        return replace(held_out, losses=link_losses(fitted, centered, shares), fitted=None)
+
+    def group_fit(self, core: Array, settings: Settings | None = None) -> HeldOut:
+        """Return the held-out fit of a core by folds of groups. That of ``settings`` is reused, if they were scored."""
+        known = self.trials[settings].held_out if settings in self.trials else None
+        if known is not None and known.fitted is not None:
+            return known
+        problem = self.response, self.weights, self.folds, self.eta, self.count, self.nuisance
+        return held_out_losses(core, *problem, keep_fitted=True)
+
+    def beats(self, challenger: Trial, incumbent: Trial, margin: float, prior: float = 0.0) -> bool:
+        """Say whether the challenger lowers the loss by more than ``margin`` standard errors.
+
+        It is first credited with the incumbent's loss on ``prior`` samples, so a prior fades as the pilot grows.
+        """
+        gain = self.gain(incumbent, challenger)
+        return gain.size + prior * incumbent.score / self.count > margin * gain.error + MIN_GAIN
 
     def gain(self, before: Trial, after: Trial) -> Gain:
         """Compare two trials by their paired differences."""
-        return self._gain(before, after, self.units)
-
-    def is_significant(self, before: Trial, after: Trial, errors: float) -> bool:
-        """Few groups give a noisy standard error, so Student's t widens the margin, sevenfold with two of them.
-
-        That guards against groups that agree by chance. So does a gain that stands far out among the rows, where
-        each row's response is its own and not its group's.
-        """
-        gain = self.gain(before, after)
-        if gain.beyond(float(stdtrit(self.units.max(), ndtr(errors)))):
-            return True
-        if not (self.varies_within_groups and gain.beyond(errors)):
-            return False
-        return self._gain(before, after, np.arange(len(self.units))).beyond(1.5 * errors)
-
-    @cached_property
-    def varies_within_groups(self) -> bool:
-        """Whether most of the response's variance lies within the groups."""
-        centred, sizes = self.response - self.response.mean(axis=0), np.maximum(np.bincount(self.units), 1)
-        between = sum(np.sum(np.bincount(self.units, column) ** 2 / sizes) for column in centred.T)
-        return bool(between < 0.5 * np.sum(centred**2))
-
-    def _gain(self, before: Trial, after: Trial, units: Array) -> Gain:
         gains = before.held_out.losses - after.held_out.losses
-        totals = np.bincount(units, gains - gains.mean())
-        variance = totals @ totals * len(totals) / (len(totals) - 1) / len(gains) ** 2
-        if self.folds is not None:  # the folds share most of their training groups, so their errors go together
-            variance *= 1 + FOLDS / (FOLDS - 1)
+        n = len(gains)
+        variance = gains.var(ddof=1) / n
+        if self.groups is not None:
+            totals = np.bincount(self.groups, gains - gains.mean())
+            # The folds share most of their training groups, so their errors are correlated (Nadeau and Bengio, 2003).
+            between = totals.var(ddof=1) * len(totals) / n**2 * (1 + FOLDS / (FOLDS - 1))
+            variance = max(variance, between)  # a few groups may agree by chance
         # Where there is no signal, two fits differ by about two samples' loss, which the spread above does not show.
-        variance += (2 * before.score / len(gains)) ** 2
+        variance += (2 * before.score / n) ** 2
         return Gain(float(gains.mean()), float(np.sqrt(variance)))
 
 
+def link_losses(fitted: Array, response: Array, shares: Array) -> Array:
+    """Return each row's loss when the response is a smooth function of the leading held-out predictors.
+
+    The features of a continuous response are nonlinear in it, so a plain ridge loss rewards maps that can imitate that
+    nonlinearity. A reduction only has to find the index. So the leading direction of ``fitted`` enters through a cubic
+    spline, once alone and once beside the next directions, and the two leave-one-out losses are averaged.
+
+    Parameters
+    ----------
+    fitted, response : ndarray of shape (n, n_responses)
+        The held-out fit and the response features, both centered.
+    shares : ndarray of shape (n,)
+        Weights that sum to 1.
+
+    Returns
+    -------
+    losses : ndarray of shape (n,)
+        Their mean is the weighted loss as a share of the response's variance.
+    """
+    from scipy.interpolate import BSpline  # slow to import
+
+    roots = np.sqrt(shares)[:, None]
+    response = response * roots
+    cross = (fitted * roots).T @ response
+    predictors = fitted @ descending_eigh(cross + cross.T)[1][:, :LINK_DIRECTIONS]
+    ranks = np.searchsorted(np.sort(predictors[:, 0]), predictors[:, 0]) / len(shares)
+    knots = np.pad(np.linspace(0, 1, LINK_KNOTS), 3, mode="edge")
+    spline = BSpline.design_matrix(ranks, knots, 3).toarray()
+    others = predictors / np.maximum(predictors.std(axis=0), 1e-6 * predictors.std() or 1.0)
+    losses = np.zeros(len(shares))
+    for design in (spline, np.hstack([spline, others])):
+        basis = orth(design * roots, rcond=1e-6)
+        residuals = response - basis @ (basis.T @ response)
+        losses += np.sum(residuals**2, axis=1) / np.maximum(1 - np.sum(basis**2, axis=1), 0.1) ** 2
+    return losses * len(shares) / (2 * np.vdot(response, response))
+
+
 def scoring_work(cost: Cost, rows: int) -> float:
+    """Return the work of scoring one candidate, once its terms are known."""
     smaller = min(rows, cost.core_size)
     return rows * (cost.core_work + 4 * cost.core_size * smaller) + 1.5 * ridge_work(smaller)
 

@@ -1,4 +1,9 @@
-"""The search on the pilot: a decomposition first, then one setting after another from its defaults."""
+"""The search on the pilot: first the decomposition, then one setting after another, starting from its defaults.
+
+One rule, ``CandidateScorer.beats``, decides every comparison: a challenger replaces the incumbent if it lowers the
+held-out loss by more than a margin, in standard errors of the paired difference. Between decompositions, the difference
+of their priors is added first. ``benchmarks/regret.py`` judges the margins and the priors.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -9,18 +14,23 @@ import numpy as np
 from ntsdr_scale.features.protocol import Builder, Decomposition, Settings
 from ntsdr_scale.features.streaming import Samples, make_builder
 from ntsdr_scale.solvers.moments import moments_work
+from ntsdr_scale.tuning.memory import PROCESS_BYTES, memory_limit_of
 from ntsdr_scale.tuning.options import Options
-from ntsdr_scale.tuning.scoring import CandidateScorer, Trial, scoring_work
+from ntsdr_scale.tuning.scoring import CandidateScorer, scoring_bytes, scoring_work
 
-LEAST_WORK, MAX_WORK = 6e10, 1.5e12
+DECOMPOSITION_ERRORS = 0.5  # the margin for another decomposition
+SETTINGS_ERRORS = 2.0  # and for other settings: the best of many candidates is partly lucky
+
+MIN_WORK, MAX_WORK = 6e10, 1.5e12
 SMALL_DATA, CANDIDATES_FOR_SMALL_DATA, CANDIDATES_FOR_LARGE_DATA = 20_000, 14, 5
-NO_SIGNAL = 0.9  # a loss above this share of the response's variance leaves the choice in doubt
-TOLERATED_ROWS = 3  # the favoured decomposition may then be worse by the loss of so many rows
-NOTHING_LEARNED = 0.99  # a loss that the mean response would have too: beating a worse one is no merit
+PLANNED_SLACK = 1.5  # a candidate up to this much larger than the defaults is covered by the plan
+SOLVE_BYTES_PER_ENTRY = 64  # of the core's covariance
 
 
 @dataclass(frozen=True, eq=False)
 class SearchResult:
+    """The chosen settings, with the builder that makes their map and the rows of ``candidates_``."""
+
     decomposition: str
     builder: Builder[Any]
     settings: Settings
@@ -31,121 +41,120 @@ class SearchResult:
 
 def search_budget(decomposition: Decomposition[Any], options: Options, rows: int) -> float:
     """Return the work that the search may take: that of the pass, or of some candidates where the pass is short."""
-    cost, pilot = decomposition.defaults().cost(options.sample_shape), decomposition.pilot_cost(rows, options.dtype)
+    cost = decomposition.defaults().cost(options.sample_shape)
+    pilot = decomposition.pilot_cost(rows, options.dtype)
     if pilot.search_work is not None:
         return pilot.search_work
     # The pass has two cores or more, and the search has one and runs further below the machine's peak.
     one_pass = options.n * (cost.decomposing_work + cost.core_work + moments_work(cost.core_size, 1)) / 2.5
     candidate = scoring_work(pilot.proxy_settings or cost, rows) + (pilot.candidate_work or pilot.work)
     count = CANDIDATES_FOR_SMALL_DATA if options.n < SMALL_DATA else CANDIDATES_FOR_LARGE_DATA
-    return float(np.clip(max(one_pass, count * candidate), LEAST_WORK, MAX_WORK))
+    return float(np.clip(max(one_pass, count * candidate), MIN_WORK, MAX_WORK))
 
 
-def search(samples: Samples, judge: CandidateScorer, options: Options, seed: int) -> SearchResult:
-    """Return the settings for the pilot's ``samples`` (rows, *sample_shape)."""
-    if not options.scores_settings or not judge.has_enough:
-        builder = make_builder(options.decompositions[0], samples, options.dtype, seed)
-        return SearchResult(options.decompositions[0].name, builder, builder.defaults)
-    leader: _SettingsSearch | None = None
-    for decomposition in options.decompositions:  # one at a time, so that a loser's memory is freed
-        entrant = _SettingsSearch(decomposition, samples, judge, options, seed)
-        if leader is None or _displaces(decomposition, entrant.winner(), leader.winner(), judge):
-            leader = entrant
-        del entrant
-    assert leader is not None
+def search(samples: Samples, scorer: CandidateScorer, options: Options, seed: int) -> SearchResult:
+    """Return the decomposition and the settings for the pilot's ``samples`` (rows, *sample_shape).
+
+    Decompositions are compared before their settings are searched, since a searched one looks better than it is.
+    """
+    first, *others = options.decompositions
+    if not options.scores_settings or not scorer.has_enough:
+        builder = make_builder(first, samples, options.dtype, seed)
+        return SearchResult(first.name, builder, builder.defaults)
+    leader = _SettingsSearch(first, samples, scorer, options, seed)
+    for decomposition in others:
+        challenger = _SettingsSearch(decomposition, samples, scorer, options, seed)
+        if scorer.beats(challenger.best, leader.best, DECOMPOSITION_ERRORS, challenger.prior - leader.prior):
+            leader = challenger
+        del challenger  # frees the loser's memory before the next one is built
     if options.tuning:
         leader.run()
-    winner = leader.winner()
-    # What a part of the data shows of its own leverages does not carry over to the whole.
-    ratios = winner.held_out.ratios if judge.folds is not None or len(samples) == options.n else (1.0, 1.0)
-    rows, floor = leader.rows(winner), winner.held_out.least_eta * len(samples)
-    return SearchResult(winner.decomposition, leader.builder, winner.settings, rows, ratios, floor)
-
-
-def _displaces(decomposition: Decomposition[Any], entrant: Trial, leader: Trial, judge: CandidateScorer) -> bool:
-    """Settings are not searched first: with few samples, a searched decomposition looks better than it is."""
-    if decomposition.favoured_in_doubt and leader.score > NO_SIGNAL:
-        # A new group's own offset can drown a weak signal, which leaving out single rows still shows. But where the
-        # response belongs to the group, that would only reward knowing the group.
-        by_rows = leader.held_out.row_loss - entrant.held_out.row_loss
-        gain = by_rows if judge.varies_within_groups else judge.gain(leader, entrant).size
-        if gain > -TOLERATED_ROWS / len(judge.response):
-            return True
-    return entrant.score < NOTHING_LEARNED and judge.is_significant(leader, entrant, decomposition.entry_errors())
+    winner = leader.best
+    # The leverages of a part of the data do not carry over to the whole.
+    ratios = winner.held_out.ratios if scorer.folds is not None or len(samples) == options.n else (1.0, 1.0)
+    least_penalty = winner.held_out.least_eta * len(samples)
+    return SearchResult(winner.decomposition, leader.builder, winner.settings, leader.table(), ratios, least_penalty)
 
 
 class _SettingsSearch:
-    """It begins with the decomposition's openings. ``steps`` are the trials that were each the best so far."""
+    """A coordinate search over one decomposition's settings. It scores the initial candidates at once."""
 
     def __init__(
-        self, decomposition: Decomposition[Any], samples: Samples, judge: CandidateScorer, options: Options, seed: int
+        self, decomposition: Decomposition[Any], samples: Samples, scorer: CandidateScorer, options: Options, seed: int
     ):
-        self.name, self.builder, self.judge = (
-            decomposition.name,
-            make_builder(decomposition, samples, options.dtype, seed),
-            judge,
-        )
-        self.shape, self.n_rows = options.sample_shape, len(samples)
+        self.name = decomposition.name
+        self.prior = decomposition.prior()
+        self.builder = make_builder(decomposition, samples, options.dtype, seed)
+        self.scorer = scorer
+        self.options = options
+        self.n_rows = len(samples)
         self.work_left = search_budget(decomposition, options, len(samples))
         self._paid: set[Hashable] = set()
-        self.steps: list[Trial] = []
-        for settings in self.builder.initial_candidates():
+        defaults, *others = self.builder.initial_candidates()
+        self._pay(defaults, force=True)
+        self.default = self.best = scorer.trial(self.name, self.builder, defaults)
+        for settings in filter(self._fits_in_memory, others):
             self._pay(settings, force=True)
-            self._step_to(self.judge.trial(self.name, self.builder, settings))
+            self._try(settings)
 
     def run(self) -> None:
+        """Follow each line of candidates for as long as it lowers the loss and the budget lasts."""
         for stage in self.builder.stages():
-            for line in list(stage(self.steps[-1].settings)):
+            for line in list(stage(self.best.settings)):
                 for settings in line:
-                    if not (self._pay(settings) and self._step_to(self.judge.trial(self.name, self.builder, settings))):
+                    if not (self._fits_in_memory(settings) and self._pay(settings) and self._try(settings)):
                         break
 
-    def winner(self) -> Trial:
-        """Follow the steps, and leave the settings in hand only for a step that beats them beyond its own noise."""
-        winner = self.steps[0]
-        for step in self.steps[1:]:
-            if self._clearly_beats(step, self.steps[0]) and self._clearly_beats(step, winner):
-                winner = step
-        return winner
-
-    def rows(self, winner: Trial) -> list[dict[str, Any]]:
-        """Describe every trial against this decomposition's defaults."""
-        first, trials, rows = self.steps[0], list(self.judge.trials.values()), []
-        trials.sort(key=lambda trial: trial.decomposition != self.name)
+    def table(self) -> list[dict[str, Any]]:
+        """Return the rows of ``candidates_``: every trial, compared with this decomposition's defaults."""
+        winner = self.best
+        trials = sorted(self.scorer.trials.values(), key=lambda trial: trial.decomposition != self.name)
         blank = dict.fromkeys(name for trial in trials for name in trial.shown)
+        rows = []
         for trial in trials:
-            gain = self.judge.gain(first, trial)
+            gain = self.scorer.gain(self.default, trial)
             if trial.decomposition != self.name:
                 reason = "another decomposition was chosen"
-            elif trial is first:
-                reason = "plain settings" + (": nothing beat them beyond its noise" if trial is winner else "")
-            elif self._clearly_beats(trial, first):
-                reason = "a gain beyond its noise" if trial is winner else "no clear gain over the chosen settings"
+            elif trial is self.default:
+                reason = "default settings" + (": nothing was significantly better" if trial is winner else "")
+            elif self.scorer.beats(trial, self.default, SETTINGS_ERRORS):
+                reason = "a significant gain" if trial is winner else "no clear gain over the chosen settings"
             else:
-                reason = "a gain within its noise" if gain.size > 0 else "no gain"
+                reason = "the gain is not significant" if gain.size > 0 else "no gain"
             outcome = {"gain": gain.size, "standard_error": gain.error, "chosen": trial is winner, "reason": reason}
             rows.append(blank | trial.shown | {"decomposition": trial.decomposition, "score": trial.score} | outcome)
         return rows
 
-    def _clearly_beats(self, trial: Trial, other: Trial) -> bool:
-        return self.judge.is_significant(other, trial, self.builder.choice_errors)
-
-    def _step_to(self, trial: Trial) -> bool:
-        """Take the step if its gain is large enough, and say whether it has any."""
-        gain = self.judge.gain(self.steps[-1], trial) if self.steps else None
-        if gain is None or gain.beyond(self.builder.step_errors):
-            self.steps.append(trial)
-        return gain is None or gain.size > 0
+    def _try(self, settings: Settings) -> bool:
+        """Score the settings, step to them if they win, and say whether they lower the loss at all."""
+        trial = self.scorer.trial(self.name, self.builder, settings)
+        is_lower = trial.score < self.best.score
+        if self.scorer.beats(trial, self.best, SETTINGS_ERRORS):
+            self.best = trial
+        return is_lower
 
     def _pay(self, settings: Settings, force: bool = False) -> bool:
-        proxy_settings = self.builder.proxy_settings(settings)
-        if proxy_settings in self.judge.trials:
+        """Take a candidate's work from the budget. Return False, and take nothing, if too little is left."""
+        proxy = self.builder.proxy_settings(settings)
+        if proxy in self.scorer.trials:
             return True
-        shared = self.builder.shared_work(proxy_settings)
-        work = scoring_work(proxy_settings.cost(self.shape), self.n_rows)
+        shared = self.builder.shared_work(proxy)
+        work = scoring_work(proxy.cost(self.options.sample_shape), self.n_rows)
         work += sum(cost for key, cost in shared.items() if key not in self._paid)
         if work > self.work_left and not force:
             return False
         self.work_left -= work
         self._paid.update(shared)
         return True
+
+    def _fits_in_memory(self, settings: Settings) -> bool:
+        """The plan has checked the defaults. Much larger settings must fit too, in the search and in the fit."""
+        options = self.options
+        cost = settings.cost(options.sample_shape)
+        planned = self.default.settings.cost(options.sample_shape)
+        if max(cost.core_size / planned.core_size, cost.scratch_bytes / (planned.scratch_bytes or 1)) <= PLANNED_SLACK:
+            return True
+        scored = self.builder.proxy_settings(settings).cost(options.sample_shape)
+        scoring = scoring_bytes(scored, self.n_rows, self.scorer.response.shape[1], options.dtype)
+        needed = max(scoring, SOLVE_BYTES_PER_ENTRY * cost.core_size**2) + cost.scratch_bytes
+        return PROCESS_BYTES + PLANNED_SLACK * needed <= memory_limit_of(options.memory_limit).size

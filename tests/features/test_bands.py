@@ -255,3 +255,24 @@ def test_mistakes_are_named(shape, given, message):
 )
 def test_auto_tries_it_on_what_may_be_series(shape, given, suits):
     assert BandDecomposition.suits(request(shape, **given)) == suits
+
+
+def test_no_peak_is_taken_from_a_stop_band():
+    """The ripples of a low-pass filter rise far more above their surroundings than a weak flicker does."""
+    random = np.random.default_rng(0)
+    frequencies = np.fft.rfftfreq(1000, 1 / 100)
+    gains = np.where(frequencies < 24, 1 / np.sqrt(1 + frequencies), 1e-3 * (1 + 3 * (np.arange(501) % 9 == 0)))
+    gains[frequencies == 12] *= 1.5
+    X = np.fft.irfft(np.fft.rfft(random.normal(size=(200, 2, 1000))) * gains)
+    request = Request(200, (2, 1000), Parameters({"sampling_rate": 100}, 2))
+    bands = BandDecomposition(request).builder(X, "float64", 0).defaults.bands
+    peaks = [low for low, high in bands if high - low < 0.2]
+    assert 12 in peaks and max(peaks) < 24
+
+
+def test_bands_that_are_part_of_an_earlier_candidate_get_the_same_features():
+    X = np.random.default_rng(0).normal(size=(60, 3, 128))
+    builder = BandDecomposition(Request(60, (3, 128), Parameters({"sampling_rate": 128}, 2))).builder(X, "float64", 0)
+    builder.build(builder.defaults)
+    feature_map, terms = builder.build(BandSettings(builder.defaults.bands[1::2], 128))
+    np.testing.assert_allclose(terms.values, feature_map.terms(X).values, atol=1e-12)

@@ -3,6 +3,7 @@
 import itertools
 from functools import cache
 
+import dask
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -284,3 +285,12 @@ def test_the_channels_are_found_from_the_shape(shape, axis):
 def test_what_cannot_work_is_refused(kind, shape, given, message):
     with pytest.raises(ValueError, match=message):
         decomposition(kind, shape, **given)
+
+
+@pytest.mark.parametrize("config", [{"num_workers": 1}, {"scheduler": "synchronous"}])
+def test_the_builder_starts_no_threads_that_dask_does_not_allow(config, monkeypatch):
+    X, _, cores = built("grey")
+    monkeypatch.setattr("ntsdr_scale.features.patches.fused.ThreadPoolExecutor", None)
+    with dask.config.set(config):
+        _, terms = build(PatchDecomposition, X, n_landmarks=7, **CASES["grey"][2])
+    assert_array_equal(terms.values, cores)

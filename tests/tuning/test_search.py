@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from sklearn.datasets import load_digits
 from sklearn.metrics import log_loss, roc_auc_score
 
-from ntsdr_scale import NTSDRClassifier, NTSDRRegressor, StretchedNTSDR
+from ntsdr_scale import NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR
+from ntsdr_scale.decompositions import SVD, Patches
 from ntsdr_scale.study.simulation import simulate
 
 
@@ -70,3 +72,36 @@ def test_defaults_rank_and_calibrate_a_rare_class_of_real_digits():
     assert roc_auc_score(y[1::2], probabilities) > 0.98
     assert probabilities.mean() == pytest.approx(y[1::2].mean(), abs=0.02)
     assert log_loss(y[1::2], probabilities) < 0.1
+
+
+def test_a_linear_index_gets_the_linear_kernel_unless_the_kernel_is_pinned():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(1500, 3, 3))
+    y = X[:, 0, 0] + 0.5 * random.normal(size=1500)
+    model = TuckerNTSDR((1, 1), core_shape=10, random_state=0).fit(X[:1000], y[:1000])
+    assert model.params_["kernel"] == "linear"
+    assert np.corrcoef(model.transform(X[1000:])[:, 0], X[1000:, 0, 0])[0, 1] ** 2 > 0.995
+    pinned = StretchedNTSDR(1, decomposition=SVD(kernel="rbf", core_shape=4), random_state=0).fit(X[:60], y[:60])
+    assert set(pinned.candidates_["kernel"]) == {"rbf"}
+
+
+def test_fine_detail_in_large_images_is_found_at_their_own_resolution():
+    """Every block of 2 x 2 has one mean, so averaging down leaves nothing of the stripes."""
+    random = np.random.default_rng(0)
+    y = np.arange(60) % 2
+    stripes = np.stack([np.outer((-1) ** np.arange(128), np.ones(128)), np.outer(np.ones(128), (-1) ** np.arange(128))])
+    X = random.normal(size=(60, 128, 128)) + 0.3 * stripes[y] * random.choice([-1, 1], (60, 1, 1))
+    model = NTSDRClassifier(decomposition=Patches(grid=1, n_landmarks=12, symmetry="none", depth=1), random_state=0)
+    assert model.fit(X[:40], y[:40]).params_["shrink"] == 1
+    assert model.score(X[40:], y[40:]) > 0.9
+
+
+def test_samples_too_large_for_a_held_pilot_still_get_a_search(monkeypatch):
+    monkeypatch.setattr("ntsdr_scale.features.streaming.MAX_HELD_VALUES", 16 * 20 * 20)
+    random = np.random.default_rng(0)
+    y = np.arange(80) % 2
+    X = np.stack([gaussian_filter(random.normal(size=(20, 20)), 0.5 + 0.5 * label) for label in y])
+    X /= X.std(axis=(1, 2), keepdims=True)
+    model = NTSDRClassifier(random_state=0).fit(X[:60], y[:60])
+    assert model.params_["decomposition"] == "patches"
+    assert model.score(X[60:], y[60:]) == 1

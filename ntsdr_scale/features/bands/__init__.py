@@ -73,18 +73,20 @@ class BandBuilder(Builder[BandSettings]):
         self._subsample = samples if len(rows) == len(samples) else samples[rows]
         self._units = channel_units(self._subsample)
         self._maps: dict[BandSettings, BandMap] = {}
+        self._terms: dict[BandSettings, Cores] = {}  # of the defaults, and of the latest other bands
 
     @cached_property
     def defaults(self) -> BandSettings:
-        """One band for filtered data or few samples; else the standard bands, and one for each peak of the spectrum."""
+        """One band for filtered data or few samples; else the standard bands, with the spectrum's peaks if they fit."""
         if self._fixed:
             return self._simplest
         several_needed = self._simplest.bands is not None
-        for standard in self._allowed(self._standard):
-            size = standard.with_capacity(1).cost(self._shape).core_size
-            small = self._keeps_channels(standard) and size <= MAX_FEATURES_PER_SAMPLE * self._n
+        with_peaks = self._allowed(tuple(sorted({*self._standard, *self._spectrum.peaks()})))
+        for settings in [*filter(self._keeps_channels, with_peaks), *self._allowed(self._standard)]:
+            size = settings.with_capacity(1).cost(self._shape).core_size
+            small = self._keeps_channels(settings) and size <= MAX_FEATURES_PER_SAMPLE * self._n
             if several_needed or (small and self._spectrum.passband is None):
-                return self._subdivided(standard)
+                return self._subdivided(settings)
         return self._subdivided(self._simplest)
 
     def initial_candidates(self) -> Sequence[BandSettings]:
@@ -93,18 +95,37 @@ class BandBuilder(Builder[BandSettings]):
             return [self.defaults]
         sets = self._allowed(self._standard, self._spectrum.peaks(), motor_band(self._span, self._duration))
         narrow = filter(self._keeps_channels, self._allowed(narrow_bands(self._span, self._duration)))
-        return list(dict.fromkeys([self.defaults, *map(self._subdivided, [self._simplest, *sets, *narrow])]))
+        return list(dict.fromkeys([self.defaults, *map(self._subdivided, [*sets, self._simplest, *narrow])]))
 
     def stages(self) -> Sequence[Stage[BandSettings]]:
         return [] if self._fixed else [self._narrower, self._each_alone]
 
     def shared_work(self, settings: BandSettings) -> dict[Hashable, float]:
         means = len(self._subsample) * settings.covariance_work(self._shape)
-        return {settings: means + len(self._samples) * settings.cost(self._shape).decomposing_work}
+        is_new = self._kept_superset(settings) is None
+        return {settings: means + is_new * len(self._samples) * settings.cost(self._shape).decomposing_work}
 
     def build(self, settings: BandSettings) -> tuple[BandMap, Cores]:
         feature_map = self._map(settings)
-        return feature_map, self._default_terms if settings == self.defaults else feature_map.terms(self._samples)
+        kept = self._kept_superset(settings)
+        if kept is None:
+            self._terms = {key: terms for key, terms in self._terms.items() if key == self.defaults}
+            self._terms[settings] = feature_map.terms(self._samples)
+        if kept is None or kept == settings:
+            return feature_map, self._terms[settings]
+        bins = kept.bins(self._shape[1]) or ()
+        by_band = self._terms[kept].values.reshape(len(self._samples), -1, len(bins))
+        chosen = by_band.take([bins.index(band) for band in settings.bins(self._shape[1]) or ()], axis=2)
+        return feature_map, Cores(chosen.reshape(len(chosen), -1))
+
+    def _kept_superset(self, settings: BandSettings) -> BandSettings | None:
+        """Return settings whose kept terms include these. Unless channels are projected, each band stands alone."""
+        if settings in self._terms:
+            return settings
+        channels, times = self._shape
+        bins = set(settings.bins(times) or [None])
+        unprojected = (kept for kept in self._terms if kept.kept_channels(channels) == channels)
+        return next((kept for kept in unprojected if bins <= set(kept.bins(times) or ())), None)
 
     def _narrower(self, best: BandSettings) -> Iterator[list[BandSettings]]:
         if bins := best.bins(self._shape[1]):
@@ -142,11 +163,6 @@ class BandBuilder(Builder[BandSettings]):
         return self._maps[settings]
 
     @cached_property
-    def _default_terms(self) -> Cores:
-        """Kept, since the search mostly ends where it began."""
-        return self._map(self.defaults).terms(self._samples)
-
-    @cached_property
     def _spectrum(self) -> Spectrum:
         return Spectrum.of(self._subsample, self._map(BandSettings(None, self._simplest.sampling_rate)))
 
@@ -163,16 +179,12 @@ class BandBuilder(Builder[BandSettings]):
 
     @property
     def _standard(self) -> Bins:
-        """The standard bands, with the peaks as well if no channel has to make room for them."""
-        standard = standard_bands(self._span, self._duration)
-        both = tuple(sorted({*standard, *self._spectrum.peaks()}))
-        return both if any(map(self._keeps_channels, self._allowed(both))) else standard
+        return standard_bands(self._span, self._duration)
 
 
 class BandDecomposition(Decomposition[BandSettings]):
     name = "bands"
     parameters = ("bands", "sampling_rate")
-    favoured_in_doubt = True  # a rhythm too weak to show in few trials still ranks new ones
     stored = (
         Stored("band_settings", BandSettings, "bands sampling_rate capacity"),
         Stored("band_map", BandMap, "n_times dtype units bins axes whiteners powers"),
@@ -201,6 +213,10 @@ class BandDecomposition(Decomposition[BandSettings]):
         if request.spec.names[1] in ("time", "column"):
             return request.spec.time_axis == 1
         return times != channels or not is_auto(request.parameters.given.get("sampling_rate"))
+
+    def prior(self) -> float:
+        """A rhythm that is too weak to lower the loss on few trials still ranks new ones."""
+        return 5.0
 
     def given(self) -> dict[str, object]:
         return {"bands": self._bands, "sampling_rate": self._given_rate}

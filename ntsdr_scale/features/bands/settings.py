@@ -18,6 +18,7 @@ MAX_CORE_SIZE = 4160  # two bands of 64 channels
 PROJECTED_CORE_SIZE = 2080  # channels that have to be projected anyway get half of that
 OUTER_SHARE = 0.01  # of the power may lie on each side of a passband
 PASSBAND_RATIO = 6.0  # of a filtered signal's highest frequency to its lowest: 8 to 30 Hz is filtered, 1 to 30 is not
+STOP_BAND_RATIO = 0.01  # 20 dB
 NEIGHBORS = 7  # on each side of a frequency give its background
 DETRENDED_BINS = 3  # removing the trend lowers the first frequencies, and the next would pass for a peak
 PEAK_ERRORS, PEAK_RISE, MAX_PEAKS = 5.0, 0.03, 12
@@ -124,6 +125,19 @@ class Spectrum:
         low, high = np.searchsorted(total, total[-1] * np.array([OUTER_SHARE, 1 - OUTER_SHARE])).tolist()
         return (low, high + 1) if 0 < low < high <= PASSBAND_RATIO * low else None
 
+    @property
+    def stop_band(self) -> Array:
+        """Which frequencies a low-pass or a high-pass filter has removed. What is left there is leakage and rounding.
+
+        A natural spectrum falls about as 1 / f or 1 / f^2. Beyond a low-pass it lies far below even the latter.
+        """
+        background = median_filter(self.power, 2 * NEIGHBORS + 1, mode="nearest")
+        bins = np.arange(len(background))
+        flattened = background * bins**2
+        above = (bins > flattened.argmax()) & (self.power * bins**2 < STOP_BAND_RATIO * flattened.max())
+        below = (bins < background.argmax()) & (self.power < STOP_BAND_RATIO * background.max())
+        return above | below
+
     def peaks(self) -> Bins:
         """Return a band for each frequency that stands out from its neighbours, as a steady-state response does."""
         power = self.whitened.copy()
@@ -131,6 +145,7 @@ class Spectrum:
         # A running median follows a slope or a filter's edge exactly, and passes under a peak.
         background = median_filter(power, 2 * NEIGHBORS + 1, mode="nearest")
         rises = power / np.where(background > 0, background, np.inf) - 1
+        rises[self.stop_band] = 0
         start, stop = self.passband or (1, len(power))
         found = start + np.flatnonzero(rises[start:stop] > max(PEAK_ERRORS * self.noise, PEAK_RISE))
         strongest = found[np.argsort(-rises[found], kind="stable")[:MAX_PEAKS]]

@@ -31,6 +31,7 @@ FIRST_CELL, MIN_FIRST_CELLS, MAX_FIRST_CELLS = 4, 8, 16
 MIN_AUTO_TIMES, MAX_AUTO_CHANNELS = 16, 16  # with more channels, a window has too many entries for a few landmarks
 WINDOW_SIZE = 9
 MAX_PLACES = 2048
+MAX_SCORED_DILATIONS = 4
 MAX_WINDOW_LANDMARKS = 132
 WINDOW_ALPHA, WINDOW_RIDGE = 4.0, 0.02
 
@@ -79,9 +80,11 @@ class PatchDecomposition(LocalDecomposition):
         n = self.request.n
         return 1728 if n >= MANY_SAMPLES else 1152 if n >= TWO_LEVEL_SAMPLES else 576
 
-    def entry_errors(self) -> float:
+    def prior(self) -> float:
         """Patches gain more than the SVD from samples beyond the pilot. A small matrix may be no image at all."""
-        return -1.0 if self.request.n >= MANY_SAMPLES and min(self.layout.lengths) >= SMALL_SIDE else 0.0
+        if min(self.layout.lengths) < SMALL_SIDE:
+            return 0.0
+        return 20.0 if self.request.n >= MANY_SAMPLES else 3.0
 
     def settings(self, **chosen: Any) -> PatchSettings:
         values, n = self.chosen(chosen), self.request.n
@@ -206,9 +209,8 @@ class WindowDecomposition(LocalDecomposition):
         channels, (length,) = layout.full_channels, layout.lengths
         return channels <= MAX_AUTO_CHANNELS and length >= max(MIN_AUTO_TIMES, 3 * channels // 2)
 
-    def entry_errors(self) -> float:
-        """Several channels may be EEG, where the SVD's own search finds much that its defaults miss."""
-        return 0.0 if self.layout.full_channels == 1 else 1.0
+    def prior(self) -> float:
+        return 1.0
 
     def settings(self, **chosen: Any) -> PatchSettings:
         values, (length,) = self.chosen(chosen), self.layout.lengths
@@ -220,6 +222,14 @@ class WindowDecomposition(LocalDecomposition):
             cuts, self.layout.n_channels, values["n_landmarks"], MAX_WINDOW_LANDMARKS, WINDOW_ALPHA, WINDOW_RIDGE
         )
         return PatchSettings(self.layout, "none", None, tuple(half for level in levels for half in _halves(level)))
+
+    def proxy_settings(self, settings: PatchSettings, rows: int) -> PatchSettings:
+        """A long series of several channels is scored at every other dilation, as neighboring ones overlap."""
+        proxy = super().proxy_settings(settings, rows)
+        dilations = sorted({level.cuts[0].dilation for level in proxy.lasts})
+        if self.layout.n_channels == 1 or len(dilations) <= MAX_SCORED_DILATIONS or self.request.exact:
+            return proxy
+        return replace(proxy, lasts=tuple(level for level in proxy.lasts if level.cuts[0].dilation in dilations[::2]))
 
     def stages(self) -> Sequence[Stage[PatchSettings]]:
         return self.other_grids, self.larger_cores
@@ -273,8 +283,8 @@ class CubeDecomposition(LocalDecomposition):
             return False
         return min(shape) >= MIN_AUTO_SIDE and max(shape) <= MAX_VOLUME_ASPECT * min(shape)
 
-    def entry_errors(self) -> float:
-        return 0.0
+    def prior(self) -> float:
+        return 3.0
 
     def settings(self, **chosen: Any) -> PatchSettings:
         values = self.chosen(chosen)

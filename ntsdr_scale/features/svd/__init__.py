@@ -14,6 +14,7 @@ from ntsdr_scale.features.basis import ROUND_OFF, Basis, nystrom_basis, principa
 from ntsdr_scale.features.kernels import fit_kernel
 from ntsdr_scale.features.landmarks import choose_landmarks
 from ntsdr_scale.features.protocol import Builder, Decomposition, PilotCost, Request, Stage
+from ntsdr_scale.features.streaming import core_growth
 from ntsdr_scale.features.svd.components import (
     EVEN,
     Components,
@@ -30,6 +31,7 @@ from ntsdr_scale.features.svd.settings import (
     SvdDefaults,
     SvdParameters,
     SvdSettings,
+    max_rank,
     max_searched_rank,
 )
 from ntsdr_scale.stored import Stored
@@ -44,7 +46,7 @@ Lines = Iterator[list[SvdSettings]]
 class SvdBuilder(Builder[SvdSettings]):
     """Builds feature maps from the pilot. Similar settings share cached components and bases."""
 
-    shown = "sign", "scaling", "rank", "core_shape", "rho", "whiten", "center"
+    shown = "sign", "scaling", "rank", "core_shape", "rho", "whiten", "center", "kernel"
 
     def __init__(self, rules: SvdDefaults, samples: Array, dtype: str, seed: int):
         self.rules = rules
@@ -167,11 +169,27 @@ class SvdCandidates:
 
     def stages(self) -> Sequence[Stage[SvdSettings]]:
         """What matters most comes first, since a large pilot may leave room for a few candidates only."""
-        return (self._opposite_signs, self._ranks, self._cores, self._preparations, self._signs, self._widths) * SWEEPS
+        sweep = self._ranks, self._cores, self._preparations, self._signs, self._widths
+        return self._opposite_signs, self._linear_kernel, self._larger_cores, *sweep * SWEEPS
 
     def _opposite_signs(self, best: SvdSettings) -> Lines:
         given = self.rules.given
         yield [self._changed(best, sign=given.sign or "first", scaling=given.scaling or "unit")]
+
+    def _linear_kernel(self, best: SvdSettings) -> Lines:
+        """With every component, the core is then the sample itself, which suits a linear index."""
+        given = self.rules.given
+        shape = best.project
+        free = given.kernel is None and given.rho is None and best.given_landmarks is None
+        wide_enough = not np.greater(self.rules.request.tucker_sizes or 0, shape).any()
+        if free and wide_enough and max_rank(shape) <= max_searched_rank(self.defaults):
+            changes = {"scaling": given.scaling or "root", "rank": min(given.rank or math.inf, max_rank(shape))}
+            yield [self._changed(self.defaults, kernel="linear", whiten=best.whiten, **changes)]
+
+    def _larger_cores(self, best: SvdSettings) -> Lines:
+        if self.rules.given.core_shape is None and best.kernel != "linear":
+            factors = core_growth(self.rules.request.n)
+            yield [self._changed(best, core_share=best.core_share * factor) for factor in factors]
 
     def _signs(self, best: SvdSettings) -> Lines:
         given = self.rules.given
@@ -188,7 +206,7 @@ class SvdCandidates:
             yield [self._changed(best, rank=min(most, factor * rank)) for factor in (2, 4)]
 
     def _cores(self, best: SvdSettings) -> Lines:
-        if self.rules.given.core_shape is None:
+        if self.rules.given.core_shape is None and best.kernel != "linear":
             order = len(best.project)
             real = [mode for mode, side in enumerate(best.project) if side > 1]
             for mode in real if len(real) > 1 else []:

@@ -28,7 +28,7 @@ MANY_SAMPLES = 10_000  # from here on a narrower kernel pays
 WHOLE_TENSOR_ENTRIES = 2**16  # the product of the landmark counts, where no core is formed
 LANDMARK_METHOD = "kmeans"
 OFFSET_TO_CENTER = 10.0  # a mean sample so many times the spread would take the first component and the bandwidth
-PILOT_CORE_SHARE = 0.5  # a pilot that is a part of the data is scored with a core this much smaller
+PROXY_CORE_SHARE = 0.5  # of the core, with which all but small collections are scored
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class SvdParameters:
             n_landmarks=read.each("n_landmarks", COUNT),
             landmarks=_landmarks(read),
             rank=read.one("rank", COUNT),
-            kernel=read.choice("kernel", KERNELS),
+            kernel=_kernel(read),
             rho=read.each("rho", POSITIVE),
             sign=read.choice("sign", ("symmetric", "first")),
             scaling=read.choice("scaling", ("root", "unit", "tapered")),
@@ -139,6 +139,13 @@ class SvdParameters:
             whiten=_whiten(read),
             project=_project(read, shape),
         )
+
+
+def _kernel(read: Parameters) -> str | None:
+    """The estimators' own default is "rbf", so only ``SVD(kernel="rbf")`` keeps the search from trying another."""
+    kernel = read.choice("kernel", KERNELS)
+    pinned = getattr(read.given.get("decomposition"), "kernel", None) == "rbf"
+    return None if kernel == "rbf" and not pinned else kernel
 
 
 def _whiten(read: Parameters) -> Whitening | None:
@@ -223,13 +230,21 @@ class SvdDefaults:
         return replace(settings, n_landmarks=tuple(min(count, most) for count in counts))
 
     def proxy_settings(self, settings: SvdSettings, rows: int) -> SvdSettings:
-        """Exact mode too is scored with landmarks, and so takes the settings that they would choose."""
-        share = (1.0 if rows == self.request.n else PILOT_CORE_SHARE) / max(1, self.request.capacity)
+        """Return cheaper settings that rank alike: fewer, random landmarks, and for many rows a smaller core.
+
+        Exact mode too is scored with landmarks, and so takes the settings that they would choose.
+        """
+        is_small = rows == self.request.n and rows <= PROXY_CORE_SHARE * CORE_SIZE
+        share = (1.0 if is_small else PROXY_CORE_SHARE) / max(1, self.request.capacity)
         scored = self._with_core(replace(settings, core_share=settings.core_share * share))
         chosen = self.given.n_landmarks or self.given.core_shape or settings.given_landmarks
-        if chosen or scored.core_shape is None or max(scored.project) > TINY_MODE:
+        if chosen or scored.core_shape is None:
             return scored
-        counts = tuple(min(count, LANDMARKS_PER_ENTRY * max(scored.project)) for count in scored.n_landmarks)
+        if max(scored.project) <= TINY_MODE:
+            counts = tuple(min(count, LANDMARKS_PER_ENTRY * max(scored.project)) for count in scored.n_landmarks)
+        else:
+            pairs = zip(scored.n_landmarks, scored.core_shape, strict=True)
+            counts = tuple(min(count, max(count // 2, 2 * side)) for count, side in pairs)
         core = tuple(map(min, scored.core_shape, counts))
         method = scored.landmarks if self.given.landmarks else "uniform"
         return replace(scored, landmarks=method, n_landmarks=counts, core_shape=core)
