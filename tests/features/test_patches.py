@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ntsdr_scale.arrays import row_products
 from ntsdr_scale.features.patches import CubeDecomposition, PatchDecomposition, WindowDecomposition
-from ntsdr_scale.features.patches.builder import fit_whitener, kernel_basis, spherical_means
-from ntsdr_scale.features.patches.level import kernel_values, oriented
+from ntsdr_scale.features.patches.builder import fit_whitener, spherical_means
+from ntsdr_scale.features.patches.level import kernel_basis, kernel_values, oriented
 from ntsdr_scale.features.protocol import Request
 from ntsdr_scale.parameters import Parameters
 

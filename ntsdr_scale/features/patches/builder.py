@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.linalg import block_diag, qr
 from scipy.sparse import csc_array
 
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
@@ -20,7 +19,7 @@ from ntsdr_scale.features.patches.feature_map import (
     pooler,
     to_bundles,
 )
-from ntsdr_scale.features.patches.level import PANEL, Level, PatchAxis, directions
+from ntsdr_scale.features.patches.level import PANEL, Level, PatchAxis, directions, kernel_basis, triangular
 from ntsdr_scale.features.patches.settings import (
     KMEANS_ROUNDS,
     MAX_AXES,
@@ -46,7 +45,6 @@ CORE_SIZE, PROXY_CORE_SIZE = 1152, 576
 WEAK_AXIS = 0.1  # an axis with less than this share of the whitening's ridge is dropped
 ROUND_OFF = 1e-11  # a variance, where the images have about 1
 MIN_MEDIAN_SQUARE = 1e-6  # a median patch below this share of the mean's squared length is not scaled up further
-KERNEL_RIDGE = 5e-4  # of the mean eigenvalue 1, in each of the kernel's two parts
 JITTER = 1e-3  # parts equal patches, and keeps a landmark that wins none
 STANDARD_BUNDLES = 4  # the features' mean and spread come from so many
 
@@ -356,7 +354,7 @@ def fit_whitener(patches: Array, ridge: float) -> Array:
         return np.eye(len(values), 1)
     floor = ridge * values.mean()
     values = values[values > WEAK_AXIS * floor][:MAX_AXES]
-    return _triangular(axes[:, : len(values)] / np.sqrt((values + floor) * np.sum(values / (values + floor))))
+    return triangular(axes[:, : len(values)] / np.sqrt((values + floor) * np.sum(values / (values + floor))))
 
 
 def fit_shape_whitener(patches: Array, settings: LevelSettings) -> Array:
@@ -387,15 +385,6 @@ def spherical_means(whitened: Array, jitter: Array, rng: np.random.Generator) ->
     return landmarks
 
 
-def kernel_basis(landmarks: Array, alpha: float, n_odd: int) -> Array:
-    """Return ``K^(-1/2)``, (2 m, m + n_odd), for the even and the odd part, the latter on its leading axes."""
-    cosines, roots = alpha * landmarks @ landmarks.T, []
-    for part, kept in ((np.cosh, len(landmarks)), (np.sinh, n_odd)):
-        values, axes = descending_eigh(part(cosines) / np.exp(alpha))
-        roots.append(_triangular(axes[:, :kept] / np.sqrt(np.maximum(values[:kept], 0) + KERNEL_RIDGE)))
-    return block_diag(*roots)
-
-
 def _draw_patches(settings: LevelSettings, bundles: Array | StreamedBundles, n: int, rng: np.random.Generator) -> Array:
     """Return a random sample of the images' patches, (at most pool_size, n_entries)."""
     lanes = bundle_size(np.dtype(bundles.dtype).name)
@@ -424,12 +413,6 @@ def _standardized(level: Level, bundles: Array | StreamedBundles, n: int) -> Lev
     gain = variance**-0.5 if variance > ROUND_OFF else 1.0
     offset = sums.reshape(-1, level.width).mean(axis=0, dtype=np.float64)
     return replace(level, basis=level.basis * gain, offset=(offset * gain).astype(bundles.dtype))
-
-
-def _triangular(matrix: Array) -> Array:
-    """Rotate the columns so that all above the diagonal is zero. No length changes, and the product costs less."""
-    upper = qr(matrix.T, mode="r")[0]
-    return upper.T * np.where(np.diag(upper) < 0, -1, 1)
 
 
 def _unit(vectors: Array) -> Array:

@@ -82,6 +82,24 @@ class PatchMap(FeatureMap[Cores]):
     def core(self, terms: Cores) -> Array:
         return terms.values
 
+    def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
+        """A smaller core has the features of fewer landmarks in each last level, at all the places."""
+        images = [
+            self.first.pooled(each) if self.first else each for each in self.preparation.images(samples, self.dtype)
+        ]
+        patches = []
+        for level in self.lasts:
+            by_image = (cut_patches(image, level.cuts).reshape(-1, len(level.mean)) for image in images)
+            patches.append(np.concatenate([each[np.linspace(0, len(each) - 1, 64).astype(int)] for each in by_image]))
+        starts = np.cumsum([0, *(level.width for level in self.lasts)])
+        entries = np.arange(self.core_size).reshape(self.block_shapes[0])
+        nested = []
+        for share in shares:
+            kept, errors = zip(*map(Level.smaller, self.lasts, [share] * len(patches), patches), strict=True)
+            features = np.concatenate([start + own for start, own in zip(starts, kept, strict=False)])
+            nested.append((entries.take(features, self._vectors.patch_mode).ravel(), float(np.mean(errors))))
+        return nested
+
     def evidence(self, samples: Array, weights: Array) -> Array:
         k, layout = weights.shape[1], self.preparation.layout
         by_feature = np.moveaxis(weights.reshape(*self.block_shapes[0], k), self._vectors.patch_mode, 0)

@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag, qr
 from scipy.sparse import csr_array
 
-from ntsdr_scale.arrays import Array, mode_product
+from ntsdr_scale.arrays import Array, descending_eigh, mode_product
 
 WINDOW_WIDTH = 0.45  # sigma, in cells of the grid
 WINDOW_REACH = 3.0  # in sigmas; beyond it a window is zero, so a place feeds three cells at most
 FLAT = 0.05  # a whitened patch with this squared length counts half, in square; the mean is 1
+KERNEL_RIDGE = 5e-4  # of the mean eigenvalue 1, in each of the kernel's two parts
 PANEL = 6  # columns that ``fused.py`` multiplies at a time: with AVX2 their sums fill 12 of the 16 registers
 TILE = 32  # places of a line that it takes at a time
 
@@ -100,6 +102,24 @@ class Level:
         """Return ``phi``, (..., n_features), for (..., n_axes)."""
         return kernel_values(whitened, self.landmarks, self.alpha) @ self.basis - self.offset
 
+    def smaller(self, share: float, patches: Array) -> tuple[Array, float]:
+        """Return the features that belong to a ``share`` of the landmarks, and their Nystrom error on ``patches``.
+
+        The basis is triangular, so the last features of the even part depend on the last landmarks alone.
+        """
+        n_even = len(self.landmarks)
+        n_odd = self.width - n_even
+        width = max(2, round(share * self.width))
+        odd = min(n_odd, width // 2)
+        even = min(n_even, width - odd)
+        whitened = self.whitened(patches).astype(np.float64)
+        landmarks = self.landmarks[-even:].astype(np.float64)
+        features = kernel_values(whitened, landmarks, self.alpha) @ kernel_basis(landmarks, self.alpha, odd)
+        squares = directions(whitened)[1] ** 2
+        total = float(np.sum(squares * np.exp(self.alpha * (squares - 1))))
+        error = max(0.0, 1 - float(np.sum(features**2)) / total) if total else 0.0
+        return np.r_[n_even - even : n_even, self.width - odd : self.width], error
+
     def pooled(self, image: Array) -> Array:
         """Return ``sum_i psi(v_i) x phi(u_i)``, (*grid, n_features), which is an image again."""
         sums = self.features(self.whitened(cut_patches(image, self.cuts)))
@@ -149,3 +169,18 @@ def kernel_values(whitened: Array, landmarks: Array, alpha: float) -> Array:
     units, gains = directions(whitened)
     cosines = alpha * units @ landmarks.T
     return np.concatenate([np.cosh(cosines), np.sinh(cosines)], axis=-1) * (gains / float(np.exp(alpha)))
+
+
+def kernel_basis(landmarks: Array, alpha: float, n_odd: int) -> Array:
+    """Return ``K^(-1/2)``, (2 m, m + n_odd), for the even and the odd part, the latter on its leading axes."""
+    cosines, roots = alpha * landmarks @ landmarks.T, []
+    for part, kept in ((np.cosh, len(landmarks)), (np.sinh, n_odd)):
+        values, axes = descending_eigh(part(cosines) / np.exp(alpha))
+        roots.append(triangular(axes[:, :kept] / np.sqrt(np.maximum(values[:kept], 0) + KERNEL_RIDGE)))
+    return block_diag(*roots)
+
+
+def triangular(matrix: Array) -> Array:
+    """Rotate the columns so that all above the diagonal is zero. No length changes, and the product costs less."""
+    upper = qr(matrix.T, mode="r")[0]
+    return upper.T * np.where(np.diag(upper) < 0, -1, 1)

@@ -81,6 +81,30 @@ class SvdMap(FeatureMap[Components]):
         steps = (np.concatenate(self._summed(blocks), axis=1) @ weights for _, blocks in self.in_steps(terms))
         return np.concatenate(list(steps))
 
+    def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
+        """A smaller core has each mode's leading features. Its error is the mean over the modes and the terms."""
+        vectors, weights = self.mode_vectors(samples)
+        weights = weights.ravel()
+        captured = []  # per mode and block: the share of k(u, u) in each feature
+        for basis, each in zip(self.bases, vectors, strict=True):
+            each = each.reshape(len(weights), -1).astype(np.float64)
+            total = weights @ np.sum(each**2, axis=1) if basis.kernel.name == "linear" else weights.sum()
+            captured.append([weights @ block**2 / (total or 1) for block in basis.features(each)])
+        shapes = self.block_shapes
+        blocks = np.split(np.arange(self.core_size), np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        nested = []
+        for share in shares:
+            corners = [tuple(map(slice, _shrunk_shape(shape, share))) for shape in shapes]
+            parts = zip(blocks, shapes, corners, strict=True)
+            positions = np.concatenate([block.reshape(shape)[corner].ravel() for block, shape, corner in parts])
+            kept = sum(
+                own[corner[mode]].sum()
+                for mode, by_block in enumerate(captured)
+                for own, corner in zip(by_block, corners, strict=True)
+            )
+            nested.append((positions, max(0.0, 1 - float(kept) / len(captured))))
+        return nested
+
     def folded(self, factors: Sequence[Array], paired: bool, slot_means: Sequence[Array] | None = None) -> "ProductMap":
         bases = tuple(basis.combined(each) for basis, each in zip(self.bases, factors, strict=True))
         return self.products_of(
@@ -148,6 +172,15 @@ class ProductMap(SvdMap):
         if self.paired:
             return [reduce(np.add, (reduce(np.multiply, block).sum(axis=1) for block in blocks))]
         return [reduce(np.add, map(sum_of_outer_products, blocks))]
+
+
+def _shrunk_shape(shape: Shape, share: float) -> Shape:
+    """Shrink the sides alike, to about a ``share`` of the entries. None falls below 2."""
+    sides = list(shape)
+    for done, mode in enumerate(np.argsort(shape)):  # the short sides first, so that the long ones make up for them
+        sides[mode] = min(shape[mode], max(2, round(shape[mode] * share ** (1 / (len(shape) - done)))))
+        share *= shape[mode] / max(sides[mode], 1)
+    return tuple(sides)
 
 
 def find_components(samples: Array, preparation: Preparation, rank: int, dtype: str) -> Components:
