@@ -135,12 +135,14 @@ def test_a_held_out_score_is_saved_and_ends_with_the_model_that_earned_it(model,
 
 
 @pytest.mark.parametrize("kind", [NTSDRClassifier, NTSDRRegressor])
+@pytest.mark.filterwarnings("ignore::ntsdr_scale.exceptions.FitWarning")
 def test_a_setting_reaches_the_default_reducer_of_that_estimator_alone(kind):
     changed = clone(kind().set_params(reducer__rank=2, reducer__tuning=None, reducer__core_shape=3))
     assert changed.fit(X, y).params_["rank"] == 2 and changed.params_["decomposition"] == "svd"
     assert kind().reducer is None
 
 
+@pytest.mark.filterwarnings("ignore::ntsdr_scale.exceptions.FitWarning")
 def test_the_advice_for_several_labels_a_sample_works():
     one_hot = np.eye(2)[y]
     with pytest.raises(ValueError, match=r"y.argmax\(axis=1\).*NTSDRRegressor"):

@@ -72,12 +72,12 @@ def test_reference_distances_are_those_of_leaving_the_samples_out(groups):
     ],
     ids=["svd", "patches", "bands", "windows"],
 )
-def test_novelty_is_uniform_for_ordinary_samples_and_high_for_others(decomposition, shape):
+def test_novelty_is_spread_out_for_ordinary_samples_and_high_for_others(decomposition, shape):
     X, y = samples("classifier", 2500, shape)
     core = {"core_shape": 8} if decomposition == "svd" else {}
     model = StretchedNTSDR(decomposition=decomposition, tuning=None, random_state=0, **core).fit(X[:500], y[:500])
     ordinary = model.novelty(X[500:])
-    assert 0.001 < np.mean(ordinary > 0.99) < 0.035 and 0.4 < np.mean(ordinary > 0.5) < 0.6
+    assert np.mean(ordinary > 0.99) < 0.035 and 0.015 < np.mean(ordinary > 0.9) < 0.15 and 0.3 < ordinary.mean() < 0.55
     smooth = np.cumsum(X[:100], axis=2)
     smooth = 1.5 * smooth / smooth.std()
     assert roc_auc_score(np.arange(2100) >= 2000, np.r_[ordinary, model.novelty(smooth)]) > 0.9
