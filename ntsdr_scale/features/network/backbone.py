@@ -48,8 +48,6 @@ class Backbone:
         self._running = threading.local()
         for number, layer in enumerate(self._layers(weights.name), start=1):
             layer.register_forward_hook(partial(self._keep, number))
-        if self._device.type == "cpu":
-            _use_numpy_products(self._torch, self._model)
 
     def tokens(self, images: Iterable[Array], size: int, layers: Sequence[int]) -> list[Tokens]:
         """Return each layer's tokens for ``images``, each (channels, rows, columns) in float32 from 0 to 1."""
@@ -207,18 +205,3 @@ def _load_model(folder: object, name: str, torch: Any) -> Any:
     if missing := sorted(key for key in report["missing_keys"] if not any(part in key for part in unused)):
         raise ValueError(f"The weights of the network {name} lack {missing[0]}, which would be random. Take another.")
     return model
-
-
-def _use_numpy_products(torch: Any, model: Any) -> None:
-    """Multiply through numpy's BLAS. PyTorch's own is a fifth slower on AMD processors."""
-
-    def forward(weight: Array, bias: Array | None, inputs: Any) -> Any:
-        outputs = inputs.reshape(-1, inputs.shape[-1]).numpy() @ weight.T
-        if bias is not None:
-            outputs += bias
-        return torch.from_numpy(outputs).reshape(*inputs.shape[:-1], -1)
-
-    for module in model.modules():
-        if type(module) is torch.nn.Linear:
-            bias = None if module.bias is None else module.bias.numpy()
-            module.forward = partial(forward, module.weight.numpy(), bias)
