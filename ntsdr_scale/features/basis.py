@@ -17,14 +17,15 @@ class Basis:
 
     kernel: Kernel
     landmarks: Array  # (n_landmarks, n_entries)
-    maps: tuple[Array, ...]  # a block each: (n_landmarks, n_features); an empty block has no columns
+    maps: tuple[Array, ...]  # one per block: (n_landmarks, n_features); an empty block has no columns
 
     @property
     def widths(self) -> tuple[int, ...]:
+        """The number of features of each block."""
         return tuple(each.shape[1] for each in self.maps)
 
     def features(self, vectors: Array) -> list[Array]:
-        """Return one (..., n_features) array a block for ``vectors`` (..., n_entries), in their dtype."""
+        """Return one (..., n_features) array per block for ``vectors`` (..., n_entries), in their dtype."""
         blocks = self.kernel.blocks(vectors.reshape(-1, vectors.shape[-1]), self.landmarks)
         return [
             (block @ each.astype(vectors.dtype, copy=False)).reshape(*vectors.shape[:-1], each.shape[1])
@@ -52,7 +53,7 @@ def nystrom_basis(kernel: Kernel, landmarks: Array, round_off: float) -> Basis:
 
 
 def principal_basis(basis: Basis, pool: Array, gains: Array | None) -> Basis:
-    """Rotate each block to the principal axes of its uncentred features on ``pool`` (n_vectors, n_entries)."""
+    """Rotate each block to the principal axes of its uncentered features on ``pool`` (n_vectors, n_entries)."""
     moments = [np.zeros((width, width)) for width in basis.widths]
     for rows in row_slices(len(pool), 1, values=2048):
         for moment, features in zip(moments, basis.features(pool[rows]), strict=True):

@@ -42,7 +42,7 @@ def compiled_inner(function: Callable[Parameters, Result]) -> Callable[Parameter
 
 
 def compiler_is_off() -> bool:
-    """Say whether NUMBA_DISABLE_JIT is set, under which a compiled function runs as Python."""
+    """Return whether NUMBA_DISABLE_JIT is set, under which a compiled function runs as Python."""
     return bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 

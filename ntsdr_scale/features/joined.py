@@ -28,6 +28,8 @@ from ntsdr_scale.features.streaming import Samples, make_builder
 from ntsdr_scale.parameters import Parameters
 from ntsdr_scale.stored import Stored
 
+MAX_SEARCHED_CORE = 4096  # the solve takes about 30 bytes times its square, beside what the parts themselves hold
+
 Part = tuple[type[Decomposition[Any]], Parameters]  # a decomposition, and the parameters that it reads
 
 
@@ -38,6 +40,8 @@ def common_order(orders: Sequence[int]) -> int:
 
 @dataclass(frozen=True)
 class JoinedSettings:
+    """The name and the settings of each part."""
+
     names: tuple[str, ...]
     parts: tuple[Settings, ...]
 
@@ -293,6 +297,7 @@ class JoinedBuilder(Builder[JoinedSettings]):
 
     def __init__(self, decompositions: Sequence[Decomposition[Any]], samples: Samples, dtype: str, seed: int):
         self._names = tuple(each.name for each in decompositions)
+        self._sample_shape = samples.shape[1:]
         self._builders = [make_builder(each, samples, dtype, seed) for each in decompositions]
         total = sum(each.joined_weight for each in decompositions)
         self._shares = [each.joined_weight / total for each in decompositions]
@@ -304,9 +309,8 @@ class JoinedBuilder(Builder[JoinedSettings]):
     def stages(self) -> Sequence[Stage[JoinedSettings]]:
         stages: list[Stage[JoinedSettings]] = []
         for index, builder in enumerate(self._builders):
-            others = builder.initial_candidates()[1:]
-            own: list[Stage[Any]] = [lambda best, others=others: [[each] for each in others]]  # type: ignore[misc]
-            stages += [partial(_lines_of_part, index, stage) for stage in (*own, *builder.stages())]
+            own: list[Stage[Any]] = [partial(_other_initial_candidates, builder), *builder.stages()]
+            stages += [partial(self._lines_of_part, index, stage) for stage in own]
         return stages
 
     def proxy_settings(self, settings: JoinedSettings) -> JoinedSettings:
@@ -333,10 +337,15 @@ class JoinedBuilder(Builder[JoinedSettings]):
             cores.append(maps[-1].from_inner(core))
         return JoinedMap(tuple(part_labels(self._names)), tuple(maps)), Cores(np.hstack(cores))
 
+    def _lines_of_part(self, index: int, stage: Stage[Any], best: JoinedSettings) -> Iterator[list[JoinedSettings]]:
+        largest = max(MAX_SEARCHED_CORE, 1.1 * self.defaults.cost(self._sample_shape).core_size)
+        for line in stage(best.parts[index]):
+            candidates = (best.with_part(index, settings) for settings in line)
+            yield [each for each in candidates if each.cost(self._sample_shape).core_size <= largest]
 
-def _lines_of_part(index: int, stage: Stage[Any], best: JoinedSettings) -> Iterator[list[JoinedSettings]]:
-    for line in stage(best.parts[index]):
-        yield [best.with_part(index, settings) for settings in line]
+
+def _other_initial_candidates(builder: Builder[Any], best: Settings) -> list[list[Settings]]:
+    return [[settings] for settings in builder.initial_candidates()[1:]]
 
 
 class JoinedDecomposition(Decomposition[JoinedSettings]):

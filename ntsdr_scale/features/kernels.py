@@ -21,17 +21,19 @@ class Kernel:
 
     @property
     def is_constant(self) -> bool:
+        """Whether the kernel is 1 everywhere, as it is for vectors that do not vary."""
         return self.gamma == 0
 
     def blocks(self, vectors: Array, landmarks: Array) -> list[Array]:
-        """Return one (n_vectors, n_landmarks) matrix a block, in the dtype of ``vectors``."""
+        """Return one (n_vectors, n_landmarks) matrix per block, in the dtype of ``vectors``."""
         if self.name == "rbf":
             return self._gaussian_blocks(vectors, landmarks)
         return [block.astype(vectors.dtype, copy=False) for block in self.reference_blocks(vectors, landmarks)]
 
     def reference_blocks(self, vectors: Array, landmarks: Array) -> list[Array]:
         """Return ``blocks`` straight from the definition, in float64."""
-        vectors, landmarks = vectors.astype(np.float64, copy=False), landmarks.astype(np.float64, copy=False)
+        vectors = vectors.astype(np.float64, copy=False)
+        landmarks = landmarks.astype(np.float64, copy=False)
 
         def one_sign(points: Array) -> Array:
             if self.name == "linear":
@@ -48,8 +50,8 @@ class Kernel:
         dtype = vectors.dtype
         landmarks = landmarks.astype(dtype, copy=False)
         if not self.symmetric:  # distances keep their digits when taken near the origin
-            centre = landmarks.mean(axis=0)
-            vectors, landmarks = vectors - centre, landmarks - centre
+            center = landmarks.mean(axis=0)
+            vectors, landmarks = vectors - center, landmarks - center
         gamma = dtype.type(self.gamma)
         products = vectors @ (2 * gamma * landmarks).T
         rows, columns = (gamma * np.einsum("ij,ij->i", each, each) for each in (vectors, landmarks))
@@ -62,7 +64,8 @@ class Kernel:
             products -= columns
             return [_bounded_exp(products)]
         norms = np.add.outer(-rows, -columns)
-        same, flipped = _bounded_exp(norms + products), _bounded_exp(np.subtract(norms, products, out=norms))
+        same = _bounded_exp(norms + products)
+        flipped = _bounded_exp(np.subtract(norms, products, out=norms))
         return [(same + flipped) / 2, (same - flipped) / 2]
 
 

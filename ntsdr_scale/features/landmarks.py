@@ -7,7 +7,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.kernels import Kernel
 
 LANDMARK_METHODS = ("uniform", "rpcholesky", "kmeans")
-CANDIDATES_PER_LANDMARK = 24  # the two careful methods look at no more of the pool than this
+CANDIDATES_PER_LANDMARK = 24  # k-means and pivoting look at no more of the pool than this
 LLOYD_ROUNDS = 4
 
 
@@ -23,23 +23,24 @@ def choose_landmarks(pool: Array, count: int, method: str, kernel: Kernel, seed:
         return pool[order[:count]].astype(np.float64)
     candidates = pool[order[: CANDIDATES_PER_LANDMARK * count]].astype(np.float64)
     if method == "kmeans":
-        return _cluster_centres(candidates, count, kernel.symmetric)
+        return _cluster_centers(candidates, count, kernel.symmetric)
     return candidates[_random_pivots(candidates, count, kernel, random)]
 
 
-def _cluster_centres(points: Array, count: int, symmetric: bool) -> Array:
-    """Run Lloyd's rounds from the first ``count`` points. With ``symmetric``, u and -u are one point."""
-    centres, rows = points[:count].copy(), np.arange(len(points))
+def _cluster_centers(points: Array, count: int, symmetric: bool) -> Array:
+    """Run Lloyd's k-means from the first ``count`` points. With ``symmetric``, u and -u are one point."""
+    centers = points[:count].copy()
+    rows = np.arange(len(points))
     for _ in range(LLOYD_ROUNDS):
-        products = points @ centres.T
+        products = points @ centers.T
         closeness = np.abs(products) if symmetric else products
-        closeness -= np.einsum("ij,ij->i", centres, centres) / 2
+        closeness -= np.einsum("ij,ij->i", centers, centers) / 2
         nearest = closeness.argmax(axis=1)
         signs = np.where(products[rows, nearest] < 0, -1.0, 1.0) if symmetric else np.ones(len(points))
         sums = csc_array((signs, nearest, np.arange(len(points) + 1)), shape=(count, len(points))) @ points
         sizes = np.bincount(nearest, minlength=count)
-        centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
-    return centres
+        centers[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
+    return centers
 
 
 def _random_pivots(points: Array, count: int, kernel: Kernel, random: np.random.Generator) -> list[int]:

@@ -53,9 +53,9 @@ class Request:
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one sample."""
+    """The sizes and the work of one sample's features."""
 
-    mode_widths: Shape  # the most features that each mode has in a block of the core
+    mode_widths: Shape  # the most functions that the Tucker form can take of each mode
     core_size: int
     decomposing_work: float  # from the sample to its terms
     core_work: float  # from its terms to its core
@@ -67,7 +67,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class PilotCost:
-    """Of making a feature map, and the pilot's terms under it."""
+    """The work and the memory of making a feature map, and the pilot's terms under it."""
 
     work: float
     bytes: int
@@ -128,10 +128,12 @@ class Terms(Protocol):
 
     def __len__(self) -> int: ...
 
-    def take(self, rows: Array | slice) -> Self: ...
+    def take(self, rows: Array | slice) -> Self:
+        """Return the terms of these samples."""
 
     @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self: ...
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Return the terms of all the parts' samples, in order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,6 +214,7 @@ class FeatureMap(Protocol[T]):
 
     @property
     def core_size(self) -> int:
+        """The number of features of a sample."""
         return sum(map(math.prod, self.block_shapes))
 
     def terms(self, samples: Array) -> T:
@@ -250,7 +253,7 @@ class FeatureMap(Protocol[T]):
         raise _missing(self, "evidence")
 
     def mode_vectors(self, samples: Array) -> tuple[list[Array], Array]:
-        """Return each term's vectors, one (n, n_terms, n_entries) array a mode, and its weight (n, n_terms)."""
+        """Return each term's vectors, one (n, n_terms, n_entries) array per mode, and its weight (n, n_terms)."""
         raise _missing(self, "mode_vectors")
 
     def mode_features(self, mode: int, vectors: Array) -> Array:
@@ -273,8 +276,6 @@ class Builder(Protocol[S]):
     """Builds the map of any settings from the pilot's samples, and says which settings to try. It sees no response."""
 
     shown: ClassVar[tuple[str, ...]] = ()  # the parameters that ``candidates_`` lists; all if empty
-    step_errors: ClassVar[float] = 1.0  # the search moves on for a gain of so many standard errors
-    choice_errors: ClassVar[float] = 2.0  # and leaves the defaults for so many: the best of twenty has more than one
 
     @property
     def defaults(self) -> S:
@@ -306,10 +307,11 @@ class Builder(Protocol[S]):
 
 
 class Decomposition(Protocol[S]):
+    """A way of cutting samples into terms, with its parameters read and checked for one request."""
+
     name: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]]  # the estimator's parameters that it reads
     stored: ClassVar[tuple[Stored, ...]]  # its settings, its feature map, and what those hold
-    favoured_in_doubt: ClassVar[bool] = False  # "auto" takes it where the pilot shows no signal to speak of
     streams_pilot: ClassVar[bool] = False  # its builder takes a pilot that is read on demand, by slicing
     joined_weight: ClassVar[float] = 1.0  # its share of the variance in a join, relative to the other parts
 
@@ -333,10 +335,6 @@ class Decomposition(Protocol[S]):
     def prior(self) -> float:
         """Return how much "auto" favors it: it is credited with the loss of so many samples of the pilot."""
         return 0.0
-
-    def entry_errors(self) -> float:
-        """Return the gain, in standard errors, for which "auto" prefers it to one that is earlier in the table."""
-        return 2.0
 
     def given(self) -> dict[str, object]:
         """Return its parameters as they were read, with None for "auto"."""

@@ -262,7 +262,7 @@ def test_a_cluster_runs_each_image_once_and_keeps_nothing(folder, model, tmp_pat
     many, labels = images(300)
     monkeypatch.setattr(pilot, "PILOT_ROWS", 100)  # the workers get the other 200
     store = write_samples(tmp_path / "samples", many, labels)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client, counting_images() as counts:
         client.run(start_counting)
         result = evaluate(classifier(folder), store, folds=2, permutations=9)

@@ -32,6 +32,8 @@ MIN_SEARCH_WORK, MAX_SEARCH_WORK = 6e10, 1.5e12
 
 
 class NetworkDecomposition(Decomposition[NetworkSettings]):
+    """Reads the parameters of ``Network``, and the network's configuration. It loads no weights."""
+
     name = "network"
     parameters = ("n_landmarks", "grid", "channel_axis")
     streams_pilot = True

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import csc_array
 
-from ntsdr_scale._runtime.threads import StoppablePool
+from ntsdr_scale._runtime.threads import StoppablePool, local_threads
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.network.backbone import Tokens
 from ntsdr_scale.features.network.feature_map import (
@@ -23,7 +23,6 @@ from ntsdr_scale.features.network.feature_map import (
     unit_rows,
 )
 from ntsdr_scale.features.network.settings import BlockPlan, NetworkSettings
-from ntsdr_scale.features.patches.builder import local_threads
 from ntsdr_scale.features.protocol import Builder, Cores, Stage
 from ntsdr_scale.features.reuse import CoreCache, cached_cores, reusing_features, sample_keys
 from ntsdr_scale.features.streaming import Samples, max_held_rows, subsample_rows

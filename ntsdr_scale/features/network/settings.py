@@ -16,6 +16,8 @@ MIN_FEATURES = 4  # of a block
 
 @dataclass(frozen=True)
 class BlockPlan:
+    """What a block of the core is to be, before the pilot is seen."""
+
     layer: int
     kind: BlockKind
     budget: int  # of principal axes, in proportion to the capacity
@@ -29,6 +31,8 @@ class BlockPlan:
 
 @dataclass(frozen=True)
 class NetworkSettings:
+    """The parameters with every "auto" filled in, and the sizes that planning needs of the network."""
+
     weights: Weights
     device: str
     size: int
