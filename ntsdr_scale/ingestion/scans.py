@@ -28,10 +28,15 @@ def select_scans(
     if "arrays.nifti" in readers:
         return _of_one_suffix(files, settings, summary)
     wants_slices = "sample_axis" in settings or (like and len(like.geometry("pictures").shape) == 2)
-    return _joined_series(files, source, summary) if "pictures.dicom" in readers and not wants_slices else files
+    if "pictures.dicom" not in readers or wants_slices:
+        return files
+    joined = _joined_series(files, source)
+    if joined is not files and not like:
+        summary.note("The slices of each DICOM series were stacked into a volume. For single slices: --sample-axis 0.")
+    return joined
 
 
-def _joined_series(files: Sequence[File], source: PurePath, summary: IngestSummary) -> Sequence[File]:
+def _joined_series(files: Sequence[File], source: PurePath) -> Sequence[File]:
     """Make one file of each series. It is named by its folder if every folder holds one, else by its first slice."""
     from ntsdr_scale.ingestion.readers.dicom import find_slice, position_numbers
 
@@ -56,7 +61,6 @@ def _joined_series(files: Sequence[File], source: PurePath, summary: IngestSumma
         joined += [slices[0]._replace(companions=tuple(slices))] if is_volume else slices
     if len(joined) == len(files):
         return files
-    summary.note("The slices of each DICOM series were stacked into a volume. For single slices: --sample-axis 0.")
     if len(set(map(_folder, joined))) < len(joined):
         return joined
     return [

@@ -6,6 +6,7 @@ import shutil
 import warnings
 from pathlib import Path
 
+import fsspec
 import nibabel
 import numpy as np
 import pydicom
@@ -89,6 +90,7 @@ def test_a_series_is_one_volume_in_the_order_and_orientation_of_the_body():
     Path("t.csv").write_text("scan,age\nbob,61.5\nann,40")
     assert Stored("in", labels="t.csv").y == [40, 61.5]
     assert Stored("in", sample_axis=0).X.shape == (8, 6, 5)
+    assert "stacked" in Stored("in", "s.zarr").told and not Stored("in/ill", like="s.zarr").summary.notes
 
 
 def test_slices_are_parallel_up_to_rounding_and_a_localizer_is_not():
@@ -193,3 +195,16 @@ def test_an_earlier_store_gets_the_values_that_its_own_files_had():
     as_first_version("s.zarr", [{"name": "page"}, {"name": "row"}, {"name": "column"}])
     assert_array_equal(Stored("a.dcm", like="s.zarr").X, [pixels])
     assert_array_equal(Stored("a.dcm", "s.zarr", append=True, id_prefix="new").X[1], pixels)
+
+
+def test_scans_at_a_url_are_read_as_on_the_disk(tmp_path):
+    save_series("dicom/a", SCAN, [1, 0, 3, 2], PixelSpacing=[0.5, 0.8])
+    save_enhanced("dicom/b/all.dcm", SCAN[::-1], [3, 2, 1, 0])
+    nibabel.Nifti1Image(SCAN, np.diag([2, 1, 1, 1])).to_filename(placed("nifti/a.nii.gz"))
+    memory = fsspec.filesystem("memory")
+    for folder in ("dicom", "nifti"):
+        memory.put(folder, remote := f"/{tmp_path.name}/{folder}", recursive=True)
+        expected, found = (Stored(source, spacing=1) for source in (folder, f"memory://{remote}"))
+        memory.rm(remote, recursive=True)
+        assert_array_equal(found.X, expected.X)
+        assert (found.ids, found.modes) == (expected.ids, expected.modes)

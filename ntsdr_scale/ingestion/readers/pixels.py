@@ -236,7 +236,7 @@ def adjust_part(part: Part, options: ReadOptions) -> Part:
     sizes = dict(enumerate(part.shape)) | dict(zip(plane, options.resize or size, strict=True))
     zooms = dict(zip(plane, plane_zooms(size, options), strict=True))
     axes = plane if options.gray else range(len(part.shape))
-    if len(part.shape) == 3 and part.shape[channel_axis] > MAX_COLOR_CHANNELS:
+    if len(part.shape) == 3 and part.shape[channel_axis] > MAX_COLOR_CHANNELS and not options.like_modes:
         part.notes.append(f"Axis {channel_axis} of a sample, from 0, kept its size. For volumes: --resize HxWxD.")
     settled = _aspect_ratio(size, options)
     if settled and (time := series_axis(part.modes, part.shape)) is not None:
