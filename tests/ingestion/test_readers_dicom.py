@@ -90,7 +90,7 @@ def test_a_series_is_one_volume_in_the_order_and_orientation_of_the_body():
     Path("t.csv").write_text("scan,age\nbob,61.5\nann,40")
     assert Stored("in", labels="t.csv").y == [40, 61.5]
     assert Stored("in", sample_axis=0).X.shape == (8, 6, 5)
-    assert "stacked" in Stored("in", "s.zarr").told and not Stored("in/ill", like="s.zarr").summary.notes
+    assert "stacked" in Stored("in", "s.zarr").told and "stacked" not in Stored("in", like="s.zarr").told
 
 
 def test_slices_are_parallel_up_to_rounding_and_a_localizer_is_not():
