@@ -7,13 +7,13 @@ overstates the dimension. The question here is instead whether a smooth link on 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.features.response import indicators, response_features
+from ntsdr_scale.features.response import indicators
 from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.protocol import SolverInputs, Sums
@@ -201,8 +201,6 @@ def _solve_folds(
     n = len(reference.y)
     if reference.groups is not None and len(np.unique(reference.groups)) < 2:
         reference = replace(reference, groups=None)
-    # The reservoir is shuffled, so dealing its rows or groups in turn gives random folds.
-    units = np.arange(n) if reference.groups is None else np.unique(reference.groups, return_inverse=True)[1]
     count = statistics.n_distinct or statistics.n_rows
     total = statistics.sums
     # The other samples can join in only if none of them repeats a held-out one, or is of its group.
@@ -214,16 +212,16 @@ def _solve_folds(
         and count > max(1.25 * n, 0.95 * statistics.n_rows)
         and math.isclose(total.count + statistics.n_outliers, statistics.n_rows, rel_tol=1e-3)
     )
-    folds = np.zeros(n, int) if uses_rest and count > FOLDS * n else units % FOLDS
+    folds = np.zeros(n, int) if uses_rest and count > FOLDS * n else reference.folds(FOLDS)
     targets = link_targets(reference.y)
 
     def solve_without(out: Array, held_out: Reservoir) -> Callable[[Sizes], Array]:
         others = reference.take(np.flatnonzero(~out))
         sums: Sums | None = None
         if uses_rest and isinstance(total, Moments):
-            sums = total.without(_sums_of(recipe, held_out, statistics.classes))
+            sums = total.without(cast(Moments, recipe.sum_reservoir(held_out, statistics.classes)))
         elif total is not None:
-            sums = _sums_of(recipe, others, statistics.classes)
+            sums = recipe.sum_reservoir(others, statistics.classes)
         inputs = SolverInputs(
             recipe.feature_map, recipe.response_map, sums, others, (count if uses_rest else n) - out.sum()
         )
@@ -232,11 +230,6 @@ def _solve_folds(
     for fold in np.unique(folds):
         held_out = reference.take(np.flatnonzero(folds == fold))
         yield HeldOutFold(solve_without(folds == fold, held_out), held_out, targets[folds == fold])
-
-
-def _sums_of(recipe: Recipe, samples: Reservoir, classes: Array | None) -> Any:
-    response = response_features(recipe.response_map, samples.y, classes)
-    return recipe.summation.sum(recipe.feature_map, samples.terms, response, samples.weights, samples.nuisance)
 
 
 def _with_sides(largest: Sizes, side: int) -> Sizes:

@@ -10,23 +10,27 @@ from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.features.response import response_features
-from ntsdr_scale.model.dimension import estimate_dimension, held_out_folds
+from ntsdr_scale.model.dimension import MIN_ROWS, estimate_dimension, held_out_folds
 from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.solvers.heads import (
     Calibration,
     KernelRidgeHead,
-    LDAHead,
     Scores,
     find_scores,
     fit_kernel_ridge,
     fit_lda,
     fit_trends,
 )
+from ntsdr_scale.solvers.held_out import MIN_HELD_OUT_GAIN
 from ntsdr_scale.solvers.moments import MANY_RESPONSES, Moments
-from ntsdr_scale.solvers.protocol import SolverInputs
+from ntsdr_scale.solvers.nuisance import GroupSums
+from ntsdr_scale.solvers.protocol import FOLDS, SolverInputs
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.ridge import fit_ridge
 from ntsdr_scale.solvers.solution import MAX_LEVERAGE, Regression, Sizes, Solution, SolveSettings
+
+MAX_CROSS_VALIDATED_ROWS = 300
+MIN_CROSS_VALIDATED_LEVERAGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,34 +79,44 @@ def solve(
     if settings.n_components is not None or reference is None:
         solution, regression = recipe.summation.solve(inputs, settings)
     else:
-        estimate = None
-
-        def choose(settled: SolveSettings, largest: Sizes, in_sample: Callable[[], Sizes]) -> Sizes:
-            nonlocal estimate
-            with one_blas_thread():
-                folds = held_out_folds(recipe, statistics, settled, reference, reference_summed, largest)
-                estimate = estimate_dimension(folds, largest, in_sample) if folds else None
-            return in_sample() if estimate is None else estimate.sizes
-
-        solution, regression = recipe.summation.solve_choosing(inputs, settings, choose)
-        if estimate is not None:
-            solution = replace(solution, dimensions=estimate.table, has_signal=estimate.has_signal)
+        solution, regression = _solve_for_auto(recipe, statistics, settings, reference, reference_summed)
     if head is None:
         return solution
+    # The ridge's leave-one-out formula is exact for the whole operator. Tucker and CP keep only a share of its fit.
+    is_constrained = regression is not None and settings.form != "stretched" and reference is not None
     with one_blas_thread():
         kept = statistics.kept and statistics.kept.distinct()
         if regression is None:
             assert kept is not None
             regression = _regress_reservoir(recipe, statistics, kept, solution.readout)
-        scores = find_scores(
-            regression.adjusted or regression.covariances, regression.coefficients, regression.leverage
-        )
+        leverage = regression.leverage * (min(1.0, float(solution.spectrum.sum())) if is_constrained else 1)
+        scores = find_scores(regression.adjusted or regression.covariances, regression.coefficients, leverage)
         if statistics.classes is None:
             assert kept is not None
             return replace(solution, head=_fit_regressor(recipe, kept, solution.readout, regression, scores))
-        return replace(
-            solution, head=_fit_classifier(recipe, statistics.classes, head, solution.readout, regression, scores)
-        )
+        calibration, ratios = _calibration(statistics.classes, head, solution.readout, regression, scores)
+        if is_constrained and reference and _are_few(reference, statistics.classes, regression.covariances.n, leverage):
+            calibration, ratios = _cross_validated(recipe, statistics.classes, settings, reference, solution, scores)
+        lda = fit_lda(regression.covariances, scores, calibration, ratios, shrinkage=not recipe.first_format)
+        return replace(solution, head=lda)
+
+
+def _solve_for_auto(
+    recipe: Recipe, statistics: Statistics, settings: SolveSettings, reference: Reservoir, reference_summed: bool
+) -> tuple[Solution, Regression | None]:
+    estimate = None
+
+    def choose(settled: SolveSettings, largest: Sizes, in_sample: Callable[[], Sizes]) -> Sizes:
+        nonlocal estimate
+        with one_blas_thread():
+            folds = held_out_folds(recipe, statistics, settled, reference, reference_summed, largest)
+            estimate = estimate_dimension(folds, largest, in_sample) if folds else None
+        return in_sample() if estimate is None else estimate.sizes
+
+    solution, regression = recipe.summation.solve_choosing(solver_inputs(recipe, statistics), settings, choose)
+    if estimate is None:
+        return solution, regression
+    return replace(solution, dimensions=estimate.table, has_signal=estimate.has_signal), regression
 
 
 def _fit_regressor(
@@ -119,9 +133,10 @@ def _fit_regressor(
     return head if sketches is None else replace(head, trends=fit_trends(sketches, y, kept.weights))
 
 
-def _fit_classifier(
-    recipe: Recipe, classes: Array, head: HeadInputs, readout: Readout, regression: Regression, scores: Scores
-) -> LDAHead:
+def _calibration(
+    classes: Array, head: HeadInputs, readout: Readout, regression: Regression, scores: Scores
+) -> tuple[Calibration, tuple[float, float]]:
+    """Return the rows that set a classifier's temperature, and the held-out ratios, both from the pilot."""
     covariances = regression.covariances
     source = head.by_groups or head.calibration
     assert source is not None
@@ -135,8 +150,50 @@ def _fit_classifier(
         rows = source.take(known)
         predictors = regression.center(readout(rows.terms), rows.groups) - covariances.feature_mean
         held_out = scores.left_out_of_classes(predictors, codes, covariances.response_mean)
-    calibration = Calibration(held_out, codes, weights, by_groups=head.by_groups is not None)
-    return fit_lda(covariances, scores, calibration, head.held_out_ratios, shrinkage=not recipe.first_format)
+    return Calibration(held_out, codes, weights, is_held_out=head.by_groups is not None), head.held_out_ratios
+
+
+def _are_few(reference: Reservoir, classes: Array, n: float, leverage: float) -> bool:
+    """Say whether the reference rows are about all the samples, and so few that the optimism decides the threshold."""
+    is_whole = reference.nuisance is None and np.array_equal(np.unique(reference.y), classes)
+    return (
+        is_whole
+        and len(reference.y) >= MIN_ROWS
+        and n <= min(1.25 * len(reference.y), MAX_CROSS_VALIDATED_ROWS)
+        and leverage > MIN_CROSS_VALIDATED_LEVERAGE
+    )
+
+
+def _cross_validated(
+    recipe: Recipe, classes: Array, settings: SolveSettings, reference: Reservoir, solution: Solution, scores: Scores
+) -> tuple[Calibration, tuple[float, float]]:
+    """Return what ``_calibration`` does, by solving again without each fold of the reference rows.
+
+    Each fold's predictors are carried onto the model's scores by least squares on its training rows.
+    """
+    assert solution.ridge_path is not None
+    settings = replace(settings, eta=(float(solution.ridge_path[solution.ridge_path[:, 1].argmin(), 0]),))
+    predictors = solution.readout(reference.terms)
+    predictors -= np.average(predictors, axis=0, weights=reference.weights)
+    in_sample = predictors @ scores.projection
+    held_out = np.empty_like(in_sample)
+    folds = reference.folds(FOLDS)
+    sizes = solution.n_components
+    for out in (folds == fold for fold in np.unique(folds)):
+        sums = recipe.sum_reservoir(reference.take(np.flatnonzero(~out)), classes)
+        inputs = SolverInputs(recipe.feature_map, None, sums, None, float(np.sum(~out)))
+        trial = recipe.summation.trial_predictors(inputs, settings, reference.terms, sizes)(sizes)
+        trial = trial - trial[~out].mean(axis=0)
+        held_out[out] = trial[out] @ np.linalg.lstsq(trial[~out], in_sample[~out], rcond=1e-8)[0]
+
+    codes = np.searchsorted(classes, reference.y)
+    corrected = scores.left_out_of_classes(
+        predictors, codes, np.bincount(codes, reference.weights) / reference.weights.sum()
+    )
+    means = GroupSums.of(corrected, codes, reference.weights).means(codes)
+    gain = max(float(np.vdot(held_out, means) / (np.vdot(means, means) or 1)), MIN_HELD_OUT_GAIN)
+    spread = float(np.sum((held_out - gain * means) ** 2) / (np.sum((corrected - means) ** 2) or 1)) or 1.0
+    return Calibration(held_out, codes, reference.weights, is_held_out=True), (gain, spread)
 
 
 def _regress_reservoir(recipe: Recipe, statistics: Statistics, kept: Reservoir, readout: Readout) -> Regression:

@@ -110,6 +110,11 @@ class Recipe:
         """Return the solver's sums of a batch. Folds share these, and nothing else of the statistics."""
         return self.summation.sum(self.feature_map, terms, response, weights, self.nuisance(batch))
 
+    def sum_reservoir(self, samples: Reservoir, classes: Array | None) -> Sums:
+        """Return the solver's sums of samples that were kept."""
+        response = response_features(self.response_map, samples.y, classes)
+        return self.summation.sum(self.feature_map, samples.terms, response, samples.weights, samples.nuisance)
+
     def statistics(
         self, batch: Batch, terms: Terms, classes: Array | None, screened: Screened, sums: Sums | None
     ) -> Statistics:
@@ -122,5 +127,4 @@ class Recipe:
         return Statistics(len(batch), classes, sums, kept, screened.distinct_count(batch.y), screened.n_outliers)
 
 
-join_classes = join_labels  # TEMPORARY
 KeptSamples = Reservoir  # pickles of release 0.1.0 use this name

@@ -49,16 +49,6 @@ class RobustFilter:
     def standardise(self, sketches: Array) -> Array:
         return _standardise(sketches, self.center, self.scale)
 
-    placed = standardise  # TEMPORARY
-
-    def signatures(self, samples: Array) -> Array:  # TEMPORARY
-        from ntsdr_scale.robust.duplicates import sketch_samples
-
-        return self.standardise(sketch_samples(samples))
-
-    def trust(self, placed: Array, y: Array) -> Array:  # TEMPORARY
-        return self.screen(placed * self.scale + self.center, y, np.ones(len(y))).weights  # type: ignore[return-value]
-
     def screen(self, sketches: Array, y: Array, weights: Array | None = None) -> Screened:
         """Divide each outlier's weight by its squared norm, so that it adds no more to the sums than other rows."""
         sketches = self.standardise(sketches)

@@ -49,6 +49,3 @@ def own_leverages(weights: Array, total: float) -> Array:
     relative = weights / weights.max()
     t = brentq(lambda t: np.sum(relative / (relative + t)) - total, 0, len(weights) / total, xtol=1e-15)
     return relative / (relative + t)
-
-
-moderated, LIGHTEST = clip_weights, MIN_WEIGHT_RATIO  # TEMPORARY

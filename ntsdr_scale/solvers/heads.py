@@ -117,7 +117,7 @@ class Calibration:
     scores: Array  # (n, n_scores): T, as if the rows had not been trained on
     codes: Array  # (n,) each row's class, by its index
     weights: Array  # (n,)
-    by_groups: bool = False  # whether whole groups were held out, and not single rows
+    is_held_out: bool = False  # whether the rows were really held out, and not only corrected by the formula
 
 
 def fit_lda(
@@ -148,7 +148,7 @@ def fit_lda(
         return weights, np.log(priors) - gain * np.sum(means.T * weights, axis=0) / 2
 
     # The ratios describe held-out samples, so they do not apply to training rows that were only corrected.
-    weights, intercepts = linear_rule(*held_out_ratios) if calibration.by_groups else linear_rule(1, 1)
+    weights, intercepts = linear_rule(*held_out_ratios) if calibration.is_held_out else linear_rule(1, 1)
     factor = _inverse_temperature(LDAHead(weights, intercepts)(calibration.scores), calibration)
     weights, intercepts = linear_rule(*held_out_ratios)
     weights = projection @ weights

@@ -12,6 +12,7 @@ from ntsdr_scale.solvers.ridge import ETA_GRID, fit_ridge, shifted_cholesky
 RIDGE_STEP = 10**0.5
 MIN_RIDGE_GAIN = 1e-3  # a stronger ridge has to lower the loss by this share
 MAX_GROUP_ETA = 1.0  # beyond, the fit only shrinks, and a head would have nothing left to rank by
+MIN_HELD_OUT_GAIN = 0.05  # some signal is always left, so that samples are still ranked
 MIN_FLOAT32_ROWS = 256  # below, float32 saves nothing
 MIN_FLOAT32_ETA = 3e-5  # from here up, a float32 factor gives the leverages to about three digits
 
@@ -74,7 +75,7 @@ def held_out_losses(
     expected_slope, expected_spread = _line(system.response - fit.generalised, system.response)
     ratios = 1.0, 1.0
     if expected_slope > 0 and expected_spread > 0:
-        ratios = float(np.clip(slope / expected_slope, 0.05, 1)), max(spread / expected_spread, 1.0)
+        ratios = float(np.clip(slope / expected_slope, MIN_HELD_OUT_GAIN, 1)), max(spread / expected_spread, 1.0)
     losses = n * np.sum(residuals**2, axis=1) / system.variance
     fitted = (system.response - residuals) / np.maximum(system.roots, 1e-150)[:, None] if keep_fitted else None
     return HeldOut(losses, least_eta, ratios, row_loss, group_eta, fitted)

@@ -174,6 +174,3 @@ class Solver(Protocol):
 
     def design(self, pilot: MappedPilot) -> tuple[Accumulator, SolveSettings, list[dict[str, Any]]]:
         """Return what the pilot fixes, and the candidates that it tried for its own settings."""
-
-
-Gathered = SolverInputs  # TEMPORARY

@@ -53,6 +53,11 @@ class Reservoir:
             self, terms=self.terms.take(rows), nuisance=self.nuisance and self.nuisance.take(rows), **columns
         )
 
+    def folds(self, count: int) -> Array:
+        """Return each row's fold, (n,). The rows are shuffled, so they, or their groups, are simply dealt in turn."""
+        codes = None if self.groups is None else np.unique(self.groups, return_inverse=True)[1]
+        return (codes if codes is not None and codes.any() else np.arange(len(self.y))) % count
+
     @property
     def count(self) -> float | None:
         """The effective number of samples, once they are ``distinct``; None where duplicates cannot be found."""

@@ -17,7 +17,7 @@ from ntsdr_scale.model.solving import HeadInputs, HeldOutFit
 from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.robust.duplicates import sketch_samples
 from ntsdr_scale.robust.stage import RobustFilter
-from ntsdr_scale.solvers.held_out import HeldOut, held_out_losses
+from ntsdr_scale.solvers.held_out import HeldOut
 from ntsdr_scale.solvers.nuisance import MIN_RESPONSE_SHARE, Adjustment, Nuisance, check_response_remains
 from ntsdr_scale.solvers.protocol import MappedPilot
 from ntsdr_scale.solvers.reservoir import Reservoir
@@ -79,10 +79,7 @@ def design_model(
     reference = Reservoir.of(terms, pilot.y, pilot.weights, pilot.rows, size, sketches, pilot.group_labels, nuisance)
     head_inputs = HeadInputs(None if classes is None else reference, found.held_out_ratios)
     if solver.forms_core and scorer.folds is not None and scorer.has_enough:
-        core = feature_map.core(terms)
-        held_out = held_out_losses(
-            core, response, scorer.weights, scorer.folds, eta, scorer.count, nuisance, keep_fitted=True
-        )
+        held_out = scorer.group_fit(feature_map.core(terms), found.settings if shared_map is None else None)
         solve_settings = replace(solve_settings, group_penalty=held_out.group_eta * math.sqrt(scorer.count))
         head_inputs = replace(head_inputs, held_out_ratios=held_out.ratios)
         # With covariates this fit is of the adjusted features, which a head never gets.

@@ -10,7 +10,7 @@ from sklearn.metrics import balanced_accuracy_score, r2_score, roc_auc_score
 from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
-from ntsdr_scale import NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, load, write_samples
+from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, load, write_samples
 from ntsdr_scale.decompositions import Bands, Patches, Windows
 from ntsdr_scale.model.novelty import held_out_distances
 from tests.estimators.cases import assert_same, fitted, samples, small
@@ -158,3 +158,19 @@ def test_groups_are_routed_to_the_score_only_where_it_needs_them(center):
         model = small("classifier", center_groups=center).set_fit_request(groups=True)
         scores = cross_val_score(model, X, y, cv=GroupKFold(2), params={"groups": np.arange(200) // 50})
     assert scores.min() > 0.8
+
+
+@pytest.mark.parametrize("reducer", [TuckerNTSDR((1, 2)), CPNTSDR(1)], ids=["tucker", "cp"])
+def test_few_samples_of_unequal_classes_do_not_all_go_to_the_larger(reducer):
+    def draw(n, seed):
+        y = np.arange(n) % 8 < 5
+        X = np.random.default_rng(seed).normal(size=(n, 12, 12))
+        X[:, 0] += 0.9 * y[:, None]
+        return X, y
+
+    new, truth = draw(400, 0)
+    model = NTSDRClassifier(reducer.set_params(core_shape=10, n_landmarks=40, tuning=None, random_state=0))
+    for seed in (1, 2):
+        odds = model.fit(*draw(60, seed)).decision_function(new)
+        best = max(np.mean((odds > threshold) == truth) for threshold in odds)
+        assert np.mean((odds > 0) == truth) > best - 0.06 > 0.66

@@ -24,10 +24,10 @@ from ntsdr_scale.solvers.protocol import (
     FOLDS,
     Accumulator,
     Dimensions,
-    Gathered,
     MappedPilot,
     SolveCost,
     Solver,
+    SolverInputs,
     SolverRequest,
     SumCost,
 )
@@ -86,10 +86,10 @@ class SlotAccumulator(Accumulator):
         gains = self.whole_gains(feature_map, terms)
         return SlotSums.of(features, response[copies], weights, centred=self.centred(feature_map), gains=gains)
 
-    def solve(self, gathered: Gathered, settings: SolveSettings) -> tuple[Solution, None]:
-        feature_map = gathered.feature_map
-        sums = gathered.sums
-        kept = gathered.kept
+    def solve(self, inputs: SolverInputs, settings: SolveSettings) -> tuple[Solution, None]:
+        feature_map = inputs.feature_map
+        sums = inputs.sums
+        kept = inputs.kept
         assert isinstance(feature_map, SvdMap) and settings.eta is not None and settings.epsilon is not None
         problem = settings.form, settings.n_components
         if isinstance(sums, SlotSums):
@@ -99,7 +99,7 @@ class SlotAccumulator(Accumulator):
             products = feature_map.folded(directions.factors, directions.paired, means)
         else:
             assert kept is not None and isinstance(kept.terms, Components)
-            grams, response_gram = dense_grams(feature_map, kept.terms, gathered.response_map, kept.y)
+            grams, response_gram = dense_grams(feature_map, kept.terms, inputs.response_map, kept.y)
             options = self.dense_options(feature_map, kept.terms) | _solver_options(settings)
             directions, means = solve_exact(grams, response_gram, feature_map.rank, *problem, **options)
             products = dense_products(feature_map, kept.terms, directions, means)

@@ -1,1 +1,0 @@
-from ntsdr_scale.features.svd.components import Preparation as Preparation  # TEMPORARY
