@@ -81,9 +81,9 @@ def test_sleep_edf_files_find_their_hypnograms_also_alone_and_in_an_archive():
     assert summary.class_counts == {"Sleep stage 3": 7, "Sleep stage 4": 2, "Sleep stage W": 5}
     assert summary.lost == {"": {"unscored": 2}} and store["modes"][0]["labels"] == ["EEG Fpz-Cz"]
     assert_allclose(store["X"][:7], PAGES[:7, :1], atol=1e-8)
-    merged = {"epoch_length": 30, "events": "W=wake,3=deep,4=deep"}
-    assert run("in/SC4002E0-PSG.edf", **merged)[1]["y"].tolist() == ["wake"] * 3 + ["deep"] * 4
-    assert run(shutil.make_archive("all", "gztar", "in"), **merged)[0].class_counts == {"deep": 9, "wake": 5}
+    merged = {"epoch_length": 30, "events": "W,3=deep,4=deep"}
+    assert run("in/SC4002E0-PSG.edf", **merged)[1]["y"].tolist() == ["W"] * 3 + ["deep"] * 4
+    assert run(shutil.make_archive("all", "gztar", "in"), **merged)[0].class_counts == {"deep": 9, "W": 5}
     assert run(pattern="*1E0-PSG.edf", annotations="*-Hypnogram.edf", **merged)[0].count == 7
     summary = run(epoch_length=30, annotations="none")[0]
     assert (summary.count, summary.response) == (16, None)
@@ -181,7 +181,8 @@ def test_a_table_of_seizures_labels_all_recordings(argument):
     assert summary.lost == {"": {"across the edge of an interval": 1}}
     assert store["groups"].tolist() == ["p1"] * 8 + ["p2"] * 7 + ["c_raw.fif"] * 8
     summary = run(epoch_length=30, **{argument: "seizures.csv"})[0]
-    assert summary.count == 4 and summary.lost[""]["in no interval"] == 19
+    assert summary.count == 4
+    assert (summary.lost[""]["in no interval"], summary.lost[""]["in recordings without intervals"]) == (11, 8)
 
 
 def test_times_in_another_unit_are_refused():
@@ -268,3 +269,16 @@ def test_an_incomplete_row_never_becomes_background(row):
     Path("in/night_events.csv").write_text(f"start,end,label\n0,30,seizure\n{row}\n")
     with pytest.raises(ValueError, match="1 of its rows in night_events.csv lack"):
         run(epoch_length=30, unmarked="background")
+
+
+def test_a_table_whose_times_have_unknown_names_is_no_list_of_stages():
+    write_night()
+    Path("in/night_stages.csv").write_text("a,b,label\n0,30,W\n30,90,N1\n90,100,W\n100,240,N2\n")
+    with pytest.raises(ValueError, match="no column start or onset. It has: a, b, label"):
+        run(epoch_length=30)
+
+
+def test_stages_of_unknown_names_keep_their_lines():
+    write_night()
+    Path("in/night_stages.txt").write_text("quiet\nactive\nW\nquiet\n" * 2)
+    assert run(epoch_length=30)[1]["y"].tolist() == ["quiet", "active", "W", "quiet"] * 2

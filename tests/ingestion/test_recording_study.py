@@ -5,7 +5,9 @@ import warnings
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.ingestion.synthetic_recordings import (
@@ -103,3 +105,21 @@ def test_like_names_the_channels_that_a_recording_lacks():
     write_edf("new.edf", names=NAMES[:2])
     with pytest.raises(ValueError, match="new.edf.*lacks the channels Oz"):
         run("new.edf", like="train.zarr")
+
+
+def test_a_record_of_an_earlier_release_keeps_body_position_in_the_average():
+    make_raw(names=["Fp1", "Cz", "Position"]).save("in/a_raw.fif", fmt="double")
+    earlier = run(store="train.zarr", channels="Cz", reference="average")[1]
+    assert_allclose(earlier["X"], windows(SIGNAL[1:2] - SIGNAL[:2].mean(axis=0)), rtol=0, atol=1e-18)
+    released = {name: earlier["reading"][name] for name in ("family", "channels", "reference", "tmin", "tmax")}
+    zarr.open_group("train.zarr", mode="r+").attrs["reading"] = released
+    assert_allclose(run(like="train.zarr")[1]["X"], windows(SIGNAL[1:2] - SIGNAL.mean(axis=0)), rtol=0, atol=1e-18)
+
+
+def test_epochs_of_a_file_keep_their_onsets_and_their_subjects_after_decimation():
+    raw = make_raw()
+    metadata = pd.DataFrame({"Subject": ["s1", "s1", "s2", "s2"]})
+    epochs = mne.Epochs(raw, *mne.events_from_annotations(raw), baseline=None, decim=2, metadata=metadata)
+    epochs.save("in/a-epo.fif")
+    store = run()[1]
+    assert store["onsets"].tolist() == list(MARKS) and store["groups"].tolist() == ["s1", "s1", "s2", "s2"]

@@ -21,7 +21,7 @@ from ntsdr_scale.ingestion.labels.response import (
     interpret,
 )
 from ntsdr_scale.ingestion.names import are_splits, at_level, captured, entity, folder_levels, natural_key, path_splits
-from ntsdr_scale.ingestion.readers.recordings import INTERVALS
+from ntsdr_scale.ingestion.readers.recordings import INTERVALS, WITHOUT_INTERVALS
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.ingestion.tables import is_missing
 from ntsdr_scale.ingestion.writer import TEXT
@@ -187,7 +187,8 @@ def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summ
         raise ValueError("No interval is marked in these recordings.")
     if labels.source == INTERVALS and not options.optional:  # whole recordings without any
         if count := int((response.missing & columns.kept).sum()):
-            summary.lost.setdefault("", {})["in recordings without intervals"] = count
+            reasons = summary.lost.setdefault("", {})
+            reasons[WITHOUT_INTERVALS] = reasons.get(WITHOUT_INTERVALS, 0) + count
         columns.kept &= ~response.missing
     columns.require("label", response.missing, labels.place, options.skip_bad and not options.optional, summary)
     columns.arrays["y"] = response.y

@@ -4,6 +4,7 @@ from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 
 INTERVALS = "annotated intervals"  # the ``label_source`` of consecutive epochs
+WITHOUT_INTERVALS = "in recordings without intervals"  # why such epochs are left out
 
 
 def read(path: str, options: ReadOptions) -> Part:

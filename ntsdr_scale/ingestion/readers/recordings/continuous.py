@@ -18,7 +18,13 @@ from ntsdr_scale.ingestion.formats import TABLE_EXTENSIONS, extension, reader_mo
 from ntsdr_scale.ingestion.readers.containers import Variable, find_variable
 from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.readers.recordings.events import annotations_from_line, annotations_from_list
-from ntsdr_scale.ingestion.readers.recordings.recording import Recording, Timeline, quiet_mne, type_by_name
+from ntsdr_scale.ingestion.readers.recordings.recording import (
+    Recording,
+    Timeline,
+    mark_sensors,
+    quiet_mne,
+    type_by_name,
+)
 from ntsdr_scale.ingestion.summary import size_text, some
 from ntsdr_scale.ingestion.tables import (
     LABEL_NAMES,
@@ -88,6 +94,7 @@ def open_continuous(path: str, options: ReadOptions) -> Recording:
         data = np.array([columns[at][1] for at in signals], np.float64)
         raw = mne.io.RawArray(data, mne.create_info(names, rate, "eeg"))
     recording = Recording(raw, list(map(type_by_name, raw.ch_names)), [], notes=notes, doubts=doubts)
+    mark_sensors(recording)
     for at, name, kind in zip(signals, raw.ch_names, recording.types, strict=True):
         if kind == "eeg" and event_column is None and _has_codes(columns[at][1]) and np.ptp(columns[at][1]) > 0:
             doubts.append(f"The channel {name} holds codes rather than a signal. If they are events: --event-column.")

@@ -37,6 +37,7 @@ from ntsdr_scale.ingestion.readers.recordings.recording import (
     ChannelSelection,
     Recording,
     SignalReader,
+    mark_sensors,
     quiet_mne,
     reader_errors,
     select_channels,
@@ -72,6 +73,8 @@ def read_epochs(path: str, options: ReadOptions) -> Part:
     if options.annotations == "none":
         options = replace(options, annotations=None)
     recording = open_recording(path, options)
+    if options.reading_version > 1:
+        mark_sensors(recording)
     apply_sidecars(recording, path, options)
     source = recording.source
     if options.event_column and reader_of(path) == "recordings" and isinstance(source, mne.io.BaseRaw):

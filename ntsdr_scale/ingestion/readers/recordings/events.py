@@ -19,6 +19,7 @@ RESTING_SHARE = 2 / 3
 _MARKER = re.compile(
     r"(?i:new segment|syncstatus|boundary$|bad_|bad interval|(bad|edge)[ _]boundary)|(BAD|EDGE)(?![A-Z])"
 )
+_STAGE_PREFIX = re.compile(r"(?i)^sleep[ _]?stage[ _]?")
 _UNSCORED = re.compile(r"(?i)((sleep)?[ _]?stage[ _]?)?(\?|unscored|not scored)")
 
 
@@ -175,7 +176,7 @@ def classify(names: Array, options: ReadOptions) -> tuple[Array, list[str]]:
     classes = {} if options.events else {name: _without_decimal(name) for name in distinct}
     fitting = {word: _matching_names(distinct, word) for word in options.events}
     for word in sorted(fitting, key=lambda word: -len(fitting[word])):  # the most specific entry wins
-        classes |= {name: options.event_names.get(word, _without_decimal(name)) for name in fitting[word]}
+        classes |= {name: options.event_names.get(word, _class_name(name, word)) for name in fitting[word]}
     absent = [word for word, found in fitting.items() if not found]
     return np.array([classes.get(name, "") for name in names.tolist()], str), absent
 
@@ -266,8 +267,12 @@ def _matching_names(names: set[str], word: str) -> set[str]:
 
 
 def _tags(name: str) -> set[str]:
-    whole = _normalized(name)
-    return {whole, re.sub("^sleep_?stage_?", "", whole), *map(_normalized, name.split("/"))}
+    return set(map(_normalized, (name, _STAGE_PREFIX.sub("", name), *name.split("/"))))
+
+
+def _class_name(name: str, asked: str) -> str:
+    """Return an event's own name, but a sleep stage as short as it was asked for."""
+    return asked if _STAGE_PREFIX.match(name) and not _STAGE_PREFIX.match(asked) else _without_decimal(name)
 
 
 def _normalized(name: str) -> str:

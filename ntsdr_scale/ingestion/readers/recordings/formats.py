@@ -78,7 +78,7 @@ class EdfHeader:
         known = {"uV": 1e-6, "\xb5V": 1e-6, "\x83\xcaV": 1e-6, "mV": 1e-3}
         return [(self.units[at], known.get(self.units[at], 1.0)) for at in self.channels]
 
-    def status_lines(self) -> list[int]:
+    def offscale_channels(self) -> list[int]:
         """Return the channels whose whole range lies volts away from zero, if it includes zero for most others."""
 
         def offset(signal: int) -> float:
@@ -248,8 +248,7 @@ def _open_edf(path: str) -> Recording:
         raw = read()
     recording = _from_mne(raw)
     _set_units(recording, header.channel_units())
-    for at in header.status_lines():
-        recording.types[at] = "misc" if recording.types[at] == "eeg" else recording.types[at]
+    recording.offscale = header.offscale_channels()
 
     def without(names: list[str]) -> mne.io.BaseRaw:
         with quiet_mne(), reader_errors():

@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.ingestion.formats import reader_of
 from ntsdr_scale.ingestion.names import NameIndex, are_splits
 from ntsdr_scale.ingestion.summary import some
 from ntsdr_scale.ingestion.tables import (
@@ -30,16 +31,17 @@ from ntsdr_scale.ingestion.tables import (
 
 ROWS_SUFFIX = "#rows"  # ends the name of a sidecar that holds one recording's rows of a shared table, as JSON
 DAY = 86_400
+STAGE_COLUMNS = ("stage", "sleepstage", "stages", "hypnogram")
 NAME_COLUMNS = (
-    *("trialtype", "stage", "sleepstage", "stages", "hypnogram", *LABEL_NAMES, "description", "annotation"),
+    *("trialtype", *STAGE_COLUMNS, *LABEL_NAMES, "description", "annotation"),
     *("event", "eventtype", "eventname", "type", "state", "condition", "marker", "code", "value"),
 )
 
-_SUBJECT = "(?:seizure|sz|event|stage|interval|segment|epoch|recording|annotation|time|t)?"
+_PREFIX = "(?:seizure|sz|event|stage|interval|segment|epoch|recording|annotation|time|t)?"
 _UNIT = "(?:time)?(?:in)?(?P<unit>s|secs?|seconds?|ms|msec|milliseconds?|min|minutes?|samples?|index|idx|hhmmss)?"
-_START = re.compile(f"{_SUBJECT}(?:start|onset|begin|from){_UNIT}")
-_END = re.compile(f"{_SUBJECT}(?:end|stop|offset|to){_UNIT}")
-_DURATION = re.compile(f"{_SUBJECT}(?:duration|dur|length){_UNIT}")
+_START = re.compile(f"{_PREFIX}(?:start|onset|begin|from){_UNIT}")
+_END = re.compile(f"{_PREFIX}(?:end|stop|offset|to){_UNIT}")
+_DURATION = re.compile(f"{_PREFIX}(?:duration|dur|length){_UNIT}")
 _MOMENT = re.compile(f"(?:timestamp)?{_UNIT}(?<!^)(?<!index)(?<!idx)")  # "time" or "sample", where nothing is a start
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)|(\d\d)\.(\d\d)\.(\d\d)")
 _STAGE = re.compile(
@@ -103,22 +105,24 @@ def read_annotation_table(data: bytes, path: Path, encoding: str | None, notes: 
     """Read a table of events, intervals or stages. Columns without a header are named by what they hold."""
     rows, delimiter = table_rows(data, path, None, encoding, notes)
     for at, (line, header) in enumerate(rows[:HEADER_DEPTH]):
-        is_full = len(header) > 1 and sum(map(bool, header)) >= sum(map(bool, rows[-1][1])) - 1
-        has_names = (is_full and TimeColumns.of(header)) or any(fold(cell) in NAME_COLUMNS for cell in header)
-        is_title = len(header) < len(rows[-1][1]) and not any(header[1:])
-        if has_names and not is_title and not any(map(_is_time, header)) and not _STAGE.fullmatch(" ".join(header)):
+        if _is_header(header, rows[-1][1]):
             body = [row for row in rows[at + 1 :] if row[1] != header]
             return Table(path, header, _padded(body, len(header), path), delimiter, line)
-    rows = [row for row in rows if not row[1][0].startswith(("#", "%", "[", "*"))]
-    if delimiter == " " and not any(_is_time(cells[0]) or _is_time(cells[-2]) for _, cells in rows if len(cells) > 1):
-        rows = [(line, (" ".join(cells),)) for line, cells in rows if cells]  # one name of several words
+    rows = [row for row in rows if not row[1][0].startswith(("#", "%", "[", "*"))]  # comments
+    if delimiter == " " and not any(_is_time(cell) for _, cells in rows for cell in cells[:-1]):
+        rows = [(line, (" ".join(cells),)) for line, cells in rows]  # one name of several words
+    is_data = [any(_is_time(cell) or _STAGE.fullmatch(cell) for cell in cells) for _, cells in rows]
+    if is_data == sorted(is_data) and any(is_data):
+        rows = rows[is_data.index(True) :]  # below a title, or a header of unknown names
     width = max((at + 1 for _, cells in rows for at, cell in enumerate(cells) if cell), default=1)
-    rows = _padded(rows, width, path)
-    shapes = [tuple(_is_time(cell) or bool(_STAGE.fullmatch(cell)) for cell in cells) for _, cells in rows]
-    if any(map(any, shapes)):
-        rows = rows[list(map(any, shapes)).index(True) :]  # below a title, or a header of unknown names
-    table = Table(path, ("",) * width, rows, delimiter, 0)
-    return replace(table, header=_guessed_header(table, notes))
+    table = Table(path, ("",) * width, _padded(rows, width, path), delimiter, 0)
+    header = _guessed_header(table)
+    if (
+        "start" in header
+        and (note := f"The columns of a table with no header were taken as: {some(header)}.") not in notes
+    ):
+        notes.append(note)
+    return replace(table, header=header)
 
 
 def is_interval_table(table: Table) -> bool:
@@ -158,7 +162,9 @@ def parse_intervals(table: Table, decimal: str | None, name_column: int | None =
     names = ["" if name == "n/a" else name for name in names]
     columns = {name.casefold(): table.column(at) for at, name in enumerate(table.header)}
     if times is None:
-        if name_column is None or (len(table.header) > 2 and fold(table.header[name_column]) not in NAME_COLUMNS):
+        others = [table.column(at) for at in range(len(table.header)) if at != name_column]
+        is_hypnogram = name_column is not None and fold(table.header[name_column]) in STAGE_COLUMNS
+        if name_column is None or not (is_hypnogram or all(_is_counter(cells) or not any(cells) for cells in others)):
             raise ValueError(f"{table.path.name} has no column start or onset. It has: {some(table.header)}.")
         return IntervalRows([line for line, _ in table.rows], [1] * len(names), names, "pages", columns)
     onsets, base = _times(table, times.start, decimal)
@@ -214,34 +220,39 @@ def _padded(rows: list[Row], width: int, path: Path) -> list[Row]:
     return [(line, (cells + ("",) * width)[:width]) for line, cells in rows]
 
 
-def _guessed_header(table: Table, notes: list[str]) -> tuple[str, ...]:
-    """Name the columns of [file] [start [end or duration]] label, or of a page number and a stage."""
+def _is_header(cells: tuple[str, ...], last_row: tuple[str, ...]) -> bool:
+    """Tell a row of column names from a title above it, and from a row of data."""
+    filled = sum(map(bool, cells))
+    if any(map(_is_time, cells)) or _STAGE.fullmatch(" ".join(cells)) or filled == 1 < sum(map(bool, last_row)):
+        return False
+    return (filled > 1 and TimeColumns.of(cells) is not None) or any(fold(cell) in NAME_COLUMNS for cell in cells)
+
+
+def _is_counter(cells: list[str]) -> bool:
+    return any(cells == [str(row + first) for row in range(len(cells))] for first in (0, 1))
+
+
+def _guessed_header(table: Table) -> tuple[str, ...]:
+    """Name the columns of a stage, of a page number and a stage, or of [file] start [end or duration] label."""
     width = len(table.header)
-    header = [f"column {at + 1}" for at in range(width)]
-    timed = [at for at in range(width) if all(map(_is_time, table.column(at)))]
     if width == 1:
         return ("stage",)
-    if not timed:
-        return tuple(header)
-    start = timed[0]
-    first = table.column(start)
-    if width == 2 and any(first == [str(row + base) for row in range(len(first))] for base in (0, 1)):
+    if width == 2 and _is_counter(table.column(0)):
         return "page", "stage"
+    header = [f"column {at + 1}" for at in range(width)]
+    if not (timed := [at for at in range(width) if all(map(_is_time, table.column(at)))]):
+        return tuple(header)
+    start = last = timed[0]
     header[start] = "start"
     if start + 1 in timed:
-        starts, seconds = (_times(table, at, None)[0] for at in (start, start + 1))
-        is_end = bool((seconds > starts).all())
-        if is_end or width > 2:
-            header[start + 1] = "end" if is_end else "duration"
-    last = start + (header[start + 1 : start + 2] in (["end"], ["duration"]))
+        is_end = (_times(table, start + 1, None)[0] > _times(table, start, None)[0]).all()
+        if is_end or width > 2:  # else the second of two columns holds codes
+            last = start + 1
+            header[last] = "end" if is_end else "duration"
     if last + 1 < width:
         header[last + 1] = "label"
     if start:
-        header[0] = (
-            "file" if last + 1 < width or len(set(table.column(0))) > 1 and "." in table.column(0)[0] else "label"
-        )
-    if (note := f"A table of annotations has no header. Its columns were taken as: {some(header)}.") not in notes:
-        notes.append(note)
+        header[0] = "file" if "label" in header or reader_of(table.column(0)[0]) else "label"
     return tuple(header)
 
 
@@ -288,11 +299,8 @@ def _times(table: Table, column: int, decimal: str | None) -> tuple[Array, TimeB
 
     texts = [re.sub(r"(?<=\d)\s*(s|sec|seconds)$", "", cell) for cell in cells]
     values = parse_numbers(texts, decimal, table.delimiter, place, " Times are seconds or hh:mm:ss.")
-    name = fold(table.header[column])
-    unit = (
-        next((found["unit"] for each in (_START, _END, _DURATION, _MOMENT) if (found := each.fullmatch(name))), "")
-        or ""
-    )
+    matches = (pattern.fullmatch(fold(table.header[column])) for pattern in (_START, _END, _DURATION, _MOMENT))
+    unit = next((found["unit"] or "" for found in matches if found), "")
     if unit.startswith(("sample", "i")):
         return values, "samples"
     return values * (1e-3 if unit.startswith(("ms", "mil")) else 60 if unit.startswith("min") else 1), "seconds"

@@ -7,6 +7,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.readers.part import ReadOptions
+from ntsdr_scale.ingestion.readers.recordings import WITHOUT_INTERVALS
 from ntsdr_scale.ingestion.readers.recordings.events import (
     Events,
     classify,
@@ -81,7 +82,8 @@ def plan_consecutive(
             if name.casefold() in plan.columns:
                 plan.columns[name.casefold()] = np.where(is_unmarked, options.unmarked, plan.columns[name.casefold()])
     else:
-        plan.drop_reasons["in no interval" + " of --events" * bool(options.events)] = ~touched
+        reason = "in no interval of --events" if options.events else "in no interval"
+        plan.drop_reasons[reason if spans.size else WITHOUT_INTERVALS] = ~touched
     outside = np.diff(spans)[:, 0] - np.diff(spans.clip(0, length))[:, 0]
     for name, count in zip(classes.tolist(), (outside // step).astype(int).tolist(), strict=True):
         if name and count:

@@ -23,14 +23,18 @@ BRAIN_TYPES = (*ELECTRODE_TYPES, "mag", "grad", "csd", *NEAR_INFRARED)
 _TYPES_BY_NAME = {
     "eog": r".*eog.*|(left|right)?eye.*|[lr]oc([-:].*)?|e[12][-:][am][12]",
     "ecg": r".*e[ck]g.*|heart.*",
-    "emg": r".*emg.*|chin.*|(left|right|[lr])?leg.*",
+    "emg": r".*emg.*|chin.*",
     "stim": r"(sti|stim|trig|triggers?|status|markers?|events?|eventmarker)[-_]?\d*",
-    "resp": r"(resp|airflow|thora|abdo|snor|chest|can?nula|nasal|thermist|[cp]?flow|cpap).*|thor(res)?|abd",
+    "resp": r"(resp|airflow|thorax|abdo|snore).*",
+    "misc": r"(s[ap]o2|pleth|pulse|ppg|gsr|eda|photic|accel|gyro|aux|misc|temp(?!oral)).*|acc_?[xyz]|ibi|bursts|suppr",
+}
+# The sensors of sleep studies and headsets, and Nihon Kohden's status lines. Reading version 1 took these for EEG.
+_SENSORS_BY_NAME = {
+    "emg": r"(left|right|[lr])?leg.*",
+    "resp": r"(thora|snor|chest|can?nula|nasal|thermist|[cp]?flow|cpap).*|thor(res)?|abd",
     "misc": (
-        r"(s[ap]o2|pleth|pulse|ppg|gsr|eda|photic|accel|gyro|(right|left)?aux|misc|temp(?!oral)).*|acc_?[xyz]|ibi|bursts|suppr"
-        r"|.*(position|posture).*|(body|b)?[-_]?pos\d?|body|lage|light|sound|mic(rophone)?|(et)?co2.*|oxstat.*|h\.?r"
-        r"|battery|other|analog.*|interpolated|cq_.*"
-        r"|pol(\$.*|e|dc\d+)"  # Nihon Kohden's status lines, ground and DC inputs
+        r".*(position|posture).*|(body|b)?[-_]?pos\d?|body|lage|light|sound|mic(rophone)?|(et)?co2.*|oxstat.*|h\.r"
+        r"|(right|left)aux|battery|other|analog.*|interpolated|cq_.*|pol(\$.*|e|dc\d+)"
     ),
 }
 
@@ -112,6 +116,7 @@ class Recording:
     metadata: dict[str, str] = field(default_factory=dict)  # what holds for the whole recording, such as its subject
     series: dict[str, Array] = field(default_factory=dict)  # columns that are no channels, with a value a time point
     units: dict[str, tuple[float, float]] = field(default_factory=dict)  # channel -> volts in its unit: true, MNE's
+    offscale: list[int] = field(default_factory=list)  # channels whose range no electrode could have
     unitless: list[str] = field(default_factory=list)
     without: Callable[[list[str]], mne.io.BaseRaw] | None = None  # loads all but these channels, if rates differ
     trigger_bits: int = -1
@@ -143,12 +148,21 @@ class Recording:
         return SignalReader(raw.info["sfreq"], int(raw.first_samp), int(raw.n_times), read)
 
 
-def type_by_name(name: str) -> str:
+def type_by_name(name: str, patterns: dict[str, str] = _TYPES_BY_NAME) -> str:
     """Return the type that a name such as "EOG left" or "EEG EKG1-REF" implies, or else "eeg"."""
     key = electrode_key(name)
-    keys = {key, electrode_key(re.sub(r"(?i)^pol\s+", "", name))}  # Nihon Kohden's prefix for its extra inputs
-    fitting = (kind for kind, pattern in _TYPES_BY_NAME.items() for each in keys if re.fullmatch(pattern, each))
-    return next(fitting, "eeg")
+    return next((kind for kind, pattern in patterns.items() if re.fullmatch(pattern, key)), "eeg")
+
+
+def mark_sensors(recording: Recording) -> None:
+    """Give their types to the channels that pass for EEG, but are status lines or sensors such as body position."""
+    for at, name in enumerate(recording.names):
+        types = [recording.types[at], type_by_name(name, _SENSORS_BY_NAME)]
+        if name.upper().startswith("POL "):  # Nihon Kohden's prefix for its extra inputs, which may be electrodes
+            types += [type_by_name(name[4:], patterns) for patterns in (_TYPES_BY_NAME, _SENSORS_BY_NAME)]
+        recording.types[at] = next(
+            (kind for kind in types if kind != "eeg"), "misc" if at in recording.offscale else "eeg"
+        )
 
 
 @dataclass(frozen=True)
@@ -186,8 +200,6 @@ def select_channels(recording: Recording, options: ReadOptions) -> ChannelSelect
         absent = []
         if all(word.lower() in BRAIN_TYPES for word in options.channels):
             usable = picks  # the earlier average was of these, whatever else this cap has
-            for at in picks:  # even of one that an earlier release took for an electrode
-                types[at] = types[at] if types[at] in BRAIN_TYPES else "eeg"
     else:
         picks = _asked(recording, options.channels, "--channels") or _brain_channels(recording)
         if not (picks := [at for at in picks if at in usable]):

@@ -46,10 +46,10 @@ def apply_sidecars(recording: Recording, path: str, options: ReadOptions) -> Non
         return
     if table := _sidecar(path, "events.tsv"):
         recording.annotations[:0] = _read_events(table, raw.first_time)
-    found = [_read_annotation_file(name, data, recording, options) for name, data in options.sidecars]
-    if options.reading_version == 1 and not options.annotations:  # that release took its events from the recording
-        found = []
-    recording.annotations[:0] = found
+    has_events = "stim" in recording.types or any(each.names.size for each in recording.annotations)
+    if options.reading_version == 1 and has_events and not options.annotations:
+        return  # earlier releases knew no annotation files
+    recording.annotations[:0] = [_read_annotation_file(*each, recording, options) for each in options.sidecars]
 
 
 def _read_annotation_file(name: str, data: bytes, recording: Recording, options: ReadOptions) -> Annotations:
