@@ -109,9 +109,10 @@ def test_recordings_of_any_lengths_get_labels_and_subjects_and_are_read_alike_la
         assert_allclose(run(name, like="train.zarr")[1]["X"], earlier["X"][5:], atol=1e-9)
 
 
-def test_a_table_of_stages_beside_a_table_of_signals_is_no_recording():
+@pytest.mark.parametrize("name", ["s1_stages.txt", "s1.txt"])
+def test_a_table_of_stages_beside_a_table_of_signals_is_no_recording(name):
     FRAME.to_csv("in/s1.csv", index=False)
-    Path("in/s1_stages.txt").write_text("W\nW\nN1\nN2\nN2\n")
+    Path("in", name).write_text("W\nW\nN1\nN2\nN2\n")
     assert run(**CUT)[1]["y"].tolist() == ["W", "W", "N1", "N2", "N2"]
 
 

@@ -282,3 +282,11 @@ def test_stages_of_unknown_names_keep_their_lines():
     write_night()
     Path("in/night_stages.txt").write_text("quiet\nactive\nW\nquiet\n" * 2)
     assert run(epoch_length=30)[1]["y"].tolist() == ["quiet", "active", "W", "quiet"] * 2
+
+
+def test_stages_stay_with_the_recording_of_their_own_folder():
+    for name in ("a/1", "b/1", "b/2"):
+        write_night(f"in/{name}_raw.fif")
+    for name, stage in (("a/1", "W"), ("b/1", "R"), ("a/2", "N1")):
+        Path(f"in/{name}.txt").write_text(f"{stage}\n" * 8)
+    assert run(epoch_length=30)[1]["y"].tolist() == ["W"] * 8 + ["R"] * 8

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -206,34 +207,35 @@ class LabelTable:
         times = TimeColumns.of(table.header)
         if times is None or len(self.label_columns) > 1 or not is_interval_table(table):
             return None
-        how = self.settings.get("decimal"), next(iter(self.label_columns), None)
-        divided = split_table(table, names, *how)
+        decimal = self.settings.get("decimal")
+        label_column = next(iter(self.label_columns), None)
+        divided = split_table(table, names, decimal, label_column, self.id_column)
         if divided is None and len(files) == 1:
-            divided = [(table.path.name + ROWS_SUFFIX, parse_intervals(table, *how).to_bytes())], [0], []
+            divided = (
+                [(table.path.name + ROWS_SUFFIX, parse_intervals(table, decimal, label_column).to_bytes())],
+                [0],
+                [],
+            )
         if divided is None or max(divided[1]) < 0:
             return None
         sidecars, rows, unmatched = divided
         # A table of subjects may give the onset and duration of an illness, or the dates of a recording.
         is_one_a_file = min(rows) >= 0 and len(table.rows) == len(rows) + len(unmatched)
-        if (
-            is_one_a_file
-            and "unmarked" not in self.settings
-            and not (times.end is not None and all(map(is_number, table.column(times.end))))
-        ):
-            self.summary.note(
-                f"{table.path.name} labels whole files. If its rows are intervals, give it as --annotations."
-            )
+        has_ends = times.end is not None and all(map(is_number, table.column(times.end)))
+        if is_one_a_file and not has_ends and "unmarked" not in self.settings:
+            self.summary.note(f"{table.path.name} labels whole files. If it lists intervals, give it as --annotations.")
             return None
         self.has_intervals = True
         self.label_columns = []
         self._choose_subjects()
         self.summary.unmatched = unmatched
-        self.summary.note(
-            f"The rows of {table.path.name} were taken as intervals, from its column {table.header[times.start]}."
-        )
+        self.summary.note(f"Each row of {table.path.name} is an interval, from {table.header[times.start]} on.")
         kept = self._rows_of_split(rows)
-        self._file_rows = [row for row, keep in zip(rows, kept, strict=True) if keep]
-        return [file._replace(sidecars=(each,)) for file, each, keep in zip(files, sidecars, kept, strict=True) if keep]
+        for name, row, keep in zip(names, rows, kept, strict=True):
+            if row < 0 and not keep:
+                self.summary.skipped[name] = f"no split in {table.path.name}"
+        self._file_rows = list(compress(rows, kept))
+        return [file._replace(sidecars=(each,)) for file, each in compress(zip(files, sidecars, strict=True), kept)]
 
     def _rows_of_split(self, rows: list[int]) -> list[bool]:
         """Tell which of these rows are of the split that was asked for. Row -1 is of none."""

@@ -181,11 +181,14 @@ def parse_intervals(table: Table, decimal: str | None, name_column: int | None =
     return IntervalRows(onsets.tolist(), durations.tolist(), names, base, columns)
 
 
-def rows_by_recording(table: Table, index: NameIndex) -> tuple[dict[int, list[int]], list[str]] | None:
+def rows_by_recording(
+    table: Table, index: NameIndex, id_column: int | None
+) -> tuple[dict[int, list[int]], list[str]] | None:
     """Return the rows of each recording in a table that names them, and the names that fit none."""
     times = TimeColumns.of(table.header) or ()
     free = [at for at in range(len(table.header)) if at not in times and fold(table.header[at]) not in NAME_COLUMNS]
-    named = [at for at in free if names_files(table.header[at])]
+    free = free if id_column is None else [id_column]
+    named = [at for at in free if at == id_column or names_files(table.header[at])]
     counts = {at: sum(bool(index.find(cell)) for cell in set(table.column(at))) for at in free}
     fitting = [at for at in free if counts[at] and (at in named or not all(map(is_number, table.column(at))))]
     if not (fitting or named):

@@ -3,9 +3,10 @@
 import fnmatch
 import os
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from posixpath import dirname, splitext
 from typing import TYPE_CHECKING
 
 from ntsdr_scale._runtime.imports import require
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 TEXT_EXTENSIONS = (".txt", ".csv", ".tsv", ".xlsx", ".hyp", ".tse", ".csv_bi")
 BINARY_EXTENSIONS = (".edf", ".bdf", ".fif", ".fif.gz", ".eve", ".npy", ".mat")
 PROBED_BYTES = 1 << 16
-MAX_ANNOTATION_BYTES = 4 << 20  # a larger EDF file is not even opened to see whether it has signals
+MAX_ANNOTATION_BYTES = 1 << 20  # a larger EDF file is not even opened to see whether it has signals
 SIGNAL_WORDS = ("psg", "raw", "eeg", "meg", "ieeg", "data", "signal", "signals")
 
 _ANNOTATION_WORD = re.compile(
@@ -42,7 +43,6 @@ _BIDS_RECORDING = re.compile(r"(^|/)sub-[^/]+_(eeg|ieeg|meg)\.[\w.]+$")
 _BIDS_TABLE = re.compile(r"(^|[/_])(events|channels|participants)\.tsv$")
 _CALIBRATION = re.compile(r"(?i)_acq-(crosstalk|calibration)_meg\.\w+$|(^|/)ct_sparse[^/]*\.fif$")
 _NUMBERED_PART = re.compile(r"-(\d+)(?=\.fif(\.gz)?$)|(?<=_split)-(\d+)(?=_\w+\.fif)")
-_SURELY_A_PART = re.compile(r"(raw|epo|meg|eeg|sss|_mc)-\d+\.fif|_split-\d+_")
 
 Sidecars = dict[str, list[tuple[str, bytes]]]  # recording -> the name and content of each annotation file
 
@@ -91,7 +91,7 @@ def pair_files(
         possible = [file for file in possible if file.name not in tables]
         consumed |= tables
     recordings = _recordings([file for file in found if file.name not in consumed], continuous, is_chosen)
-    consumed |= _later_parts([file for file in recordings if ".fif" in file.name], is_chosen)
+    consumed |= _later_parts([file for file in recordings if ".fif" in file.name], is_chosen, notes)
     recordings = [file for file in recordings if file.name not in consumed]
 
     names = [file.name for file in recordings]
@@ -123,8 +123,9 @@ def _pair_usual(
 ) -> tuple[Sidecars, set[str]]:
     """Return the sidecars that are found by their names and contents, and the names of all that have a recording."""
     usual = bare | {file.name for file in files if _has_usual_name(file.name)}
-    # A table such as events.csv is a recording itself, unless it is named after another.
-    plain = [name for name in recordings if name not in usual]
+    # With a sampling rate, s1_events.csv and s1.txt are recordings themselves, unless they annotate s1.npy.
+    stems = Counter(splitext(name)[0] for name in recordings)
+    plain = [name for name in recordings if name not in usual and not (name.endswith(".txt") and stems[name[:-4]] > 1)]
     index = _RecordingIndex(plain)
     others = {file.name for file in files if extension(file.name) in TEXT_EXTENSIONS}.difference(plain)
     pairs = []
@@ -185,14 +186,18 @@ def _read_sidecars(pairs: list[tuple[int, "File", list[str]]], is_chosen: Callab
 
 
 def split_table(
-    table: Table, names: Sequence[str], decimal: str | None, name_column: int | None = None
+    table: Table,
+    names: Sequence[str],
+    decimal: str | None,
+    name_column: int | None = None,
+    id_column: int | None = None,
 ) -> tuple[list[tuple[str, bytes]], list[int], list[str]] | None:
     """Divide a table of file, start, end and label among the recordings of these ``names``.
 
     Returns each recording's sidecar, its first row or -1, and the names in the table that fit none.
     Returns None if no column names recordings.
     """
-    if (joined := rows_by_recording(table, NameIndex(names, Path()))) is None:
+    if (joined := rows_by_recording(table, NameIndex(names, Path()), id_column)) is None:
         return None
     rows, unmatched = joined
     intervals = parse_intervals(table, decimal, name_column)
@@ -206,7 +211,7 @@ class _RecordingIndex:
     """Finds the recording that an annotation file is named after."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._by_key: dict[tuple[str, ...], list[str]] = defaultdict(list)
+        self._by_key: dict[tuple[str, ...], dict[str, list[str]]] = defaultdict(dict)  # words -> folder -> names
         self._by_folder: dict[str, list[str]] = defaultdict(list)
         for name in names:
             words = _words(name)
@@ -216,27 +221,31 @@ class _RecordingIndex:
             while len(words) > 1 and words[-1] in SIGNAL_WORDS:
                 keys.add(words := words[:-1])
             for key in keys:
-                self._by_key[key].append(name)
-            self._by_folder[name.rpartition("/")[0]].append(name)
+                self._by_key[key].setdefault(dirname(name), []).append(name)
+            self._by_folder[dirname(name)].append(name)
 
     def owners(self, name: str, *, strict: bool) -> tuple[list[str], int]:
         """Return the recordings whose name is the longest part of this one, and how many words are left over.
 
+        They are in the file's own folder if that has recordings, and else in the folder with the most similar path.
         If ``strict``, the words left over may have no digit: s1_night2_stages.txt is not of s1.edf.
         """
         words = _words(name)
+        folder = dirname(name)
         for key, rest in _word_runs(words):
-            if key in self._by_key and not (strict and any(re.search(r"\d", word) for word in rest)):
-                closeness = {owner: _shared_folders(name, owner) for owner in self._by_key[key]}
-                best = [owner for owner in closeness if closeness[owner] == max(closeness.values())]
-                if len({owner.rpartition("/")[0] for owner in best}) == 1 and (best[1:] == [] or "?" not in key[0]):
-                    return best, len(rest)
+            if key not in self._by_key or (strict and re.search(r"\d", "".join(rest))):
+                continue
+            candidates = self._by_key[key]
+            closest = [folder] if folder in self._by_folder else _most_similar(folder, candidates)
+            owners = candidates.get(closest[0], []) if len(closest) == 1 else []
+            if len(owners) == 1 or (owners and "?" not in key[0]):  # a.edf and a.fif share their annotations
+                return owners, len(rest)
         is_generic = all(word == "sleep" or _ANNOTATION_WORD.fullmatch(word) for word in words)  # hypnogram.txt
         return (self.only_one_beside(name) if is_generic and strict else []), len(words)
 
     def only_one_beside(self, name: str) -> list[str]:
         """Return the recording in this file's folder, unless there are several."""
-        beside = self._by_folder.get(name.rpartition("/")[0], [])
+        beside = self._by_folder.get(dirname(name), [])
         return beside if len(beside) == 1 else []
 
 
@@ -257,9 +266,10 @@ def _word_runs(words: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], tuple[
         yield (words[0][:-1] + "?",), words[1:]
 
 
-def _shared_folders(first: str, second: str) -> tuple[bool, int]:
-    ours, theirs = (name.split("/")[:-1] for name in (first, second))
-    return ours == theirs, len(set(ours) & set(theirs))
+def _most_similar(folder: str, others: Iterable[str]) -> list[str]:
+    shared = {other: len(set(folder.split("/")).intersection(other.split("/"))) for other in others}
+    most = max(shared.values())
+    return [other for other in shared if shared[other] == most]
 
 
 def _fits(name: str, pattern: str | None) -> bool:
@@ -332,10 +342,10 @@ def _recordings(files: list["File"], continuous: bool, is_chosen: Callable[[str]
     ]
 
 
-def _later_parts(files: list["File"], is_chosen: Callable[[str], bool]) -> set[str]:
+def _later_parts(files: list["File"], is_chosen: Callable[[str], bool], notes: list[str]) -> set[str]:
     """Return the FIF files that are read through an earlier one. MNE decides for files on a disk."""
     by_name = {file.name: file for file in files}
-    later = set()
+    later: set[str] = set()
     for file in files:
         if not (found := _NUMBERED_PART.search(file.name)):
             continue
@@ -352,8 +362,11 @@ def _later_parts(files: list["File"], is_chosen: Callable[[str], bool]) -> set[s
 
             is_part = fif_continues(previous.path, file.path)
         else:
-            is_part = bool(_SURELY_A_PART.search(file.name)) or previous.name in later or "-" not in previous.name[-7:]
-        later |= {file.name} if is_part else set()
+            is_part = "_split-" in file.name or previous.name in later or not _NUMBERED_PART.search(previous.name)
+            if is_part and not later:
+                notes.append(f"Files named like {file.name} were taken as later parts of those like {previous.name}.")
+        if is_part:
+            later.add(file.name)
     return later
 
 
