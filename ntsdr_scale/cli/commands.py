@@ -249,6 +249,19 @@ def predict(
     samples: SamplesArgument,
     out: Annotated[str, Argument(metavar="OUT.csv", help="The table to write.")],
     truth: Annotated[bool, Option("--truth", help="Add the true response, where the samples have labels.")] = False,
+    by_group: Annotated[bool, Option("--by-group", help="Write one prediction per group, such as a patient.")] = False,
+    novelty: Annotated[
+        bool | None,
+        Option(
+            "--novelty/--no-novelty",
+            show_default=False,
+            help="Add how unusual each sample is, from 0 to 1; or do not even count the unusual ones.",
+        ),
+    ] = None,
+    top: Annotated[
+        int | None, Option(metavar="K", min=1, help="List the K likeliest classes in place of all probabilities.")
+    ] = None,
+    onsets: Annotated[bool, Option("--onsets", help="Add each epoch's recording, and its onset in seconds.")] = False,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
     verbose: VerboseOption = True,
@@ -263,15 +276,17 @@ def predict(
     \b
     Examples:
       ntsdr predict model.zarr new-photos/ predictions.csv
-      ntsdr predict model.zarr test.zarr predictions.csv --truth
+      ntsdr predict model.zarr test.zarr predictions.csv --truth --top 3 --novelty
+      ntsdr predict model.zarr slides.zarr patients.csv --by-group
     """
     with importing():
         from ntsdr_scale.cli.output import show, written_lines
         from ntsdr_scale.workflows.export import write_predictions
 
     params |= {"overwrite": overwrite, "verbose": verbose, "storage_options": parse_storage_options(storage)}
+    params |= {"truth": truth, "by_group": by_group, "novelty": novelty, "top": top, "onsets": onsets}
     with _connected(scheduler):
-        result = write_predictions(model, samples, out, truth=truth, **params)
+        result = write_predictions(model, samples, out, **params)
     show(result, written_lines, as_json)
 
 

@@ -12,6 +12,7 @@ from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.cli.messages import printable
 from ntsdr_scale.evaluation.wording import (
     SCORE_NAMES,
+    UNUSUAL_NOVELTY,
     counted,
     json_values,
     listed,
@@ -37,6 +38,8 @@ def show(result: Result, lines: Callable[[Result], Iterable[str]], as_json: bool
 
 def written_lines(result: Result) -> Iterator[str]:
     line = f"Wrote {_short_path(result['path'])}: {counted(result['n_samples'], 'sample')}"
+    if "n_groups" in result:
+        line += f" in {counted(result['n_groups'], 'group')}"
     if "n_predictors" in result:
         line += f" of {counted(result['n_predictors'], 'predictor')}"
     for name in result.get("shown", ()):
@@ -44,6 +47,8 @@ def written_lines(result: Result) -> Iterator[str]:
     if result.get("scores") and result.get("fitted_on_these"):
         line += " (not held out: the model was fitted on these)"
     yield line
+    if "n_unusual" in result:
+        yield _unusual_line(result["n_unusual"], result["n_checked"], result["n_samples"])
     if result.get("targets"):
         yield ", ".join(f"{column} is {name}" for column, name in result["targets"].items())
     if result.get("wrong_labels"):
@@ -74,6 +79,7 @@ def fit_lines(about: Result) -> Iterator[str]:
     yield from _model_lines(about)
     yield f"The fit took {about['seconds']:,.1f} s."
     yield from _held_out_lines(about["held_out"])
+    yield from (_wrapped(f"Hint: {hint}", later="  ") for hint in about["hints"])
 
 
 def evaluation_lines(result: Result) -> Iterator[str]:
@@ -121,6 +127,15 @@ def demo_lines(result: Result) -> Iterator[str]:
     yield "Try next: " + shlex.join(["ntsdr", "predict", model, test, os.path.join(os.path.dirname(model), "out.csv")])
 
 
+def _unusual_line(n_unusual: int, n_checked: int, n_samples: int) -> str:
+    checked = counted(n_checked, "sample") + (" drawn at random" if n_checked < n_samples else "")
+    line = f"Unusual: {n_unusual:,} of {checked} (novelty above {UNUSUAL_NOVELTY}, as for 1% of ordinary samples)."
+    expected = (1 - UNUSUAL_NOVELTY) * n_checked
+    if n_unusual > 3 * expected + 3 * expected**0.5:
+        line += " Predictions for those may be wrong, however confident."
+    return line
+
+
 def _model_lines(about: Result) -> Iterator[str]:
     solver = f"{about['solver']} solver" + (", exact" if about["exact"] else "")
     kind = f"{about['estimator']}, {about['decomposition']} decomposition, {about['form']} form, {solver}"
@@ -130,6 +145,14 @@ def _model_lines(about: Result) -> Iterator[str]:
     yield from _mode_lines(about)
     if about["classes"]:
         yield f"Classes: {listed(about['classes'], 20)}"
+    if shares := about.get("evidence_shares"):
+        yield "Share of the evidence: " + ", ".join(f"{part} {share:z.0%}" for part, share in shares.items())
+    if about.get("n_outliers"):
+        yield f"Outliers: {counted(about['n_outliers'], 'sample')} down-weighted (--no-robust switches that off)"
+    if about.get("center_groups"):
+        yield "Each group is centered, so new samples need their groups."
+    if about.get("covariates"):
+        yield f"Adjusted for: {listed(about['covariates'], 20)}"
     if "settings" in about:
         settings = about["settings"] | {"seed": about["seed"]}
         unused = ("decomposition", "max_iter", "tol") if about["form"] == "stretched" else ("decomposition",)
@@ -169,6 +192,8 @@ def _label_lines(about: Result) -> Iterator[str]:
         yield "No labels"
     if "n_groups" in about:
         yield f"Groups: {about['n_groups']}"
+    if about["covariates"]:
+        yield f"Covariates: {listed(about['covariates'], 20)}"
 
 
 def _wrapped(text: str, first: str = "", later: str | None = None) -> str:

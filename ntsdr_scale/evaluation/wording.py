@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ntsdr_scale.decompositions import plain_params
 
+UNUSUAL_NOVELTY = 0.99  # a sample with a higher novelty is called unusual
 SCORE_NAMES = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",

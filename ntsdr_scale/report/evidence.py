@@ -15,6 +15,7 @@ BATCH_VALUES = 2**21
 # The samples over which evidence is averaged.
 MIN_BASELINE_ROWS = 24
 MAX_BASELINE_ROWS = 1000
+MAX_EXPENSIVE_ROWS = 100
 MAX_BASELINE_VALUES = 2**22
 # The terms at which a mode's functions are evaluated.
 MAX_TERM_SAMPLES = 1000
@@ -44,8 +45,10 @@ class Evidence:
             self._row_values = samples[0].size
             self.is_available = False
         self.on_sample = self.is_available and self.layout.kind != "table"
-        n_rows = np.clip(MAX_BASELINE_VALUES // self._row_values, MIN_BASELINE_ROWS, MAX_BASELINE_ROWS)
-        self._baseline_samples = random_rows(samples, int(n_rows))
+        n_rows = int(np.clip(MAX_BASELINE_VALUES // self._row_values, MIN_BASELINE_ROWS, MAX_BASELINE_ROWS))
+        if model.feature_map_.expensive:  # its evidence cannot be had from stored features
+            n_rows = min(n_rows, MAX_EXPENSIVE_ROWS)
+        self._baseline_samples = random_rows(samples, n_rows)
 
     def maps(self, samples: Array, weights: Array) -> Iterator[Array]:
         """Yield each sample's map for its own combination of the scores, ``weights`` (n, n_scores)."""

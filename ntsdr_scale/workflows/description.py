@@ -71,6 +71,8 @@ def describe_model(model: StreamingEstimator) -> dict[str, Any]:
         settings = fitted_settings(model.params_)
         description["decomposition"] = settings["decomposition"]
         description |= {"n_predictors": len(model.spectrum_), "settings": settings, "spectrum": model.spectrum_}
+        description |= {"n_outliers": model.n_outliers_, "n_effective": model.n_effective_}
+        description |= {"center_groups": model.centers_groups_, "covariates": model.covariate_names_}
     return json_values(description)
 
 
@@ -96,7 +98,11 @@ def _samples(data: Collection) -> dict[str, Any]:
     if data.groups is not None:
         counts = _counts(data, data.groups)
         description["n_groups"] = f"more than {MAX_DISTINCT_LABELS:,}" if counts is None else len(counts)
-    return description | {"has_ids": data.ids is not None}
+    return description | {
+        "has_ids": data.ids is not None,
+        "has_onsets": data.onsets is not None,
+        "covariates": list(data.stored_covariates),
+    }
 
 
 def _counts(data: Collection, column: Source) -> dict[str, int] | None:

@@ -9,11 +9,12 @@ from ntsdr_scale._runtime.imports import require
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.estimators.base import Samples, StreamingEstimator
 from ntsdr_scale.evaluation.wording import shown_scores
+from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.report.data import ReportData
 from ntsdr_scale.report.sections import ScoreValidity, mistake_table, report_page
 from ntsdr_scale.storage.opening import StorageOptions
 from ntsdr_scale.storage.output import StrPath
-from ntsdr_scale.workflows.export import csv_line, write_lines
+from ntsdr_scale.workflows.export import csv_line
 from ntsdr_scale.workflows.inputs import Output, open_model, storage_options_of, with_settings
 
 
@@ -72,12 +73,14 @@ def write_report(
             "Wrong labels can be found only with labelled samples and a model that predicts. "
             "Give those, or do not ask for the table."
         )
-    validity = ScoreValidity.of(data)
-    text = report_page(data, validity, _title("NTSDR report", model, data.collection.location), comparison, verbose)
+    with reusing_features(fitted.feature_map_):
+        validity = ScoreValidity.of(data)
+        title = _title("NTSDR report", model, data.collection.location)
+        text = report_page(data, validity, title, comparison, verbose)
     with ExitStack() as drafts:  # neither file appears unless both are whole
         drafts.enter_context(page.staged()).write_text(text, encoding="utf-8", errors="replace")
         if table:
-            write_lines(drafts.enter_context(table.staged()), map(csv_line, mistake_table(data)))
+            drafts.enter_context(table.staged()).write_bytes(b"".join(map(csv_line, mistake_table(data))))
     return {
         "path": str(page),
         "n_samples": len(data.collection),

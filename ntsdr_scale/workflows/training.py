@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -14,7 +14,8 @@ from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, P
 from ntsdr_scale.estimators.reducers import Reducer
 from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score
 from ntsdr_scale.evaluation.validation import evaluate
-from ntsdr_scale.evaluation.wording import json_values, label_text
+from ntsdr_scale.evaluation.wording import counted, json_values, label_text
+from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.prediction import ClassWeight
 from ntsdr_scale.report.drawing import new_axes
 from ntsdr_scale.report.model_plots import plot_comparison
@@ -23,8 +24,10 @@ from ntsdr_scale.sources.scan import has_classes
 from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.study.comparison import compare
 from ntsdr_scale.workflows.description import describe_model
-from ntsdr_scale.workflows.export import write_csv
+from ntsdr_scale.workflows.export import csv_lines, write_csv
 from ntsdr_scale.workflows.inputs import FIGURE_SUFFIXES, Output, with_settings
+
+MIN_PHOTO_SIDE = 32  # of a color image; a gray one this small is more likely a digit or a spectrogram
 
 
 def fit_store(
@@ -68,7 +71,8 @@ def fit_store(
     Returns
     -------
     result : dict
-        JSON values: those of ``describe_store`` for the model, with its "held_out" score, the "plan" and the "seconds".
+        JSON values: those of ``describe_store`` for the model, with its "held_out" score, the "plan", the "seconds"
+        and any "hints".
     """
     if score_folds is not None and not 0 <= score_folds <= FOLDS:
         raise ValueError(f"score_folds={score_folds} is impossible. Give a number from 0 to {FOLDS}.")
@@ -80,14 +84,37 @@ def fit_store(
     plan = model.plan(data)
     if reducer.verbose:
         print(f"Plan: {plan}", file=sys.stderr, flush=True)
-    started = time.perf_counter()
-    fitted = with_settings(model.fit(data, checkpoint=checkpoint), verbose=False)
-    seconds = time.perf_counter() - started
-    fitted.save(output.location, overwrite=overwrite)  # now, so that a stop during the scoring loses only the score
-    if score_folds != 0:
-        fitted = fitted.with_held_out(held_out_score(model, data, score_folds))
-        fitted.save(output.location, overwrite=True)
-    return json_values({"path": str(output), **describe_model(fitted), "plan": vars(plan), "seconds": seconds})
+    with reusing_features(pilot_only=score_folds == 0):
+        started = time.perf_counter()
+        fitted = with_settings(model.fit(data, checkpoint=checkpoint), verbose=False)
+        seconds = time.perf_counter() - started
+        fitted.save(output.location, overwrite=overwrite)  # now, so that a stop during the scoring loses only the score
+        if score_folds != 0:
+            fitted = fitted.with_held_out(held_out_score(model, data, score_folds))
+            fitted.save(output.location, overwrite=True)
+    result = {"path": str(output), **describe_model(fitted), "plan": vars(plan), "seconds": seconds}
+    return json_values(result | {"hints": list(_hints(fitted))})
+
+
+def _hints(model: Predictor) -> Iterator[str]:
+    """Yield advice on flags that may give a better model."""
+    if rare := (model.held_out_ or {}).get("rarely_predicted"):
+        name, (true_share, predicted_share) = max(rare.items(), key=lambda item: item[1][0])
+        hint = (
+            f"Class '{name}' is {true_share:.1%} of the held-out samples, but {predicted_share:.1%} of the predictions"
+        )
+        hint += f" ({counted(len(rare) - 1, 'more class')} fared alike)." if len(rare) > 1 else "."
+        if getattr(model, "class_weight", None) is None:
+            hint += " To give every class the same prior, use --class-weight balanced."
+        yield hint
+    spec = model.sample_spec_
+    if spec.kind == "image" and not model.feature_map_.expensive:
+        is_color = len(spec.shape) == 3
+        if min(spec.shape[axis] for axis in spec.place_axes) >= MIN_PHOTO_SIDE * (1 if is_color else 3):
+            yield (
+                "On photographs a pretrained network often does much better: try --network facebook/dinov2-small. "
+                "It needs the extra 'network', and downloads the weights."
+            )
 
 
 def evaluate_store(
@@ -149,7 +176,7 @@ def evaluate_store(
         tables = result.out_of_fold.tables()
         first = next(tables)
         blocks = ([column.to_numpy() for _, column in table.items()] for table in chain([first], tables))
-        write_csv(output, first.columns, blocks)
+        write_csv(output, first.columns, map(csv_lines, blocks))
     return json_values(
         {
             "n_samples": len(data),
