@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         plot_typical,
     )
     from ntsdr_scale.report.score_plots import (
+        plot_along_recording,
         plot_calibration,
         plot_class_scores,
         plot_group_scores,
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from ntsdr_scale.workflows.description import describe_store
     from ntsdr_scale.workflows.export import write_predictions, write_predictors
     from ntsdr_scale.workflows.reporting import write_report
-    from ntsdr_scale.workflows.training import compare_store, evaluate_store, fit_store
+    from ntsdr_scale.workflows.training import compare_store, evaluate_store, fit_store, score_store
 
 __all__ = [
     "Evaluation",
@@ -48,6 +49,7 @@ __all__ = [
     "evaluate_store",
     "fit_store",
     "plot_along_predictors",
+    "plot_along_recording",
     "plot_calibration",
     "plot_class_averages",
     "plot_class_scores",
@@ -67,6 +69,7 @@ __all__ = [
     "plot_tuning",
     "plot_typical",
     "run_demo",
+    "score_store",
     "simulate",
     "write_predictions",
     "write_predictors",
@@ -87,6 +90,7 @@ __getattr__ = lazy_names(
             "plot_typical",
         ),
         "report.score_plots": (
+            "plot_along_recording",
             "plot_calibration",
             "plot_class_scores",
             "plot_group_scores",
@@ -104,7 +108,7 @@ __getattr__ = lazy_names(
         "workflows.description": ("describe_store",),
         "workflows.export": ("write_predictions", "write_predictors"),
         "workflows.reporting": ("write_report",),
-        "workflows.training": ("compare_store", "evaluate_store", "fit_store"),
+        "workflows.training": ("compare_store", "evaluate_store", "fit_store", "score_store"),
     },
 )
 

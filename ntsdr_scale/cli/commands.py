@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -178,11 +179,19 @@ def fit(
 
 def evaluate(
     store: StoreArgument,
-    folds: Annotated[int, Option(metavar="N", min=2, help="Number of cross-validation folds.")] = 5,
+    folds: Annotated[
+        str, Option(metavar="N|COLUMN", help="Number of folds, or the store's column that holds each sample's fold.")
+    ] = "5",
     permutations: Annotated[
         int, Option(metavar="N", min=0, help="Number of label permutations; 0 for no p-values.")
     ] = 200,
     groups: Annotated[bool, Option("--groups/--no-groups", help="Hold out whole groups, or single samples.")] = True,
+    within_groups: Annotated[
+        bool, Option("--within-groups", help="Cross-validate within each group, such as a subject, by itself.")
+    ] = False,
+    prevent_leaks: Annotated[
+        bool, Option("--prevent-leaks/--no-prevent-leaks", help="Keep copies and overlapping epochs in one fold.")
+    ] = True,
     predictions: Annotated[
         str | None, Option(metavar="FILE.csv", help="Also write every sample's out-of-fold prediction.")
     ] = None,
@@ -205,16 +214,51 @@ def evaluate(
     Examples:
       ntsdr evaluate eeg.zarr
       ntsdr evaluate photos.zarr --folds 10 --permutations 0 --predictions out-of-fold.csv
+      ntsdr evaluate eeg.zarr --within-groups --folds session
     """
     with importing():
         from ntsdr_scale.cli.output import evaluation_lines, show
         from ntsdr_scale.workflows.training import evaluate_store
 
     options = _pop_head_params(params) | {"covariates": covariates, "predictions": predictions, "overwrite": overwrite}
+    options |= {"groups": groups, "within_groups": within_groups, "prevent_leaks": prevent_leaks}
+    options["folds"] = int(folds) if re.fullmatch(r"[-+]?\d+", folds) else folds
     reducer = _reducer(form, params, seed, storage, verbose)
     with _connected(scheduler):
-        result = evaluate_store(reducer, store, folds=folds, permutations=permutations, groups=groups, **options)
+        result = evaluate_store(reducer, store, permutations=permutations, **options)
     show(result, evaluation_lines, as_json)
+
+
+def score(
+    model: ModelArgument,
+    samples: SamplesArgument,
+    groups: Annotated[
+        bool, Option("--groups/--no-groups", help="Take groups, or single samples, as the units of the intervals.")
+    ] = True,
+    as_json: JsonOption = False,
+    verbose: VerboseOption = True,
+    scheduler: SchedulerOption = None,
+    storage: StorageOption = None,
+    **params: Any,
+) -> None:
+    """Score a saved model on labeled test samples.
+
+    Each score comes with its chance level and a 95% interval, overall, by class and by group. Copies of training
+    samples are counted. A folder needs one sub-folder per class.
+
+    \b
+    Examples:
+      ntsdr score model.zarr test.zarr
+      ntsdr score model.zarr test-photos/
+    """
+    with importing():
+        from ntsdr_scale.cli.output import scoring_lines, show
+        from ntsdr_scale.workflows.training import score_store
+
+    params |= {"groups": groups, "verbose": verbose, "storage_options": parse_storage_options(storage)}
+    with _connected(scheduler):
+        result = score_store(model, samples, **params)
+    show(result, scoring_lines, as_json)
 
 
 def transform(
@@ -375,6 +419,7 @@ COMMANDS: dict[str, tuple[Callable[..., None], Callable[[], dict[str, Flag]]]] =
     "info": (info, dict),
     "fit": (fit, estimator_flags),
     "evaluate": (evaluate, estimator_flags),
+    "score": (score, memory_flag),
     "transform": (transform, memory_flag),
     "predict": (predict, memory_flag),
     "compare": (compare, _estimator_flags_except("n_landmarks", "exact", *HEAD_PARAMS)),

@@ -20,6 +20,7 @@ _PHRASES = (
     ("exact", "use exact=False", "leave out --exact"),
     ("groups", "groups=False", "--no-groups"),
     ("robust", "robust=False", "--no-robust"),
+    ("prevent_leaks", "prevent_leaks=False", "--no-prevent-leaks"),
     ("response", " or NTSDRRegressor", ""),
     ("response", "Use NTSDRRegressor", "Use --response continuous"),
     ("whiten", "True or False", "yes or no"),

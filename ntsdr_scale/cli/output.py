@@ -14,7 +14,9 @@ from ntsdr_scale.evaluation.wording import (
     SCORE_NAMES,
     UNUSUAL_NOVELTY,
     counted,
+    has_many_unusual,
     json_values,
+    label_text,
     listed,
     score_lines,
     score_text,
@@ -24,7 +26,7 @@ from ntsdr_scale.evaluation.wording import (
 Result = dict[str, Any]
 
 KINDS = {"samples": "a sample store", "array": "a bare array, with no labels", "predictors": "stored predictors"}
-MAX_GROUPS_SHOWN = 30
+MAX_ROWS_SHOWN = 30
 
 
 def show(result: Result, lines: Callable[[Result], Iterable[str]], as_json: bool) -> None:
@@ -83,19 +85,36 @@ def fit_lines(about: Result) -> Iterator[str]:
 
 
 def evaluation_lines(result: Result) -> Iterator[str]:
-    groups = "" if result["n_groups"] is None else f" of {counted(result['n_groups'], 'whole group')}"
-    permutations = f", {counted(result['permutations'], 'permutation')}" if result["permutations"] else ""
-    yield f"{counted(result['n_samples'], 'sample')} in {result['folds']} folds{groups}{permutations}"
+    line = f"{counted(result['n_samples'], 'sample')} in {result['folds']} folds"
+    if result["within_groups"] and result["n_groups"]:
+        line += f" within each of {counted(result['n_groups'], 'group')}"
+    elif result["n_groups"]:
+        line += f", from {counted(result['n_groups'], 'group')}"
+    yield line + (f", {counted(result['permutations'], 'permutation')}" if result["permutations"] else "")
     chosen = Counter(params["decomposition"] for params in result["fold_params"])
     yield "Decomposition: " + ", ".join(f"{name} in {counted(count, 'fold')}" for name, count in chosen.most_common())
-    yield from score_lines(result)
+    yield from (_wrapped(line, later="  ") for line in score_lines(result))
     if rows := result["by_group"]:
         name = "accuracy" if "accuracy" in result["scores"] else "rmse"
         scores = (f"{row['group']}\N{NO-BREAK SPACE}{score_text(name, row[name])}" for row in rows)
-        text = _wrapped(f"By group, {SCORE_NAMES[name]}: {listed(scores, MAX_GROUPS_SHOWN)}", later="  ")
+        text = _wrapped(f"By group, {SCORE_NAMES[name]}: {listed(scores, MAX_ROWS_SHOWN)}", later="  ")
         yield text.replace("\N{NO-BREAK SPACE}", ": ")
     if result["predictions"]:
         yield f"Wrote {_short_path(result['predictions'])}"
+
+
+def scoring_lines(result: Result) -> Iterator[str]:
+    groups = f" in {counted(result['n_groups'], 'group')}" if result["n_groups"] else ""
+    yield counted(result["n_samples"], "sample") + groups
+    if result["fitted_on_these"]:
+        yield "Not held out: the model was fitted on these samples, so do not quote these scores."
+    yield from (_wrapped(line, later="  ") for line in score_lines(result))
+    classes = [row for row in result["by_class"] if row["n_samples"]]
+    yield from _score_table(classes, "class", "recall", ("precision", "f1"))
+    if "accuracy" in result["scores"]:
+        yield from _score_table(result["by_group"], "group", "accuracy", ("chance",))
+    else:
+        yield from _score_table(result["by_group"], "group", "rmse", ("mae", "chance"))
 
 
 def comparison_lines(result: Result) -> Iterator[str]:
@@ -127,11 +146,38 @@ def demo_lines(result: Result) -> Iterator[str]:
     yield "Try next: " + shlex.join(["ntsdr", "predict", model, test, os.path.join(os.path.dirname(model), "out.csv")])
 
 
+def _score_table(rows: list[Result], unit: str, score: str, others: tuple[str, ...]) -> Iterator[str]:
+    """Yield a line per class or group; of too many, for the worst."""
+    if not rows:
+        return
+    shown = rows
+    if len(rows) > MAX_ROWS_SHOWN:
+        shown = sorted(rows, key=lambda row: row[score] or 0, reverse=score == "rmse")[:MAX_ROWS_SHOWN]
+    has_intervals = "low" in rows[0]
+    cells = [[unit, "samples", score, *["95% interval"] * has_intervals, *others]]
+    for row in shown:
+        bounds = [row.get("low"), row.get("high")]
+        interval = "-" if None in bounds else " to ".join(score_text(score, bound) for bound in bounds)
+        value, *values = ("-" if row[name] is None else score_text(score, row[name]) for name in (score, *others))
+        cells.append([label_text(row[unit]), f"{row['n_samples']:,}", value, *[interval] * has_intervals, *values])
+    yield ""
+    yield from _aligned(cells)
+    if len(shown) < len(rows):
+        yield f"These are the worst {len(shown)} of {len(rows):,}; --json gives all."
+
+
+def _aligned(cells: list[list[str]]) -> Iterator[str]:
+    """Yield the rows of a table, with the first column flush left and the others flush right."""
+    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in cells]
+    first_width, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    for first, *others in cells:
+        yield "  ".join([first.ljust(first_width), *map(str.rjust, others, widths)])
+
+
 def _unusual_line(n_unusual: int, n_checked: int, n_samples: int) -> str:
     checked = counted(n_checked, "sample") + (" drawn at random" if n_checked < n_samples else "")
     line = f"Unusual: {n_unusual:,} of {checked} (novelty above {UNUSUAL_NOVELTY}, as for 1% of ordinary samples)."
-    expected = (1 - UNUSUAL_NOVELTY) * n_checked
-    if n_unusual > 3 * expected + 3 * expected**0.5:
+    if has_many_unusual(n_unusual, n_checked):
         line += " Predictions for those may be wrong, however confident."
     return line
 

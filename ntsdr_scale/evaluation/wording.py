@@ -97,6 +97,12 @@ def score_lines(summary: dict[str, Any]) -> list[str]:
     return lines + list(summary.get("notes", ()))
 
 
+def has_many_unusual(n_unusual: int, n_samples: int) -> bool:
+    """Say whether clearly more samples are unusual than the 1% of any ordinary collection."""
+    expected = (1 - UNUSUAL_NOVELTY) * n_samples
+    return n_unusual > 2 * expected + 3 * math.sqrt(expected)
+
+
 def numbered(name: str, count: int) -> list[str]:
     """Return the names of so many columns: ``name`` for one, or else name_1, name_2 and so on."""
     return [name] if count == 1 else [f"{name}_{index + 1}" for index in range(count)]

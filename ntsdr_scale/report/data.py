@@ -1,20 +1,24 @@
 """A model with the samples that it is shown on, and the choice of examples among them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ntsdr_scale.arrays import Array, row_slices
+from ntsdr_scale.engine.folds import CrossFitted
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
 from ntsdr_scale.estimators.predictors import Predictor
+from ntsdr_scale.evaluation.held_out import score_model
+from ntsdr_scale.evaluation.result import ScoreReport
 from ntsdr_scale.evaluation.scores import check_response_width
+from ntsdr_scale.evaluation.validation import cross_fit
 from ntsdr_scale.evaluation.wording import label_texts
 from ntsdr_scale.report.appearance import Appearance, Example, LabeledAxis, TileRenderer
 from ntsdr_scale.report.evidence import Evidence
 from ntsdr_scale.report.outcomes import Outcomes, class_columns, gather_outcomes
-from ntsdr_scale.sources.collection import Collection, spread_rows, take_rows
+from ntsdr_scale.sources.collection import Collection, as_collection, spread_rows, take_rows
 from ntsdr_scale.sources.values import real_numbers, responses
 from ntsdr_scale.tuning.options import parse_memory
 
@@ -24,6 +28,7 @@ MAX_ROWS = 4000
 MAX_BYTES = 2**26
 MEMORY_FRACTION = 1 / 8
 READ_VALUES = 2**22
+TYPICAL_NOVELTY_QUANTILE = 0.75  # the most confident samples of a class are often its oddest
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,13 +142,33 @@ class ReportData:
         return np.argsort(-self.model.spectrum_, kind="stable")
 
     @cached_property
+    def cross_fitted(self) -> CrossFitted | None:
+        """For labeled training samples, the model solved again without each fold; None where that cannot be done.
+
+        In-sample predictors separate even random labels, and hide the wrong labels that the model has learned.
+        """
+        if self.collection.y is None or not self.is_training_data:
+            return None
+        try:
+            data = as_collection(self.collection, covariates=self.model.covariate_names_ or None)
+            fitted = cross_fit(self._streaming_model, data)
+        except ValueError:
+            return None
+        return replace(
+            fitted, cross=replace(fitted.cross, verbose=False)
+        )  # its many small passes need no progress bars
+
+    @cached_property
     def predictors(self) -> Array:
-        return np.asarray(self.model.transform(self.subset, lazy=False))
+        return self.predictors_at(self.rows)
 
     @cached_property
     def predictions(self) -> Array:
-        """Log probabilities (n, n_classes), or estimates (n, n_targets)."""
-        return np.concatenate([block for _, block in self._predictor().predict_blocks(self.subset)])
+        return self.predictions_at(self.rows)
+
+    @cached_property
+    def novelty(self) -> Array | None:
+        return np.asarray(self.model.novelty(self.subset)) if self.model.can_score_novelty_ else None
 
     @cached_property
     def scores(self) -> tuple[Array, list[str]]:
@@ -186,17 +211,35 @@ class ReportData:
 
     @cached_property
     def outcomes(self) -> Outcomes:
-        """The result of one pass over the whole collection."""
-        model = self._predictor()
+        """The result of one pass over the whole collection: for training samples, out of fold."""
+        model = self._predictor(self._streaming_model)
         if self.collection.y is None:
             raise ValueError("This needs the true labels. Pass y, or use a store with an array y.")
         check_response_width(model, self.collection)
-        return gather_outcomes(self.predicted_blocks(), self.collection, model.classes_ if self.has_classes else None)
+        blocks = self.cross_fitted.predict_blocks() if self.cross_fitted else model.predict_blocks(self.collection)
+        return gather_outcomes(blocks, self.collection, model.classes_ if self.has_classes else None)
 
-    def predicted_blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Yield the predictions for the whole collection, as ``predict_blocks`` does."""
-        assert isinstance(self._streaming_model, Predictor)
-        return self._streaming_model.predict_blocks(self.collection)
+    @cached_property
+    def score_report(self) -> ScoreReport:
+        """The scores of the model itself on the whole collection, as ``ntsdr score`` gives them."""
+        return score_model(self._predictor(self._streaming_model), self.collection)
+
+    def predictors_at(self, rows: Array) -> Array:
+        """Return the predictors of these sorted rows of the collection: for training samples, out of fold."""
+        if self.cross_fitted:
+            return np.concatenate(list(map(self.cross_fitted.transform, self.batches(rows))))
+        return self._applied(self.model.transform_blocks, rows)
+
+    def predictions_at(self, rows: Array) -> Array:
+        """Return log probabilities (n, n_classes) or estimates (n, n_targets), as ``predictors_at`` does."""
+        model = self._predictor(self.model)
+        if self.cross_fitted:
+            return np.concatenate(list(map(self.cross_fitted.predict, self.batches(rows))))
+        return self._applied(model.predict_blocks, rows)
+
+    def batches(self, rows: Array) -> list[Array]:
+        """Split rows of the collection into parts that are no larger than ``subset``."""
+        return np.split(rows, range(len(self.rows), len(rows), len(self.rows)))
 
     def y_at(self, rows: Array) -> Array | None:
         """Return the responses of these sorted rows of the collection."""
@@ -214,13 +257,25 @@ class ReportData:
         unique, order = np.unique(rows, return_inverse=True)
         return real_numbers(self.collection.X.take(unique), unique, self.collection.X.name)[order]
 
-    def _predictor(self) -> Predictor:
-        if not isinstance(self.model, Predictor):
+    def _applied(self, blocks_of: Callable[[Collection], Iterable[tuple[slice, Array]]], rows: Array) -> Array:
+        if self.model.centers_groups_:  # a group's mean takes all of its samples
+            blocks = blocks_of(self.collection)
+            return np.concatenate(
+                [block[rows[(at.start <= rows) & (rows < at.stop)] - at.start] for at, block in blocks]
+            )
+        parts = (
+            [self.subset] if rows is self.rows else (take_rows(self.collection, some) for some in self.batches(rows))
+        )
+        return np.concatenate([block for part in parts for _, block in blocks_of(part)])
+
+    @staticmethod
+    def _predictor(model: StreamingEstimator) -> Predictor:
+        if not isinstance(model, Predictor):
             raise TypeError(
-                f"The model is a {type(self.model).__name__}, which transforms but does not predict. "
+                f"The model is a {type(model).__name__}, which transforms but does not predict. "
                 "Give an NTSDRClassifier or an NTSDRRegressor."
             )
-        return self.model
+        return model
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,10 +334,23 @@ def mistake_examples(data: ReportData, count: int) -> list[Example]:
 
 
 def _by_typicality(data: ReportData, name: str, members: Array) -> Array:
-    """Order a stratum's members by the distance of their standardized predictors from its median."""
-    scale = data.predictors.std(axis=0)
-    points = data.predictors[members] / np.where(scale > 0, scale, 1)
-    return np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1), kind="stable")
+    """Order a stratum's members: first those that are predicted right and are not unusual, the most confident first."""
+    is_wrong = np.zeros(len(members), bool)
+    if not isinstance(data.model, Predictor) or (data.has_classes and name not in data.class_names):
+        scale = data.predictors.std(axis=0)
+        points = data.predictors[members] / np.where(scale > 0, scale, 1)
+        cost = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    elif data.has_classes:
+        column = data.class_names.index(name)
+        predictions = data.predictions[members]
+        cost = np.delete(predictions, column, axis=1).max(axis=1) - predictions[:, column]
+        is_wrong = cost > 0
+    else:
+        estimates = data.predictions[members, 0]
+        truth = estimates if data.y is None else data.y[members, 0]
+        cost = np.abs(estimates - truth) + np.abs(truth - np.median(truth))
+    novelty = np.zeros(len(members)) if data.novelty is None else data.novelty[members]
+    return np.lexsort([cost, novelty > np.quantile(novelty, TYPICAL_NOVELTY_QUANTILE), is_wrong])
 
 
 def _stratum_weights(data: ReportData, name: str, members: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -26,14 +27,22 @@ from ntsdr_scale.report.drawing import (
     shortened,
     styled,
 )
-from ntsdr_scale.report.outcomes import ProbabilityHistograms
-from ntsdr_scale.sources.collection import as_collection
+from ntsdr_scale.report.outcomes import ProbabilityHistograms, class_columns
+from ntsdr_scale.sources.collection import Collection, as_collection
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 MAX_SCORE_ROWS = 30
 MAX_CURVES = 10
+TIME_UNITS = {"h": 3600, "min": 60}
+# A group for each stage, from the top of a hypnogram to its bottom.
+SLEEP_STAGE = re.compile(
+    r"(?:sleep)?[ _-]?(?:stage)?[ _-]?"
+    r"(?:(w|wake|awake)|(r|rem)|([ns]?1|light|nrem)|([ns]?2)|([ns]?3(?:\W[ns]?4)?|deep|sws)|([ns]?4))",
+    re.IGNORECASE,
+)
 
 
 def plot_class_scores(model: Predictor, X: Samples, y: Column = None, *, ax: Axes | None = None) -> Axes:
@@ -242,6 +251,103 @@ def plot_residuals(model: Predictor, X: Samples, y: Column = None, *, target: in
     draw_dots(ax, predicted, truth - predicted)
     ax.set(xlabel="prediction", ylabel="response minus prediction")
     return ax
+
+
+def plot_along_recording(
+    model: Predictor, X: Samples, y: Column = None, *, recording: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot the predictions for a recording's epochs against time, with the truth where it is known.
+
+    Sleep stages are drawn as a hypnogram. Of two other classes, the rarer one's probability is drawn.
+
+    Parameters
+    ----------
+    model : NTSDRClassifier or NTSDRRegressor
+        A fitted model.
+    X : Collection or path
+        Recordings, or a store of epochs that ``ingest`` cut from them.
+    y : array-like of shape (n_samples,), default=None
+        The responses. A store brings its own.
+    recording : str, default=None
+        The recording's name, as ``ntsdr predict --onsets`` writes it. By default the first.
+    ax : matplotlib Axes, default=None
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+    """
+    data = ReportData.of(model, X, y)
+    found = first_recordings(data.collection, 1, recording)
+    if data.collection.onsets is None or data.collection.recordings is None:
+        raise ValueError("These samples have no onsets. Give recordings, or a store that ingest cut from them.")
+    if not found:
+        example = next(iter(first_recordings(data.collection, 1)))
+        raise ValueError(f"recording={recording!r} does not exist. Give a name such as {example!r}.")
+    (rows,) = found.values()
+    onsets = data.collection.onsets.take(rows)
+    order = np.argsort(onsets, kind="stable")
+    predictions = data.predictions_at(rows)[order]
+    truth = data.y_at(rows)
+    unit, seconds = next((each for each in TIME_UNITS.items() if onsets.max() >= 2 * each[1]), ("s", 1))
+    times = onsets[order] / seconds
+    duration = (data.collection.epoch_duration or 0) / seconds
+
+    ax = styled(ax, (10, 2.5))
+    predicted, true = _timeline_values(ax, data, predictions, truth)
+    lines = [] if true is None else [_draw_epochs(ax, times, duration, true[order], ORANGE, 4, alpha=0.45)]
+    lines.append(_draw_epochs(ax, times, duration, predicted, BLUE, 1.1))
+    add_legend(ax, lines, ["truth", "prediction"][-len(lines) :])
+    ax.set(xlabel=f"time ({unit})", xmargin=0.005)
+    return ax
+
+
+def first_recordings(collection: Collection, count: int, name: str | None = None) -> dict[str, Array]:
+    """Return the rows of the first ``count`` recordings, or of the one with this ``name``."""
+    if collection.recordings is None or collection.onsets is None:
+        return {}
+    parts: dict[str, list[Array]] = {}
+    for rows, block in collection.scan(collection.recordings):
+        codes, names = pd.factorize(np.asarray(block, object))
+        for code, each in enumerate(label_texts(names)):
+            if each in parts or (len(parts) < count and name in (None, each)):
+                parts.setdefault(each, []).append(rows.start + np.flatnonzero(codes == code))
+    return {each: np.concatenate(rows) for each, rows in parts.items()}
+
+
+def _timeline_values(ax: Axes, data: ReportData, predictions: Array, y: Array | None) -> tuple[Array, Array | None]:
+    """Label the vertical axis, and return the heights of the predictions and of the truth."""
+    names = data.class_names
+    if not names:
+        ax.set_ylabel("response")
+        return predictions[:, 0], None if y is None else y[:, 0]
+    truth = None if y is None else class_columns(y, names)
+    stages = [match.lastindex or 0 if (match := SLEEP_STAGE.fullmatch(name)) else 0 for name in names]
+    is_sleep = 1 in stages and len(set(stages) - {0}) > 1  # wake and another stage: 1, 2 and 3 alone may be anything
+    if len(names) == 2 and not is_sleep:
+        column = int(np.bincount(data.strata.codes).argmin()) if data.strata.names == names else 1
+        ax.set_ylabel(f"probability of\n“{shortened(names[column], 20)}”", parse_math=False)
+        return np.exp(predictions[:, column]), None if truth is None else (truth == column).astype(float)
+    order = np.argsort(stages, kind="stable") if is_sleep else np.arange(len(names))
+    heights = np.append(np.argsort(order), np.nan)  # the last is for a label that the model lacks
+    if len(names) <= MAX_SCORE_ROWS:
+        ax.set_yticks(range(len(names)), [shortened(names[index], 20) for index in order], parse_math=False)
+    ax.set_ylim(len(names) - 0.6, -0.4)
+    return heights[predictions.argmax(axis=1)], None if truth is None else heights[truth]
+
+
+def _draw_epochs(
+    ax: Axes, times: Array, duration: float, values: Array, color: str, width: float, alpha: float = 1
+) -> Artist:
+    """Draw consecutive epochs as steps, with breaks at gaps, and epochs around separate events as dots."""
+    gaps = np.diff(times, append=np.inf)
+    is_continued = gaps <= 1.01 * duration
+    if is_continued.mean() < 0.5:
+        return ax.plot(times, values, "o", color=color, markersize=2.5 + width, alpha=alpha, markeredgewidth=0)[0]
+    ends = times + np.minimum(gaps, duration)
+    x = np.column_stack([times, ends, ends])
+    y = np.column_stack([values, values, np.where(is_continued, values, np.nan)])
+    return ax.plot(x.ravel(), y.ravel(), color=color, linewidth=width, alpha=alpha, solid_capstyle="butt")[0]
 
 
 def _classification(model: Predictor, X: Samples, y: Column) -> tuple[ClassificationMetrics, ProbabilityHistograms]:

@@ -15,8 +15,10 @@ from ntsdr_scale.estimators.predictors import Predictor
 from ntsdr_scale.evaluation.scores import ClassificationMetrics
 from ntsdr_scale.evaluation.wording import (
     SCORE_NAMES,
+    UNUSUAL_NOVELTY,
     counted,
     fitted_settings,
+    has_many_unusual,
     listed,
     score_text,
     setting_text,
@@ -44,6 +46,8 @@ MAX_TARGETS = 4
 MAX_TYPICAL_CLASSES = 12
 MAX_PREDICTORS = 3
 MAX_PATTERNS = 4
+MAX_RECORDINGS = 3
+MIN_RECORDING_EPOCHS = 10
 MAX_LISTED_MISTAKES = 10
 MIN_SPECTRUM_LENGTH = 32
 # Fewer rows would show only noise, and more vectors take minutes.
@@ -69,32 +73,42 @@ MODE_TEXTS = {
 class ScoreValidity:
     """Which of a model's scores are unbiased."""
 
-    here: Summary | None  # on the report's samples
+    here: Summary | None  # of the model itself, on the report's samples
     held_out: Summary | None  # stored in the model by ``ntsdr fit``
+    out_of_fold: Summary | None  # on the report's samples, if they are the training samples
     is_training_data: bool
     may_be_training_data: bool  # a model of release 0.1.0 knows only the number of its samples
+    is_cross_fitted: bool
 
     @staticmethod
     def of(data: ReportData) -> "ScoreValidity":
         model = data.model
+        is_cross_fitted = data.cross_fitted is not None
         return ScoreValidity(
-            data.outcomes.metrics.summary() if data.is_scored else None,
-            model.held_out_ if model.held_out_ and model.held_out_.get("scores") else None,
-            data.is_training_data,
-            not model.knows_training_data_ and len(data.collection) == model.n_samples_seen_,
+            here=data.score_report.summary() if data.is_scored else None,
+            held_out=model.held_out_ if model.held_out_ and model.held_out_.get("scores") else None,
+            out_of_fold=data.outcomes.metrics.summary() if data.is_scored and is_cross_fitted else None,
+            is_training_data=data.is_training_data,
+            may_be_training_data=not model.knows_training_data_ and len(data.collection) == model.n_samples_seen_,
+            is_cross_fitted=is_cross_fitted,
         )
 
     @property
-    def unbiased(self) -> Summary | None:
-        """The scores to quote."""
-        return self.held_out if self.tag or self.here is None else self.here
+    def quoted(self) -> Summary | None:
+        """The scores that decide the verdict."""
+        return self.held_out or self.out_of_fold if self.bias or self.here is None else self.here
 
     @property
-    def tag(self) -> str:
-        """The mark on everything that is measured on the report's samples."""
+    def bias(self) -> str:
+        """The mark on the model's own scores on the report's samples."""
         if self.is_training_data:
             return "not held out"
         return "perhaps not held out" if self.may_be_training_data else ""
+
+    @property
+    def tag(self) -> str:
+        """The mark on the plots and the mistakes."""
+        return "out of fold" if self.is_cross_fitted else self.bias
 
 
 def report_page(data: ReportData, validity: ScoreValidity, title: str, comparison: bool, verbose: bool) -> str:
@@ -160,8 +174,8 @@ def _has_galleries(data: ReportData) -> bool:
 
 def _scores_section(data: ReportData, validity: ScoreValidity) -> Iterator[Html]:
     yield page.heading("Can it be trusted?")
-    if validity.unbiased:
-        yield _verdict(data, validity.unbiased)
+    if validity.quoted:
+        yield _verdict(data, validity.quoted)
     elif validity.here:
         reason = (data.model.held_out_ or {}).get("note", "")
         yield page.notice(
@@ -169,13 +183,23 @@ def _scores_section(data: ReportData, validity: ScoreValidity) -> Iterator[Html]
             "Report on other samples, or run `ntsdr evaluate` on these.",
             "warning",
         )
+    yield from _unusual_notice(data)
     blocks = [_scores_here(data, validity), _held_out_scores(validity)]
-    for block in reversed(blocks) if validity.unbiased is validity.held_out else blocks:
+    for block in blocks if validity.here and not validity.bias else reversed(blocks):
         yield from block
+    if validity.out_of_fold:
+        yield page.subheading("On the same samples", validity.tag)
+        yield from _cards(validity.out_of_fold)
+        yield page.paragraph(
+            "Each sample is predicted by the model solved again without its fold, and so it is in all that follows. "
+            "The settings were chosen on all the samples, so these scores may still be a little optimistic."
+        )
     if validity.here:
         yield page.panels(_score_panels(data, validity.tag))
         if isinstance(data.outcomes.metrics, ClassificationMetrics):
             yield _class_table(data.outcomes.metrics, validity.tag)
+    if isinstance(data.model, Predictor):
+        yield page.panels(_recording_panels(data, validity.tag))
 
 
 def _verdict(data: ReportData, summary: Summary) -> Html:
@@ -199,7 +223,7 @@ def _verdict(data: ReportData, summary: Summary) -> Html:
 def _held_out_scores(validity: ScoreValidity) -> Iterator[Html]:
     if validity.held_out:
         yield page.subheading("Held-out score, from the fit")
-        yield _cards(validity.held_out)
+        yield from _cards(validity.held_out)
         yield page.paragraph(validity.held_out.get("note", ""))
 
 
@@ -208,22 +232,24 @@ def _scores_here(data: ReportData, validity: ScoreValidity) -> Iterator[Html]:
         cause = "These samples have no labels" if data.collection.y is None else "This model does not predict"
         yield page.paragraph(f"{cause}, so there are no scores on these samples.")
         return
-    yield page.subheading(f"On these {counted(len(data.collection), 'sample')}", validity.tag)
-    yield _cards(validity.here, faint=bool(validity.tag))
+    yield page.subheading(f"On these {counted(len(data.collection), 'sample')}", validity.bias)
+    yield from _cards(validity.here, faint=bool(validity.bias))
     if validity.is_training_data:
         which = "these samples" if len(data.collection) == data.model.n_samples_seen_ else "some or all of these"
         text = f"The model was fitted on {which}, so these scores are optimistic. Do not quote them."
     elif validity.may_be_training_data:
         text = "The model was fitted on just as many samples. If they are the same, these scores are optimistic."
     else:
-        others = "their groups" if data.collection.groups is not None else "copies of them"
-        text = f"This is not the training store. The scores are unbiased if the fit saw neither them nor {others}."
+        text = "This is not the training store."
+        if data.collection.groups is not None:
+            text += " The scores hold for new groups only if the fit saw none of these groups."
     if np.prod(data.model.response_shape_) > 1:
         text += " Each score is the mean over the responses."
     yield page.paragraph(text)
 
 
-def _cards(summary: Summary, faint: bool = False) -> Html:
+def _cards(summary: Summary, faint: bool = False) -> Iterator[Html]:
+    """Yield the scores that suit the task, then any with one prediction per group, then the notes."""
     cards = []
     for name in shown_scores(summary):
         card = [SCORE_NAMES[name], score_text(name, summary["scores"][name])]
@@ -233,7 +259,13 @@ def _cards(summary: Summary, faint: bool = False) -> Html:
         if (chance := summary["chance"].get(name)) is not None:
             card.append(f"chance: {score_text(name, chance)}")
         cards.append(card)
-    return page.cards(cards, faint)
+    yield page.cards(cards, faint)
+    if faint:
+        return
+    if pooled := summary.get("group_scores"):
+        yield page.paragraph("With one pooled prediction per group:")
+        yield from _cards(pooled)
+    yield from (page.notice(note, "plain") for note in summary.get("notes", ()))
 
 
 def _score_panels(data: ReportData, tag: str) -> Iterator[Html]:
@@ -265,6 +297,27 @@ def _score_panels(data: ReportData, tag: str) -> Iterator[Html]:
         yield panel("By group", text, score_plots.plot_group_scores, n_groups)
 
 
+def _unusual_notice(data: ReportData) -> Iterator[Html]:
+    if data.novelty is not None and not data.is_training_data:
+        count = int(np.sum(data.novelty > UNUSUAL_NOVELTY))
+        if has_many_unusual(count, len(data.rows)):
+            yield page.notice(
+                f"{count / len(data.rows):.0%} of these samples are unlike the training samples, where 1% would be "
+                "ordinary. Predictions for those may be wrong, however confident. `ntsdr predict --novelty` marks them.",
+                "warning",
+            )
+
+
+def _recording_panels(data: ReportData, tag: str) -> Iterator[Html]:
+    recordings = score_plots.first_recordings(data.collection, MAX_RECORDINGS)
+    for name, rows in recordings.items():
+        if len(rows) >= MIN_RECORDING_EPOCHS:
+            title = shortened(f"Along the recording {name}", 100)
+            text = "The prediction for each epoch, at its time. `ntsdr predict --onsets` saves them for all recordings."
+            plot = score_plots.plot_along_recording
+            yield _plot_panel(title, text, plot, data, height=2.2, tag=tag, wide=True, recording=name)
+
+
 def _confusion_panel(metrics: ClassificationMetrics, tag: str) -> Html:
     counts = metrics.confusion
     names = [*metrics.names, "(a label new to the model)"]
@@ -289,7 +342,6 @@ def _class_table(metrics: ClassificationMetrics, tag: str) -> Html:
 
     table = metrics.by_class()
     extras = {"precision": "precision", "f1": "F1", "auc": "AUC", "average_precision": "average precision"}
-    extras = {column: name for column, name in extras.items() if column in table}
     rows = []
     for name, row in table.iterrows():
         interval = "-" if np.isnan(row["low"]) else f"{row['low']:.3f} to {row['high']:.3f}"
@@ -304,7 +356,7 @@ def _class_table(metrics: ClassificationMetrics, tag: str) -> Html:
 
 def _evidence_section(data: ReportData, validity: ScoreValidity) -> Iterator[Html]:
     yield page.heading("What does it use?")
-    if validity.unbiased and validity.unbiased["better_than_chance"] is False:
+    if validity.quoted and validity.quoted["better_than_chance"] is False:
         yield page.notice("The model is no better than chance, so what it uses may well be noise.", "warning")
     text = (
         "The model adds up what it finds in the parts of a sample. A part's evidence is what it adds beyond what it "
@@ -317,6 +369,8 @@ def _evidence_section(data: ReportData, validity: ScoreValidity) -> Iterator[Htm
     if len(data.rows) < len(data.collection):
         text += f" This section draws on {len(data.rows):,} samples."
     yield page.paragraph(text)
+    if shares := getattr(data.model, "evidence_shares_", None):
+        yield page.cards([part, f"{share:z.0%}", "of the evidence"] for part, share in shares.items())
     if _has_galleries(data):
         yield from _typical_samples(data)
     panels = [_evidence_panel(data)] if data.evidence.is_available else []
@@ -334,7 +388,8 @@ def _color_key(data: ReportData, red: str, blue: str) -> list[Html]:
 def _typical_samples(data: ReportData) -> Iterator[Html]:
     kind = data.appearance.kind
     rows = typical_rows(data, MAX_TYPICAL_CLASSES, TILES_ACROSS[kind])
-    text = TILE_TEXTS[kind] if data.evidence.on_sample else ""
+    text = "Samples that the model gets right with confidence, and that are not unusual. " if data.is_scored else ""
+    text += TILE_TEXTS[kind] if data.evidence.on_sample else ""
     if len(rows) < len(data.strata.names):
         text += f" These are the largest {len(rows)} of {len(data.strata.names):,}."
     yield page.subheading(f"Typical samples of each {data.strata.title}")
@@ -431,7 +486,7 @@ def _mistakes_section(data: ReportData, validity: ScoreValidity) -> Iterator[Htm
     title = f"The most confident of {counted(count, 'mistake')}" if data.has_classes else "The largest errors"
     yield page.subheading(title, validity.tag)
     text = "Check these first: sometimes it is the label that is wrong."
-    if validity.tag:
+    if validity.bias and not validity.is_cross_fitted:
         text += " A model learns some wrong labels of its own training samples, and those do not show."
     sizes = np.bincount(data.strata.codes)
     if sizes.max() > 2 * sizes.min():
@@ -516,7 +571,7 @@ def _comparison_panel(data: ReportData, verbose: bool) -> Iterator[Html]:
     if n_vectors > MAX_COMPARED_VECTORS or len(data.rows) < COMPARED_ROWS:
         yield page.paragraph(
             f"A fair comparison with exact mode takes at least {COMPARED_ROWS} samples, and this page has too few, or "
-            "too little time for so many. Run `ntsdr compare` on the training store."
+            "too little time for so many. Run `ntsdr compare` or `ntsdr convergence` on the training store."
         )
         return
     reducer = clone(model.reducer_ if isinstance(model, Predictor) else model)
@@ -532,7 +587,7 @@ def _comparison_panel(data: ReportData, verbose: bool) -> Iterator[Html]:
         f"Small fits on {table.attrs['n_train']:,} of these samples, with landmarks and without, compared on "
         f"{table.attrs['n_test']:,} others. A correlation of 1 means that the landmarks lose nothing; the smallest "
         "canonical one is low if any predictor is mostly noise. The scores (accuracy or R squared) are those of the "
-        "small fits, not of your model."
+        "small fits, not of your model. `ntsdr convergence` measures what the approximation costs on all the samples."
     )
     ax = model_plots.plot_comparison(table, ax=new_axes(FULL_WIDTH, 3.2))
     yield _wide_panel("Exact against approximate", text, ax)

@@ -1,4 +1,4 @@
-"""Fits on a sample store: to a saved model with a held-out score, in a cross-validation, or against exact mode."""
+"""Fitting and scoring on a sample store, with results as JSON values."""
 
 import sys
 import time
@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ntsdr_scale.estimators.base import Samples
+from ntsdr_scale.estimators.base import Samples, StreamingEstimator
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
-from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score
+from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score, score_model
+from ntsdr_scale.evaluation.result import ScoreReport
 from ntsdr_scale.evaluation.validation import evaluate
 from ntsdr_scale.evaluation.wording import counted, json_values, label_text
 from ntsdr_scale.features.reuse import reusing_features
@@ -21,11 +22,12 @@ from ntsdr_scale.report.drawing import new_axes
 from ntsdr_scale.report.model_plots import plot_comparison
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes
+from ntsdr_scale.storage.opening import StorageOptions
 from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.study.comparison import compare
 from ntsdr_scale.workflows.description import describe_model
 from ntsdr_scale.workflows.export import csv_lines, write_csv
-from ntsdr_scale.workflows.inputs import FIGURE_SUFFIXES, Output, with_settings
+from ntsdr_scale.workflows.inputs import FIGURE_SUFFIXES, Output, open_model, require_predictor, with_settings
 
 MIN_PHOTO_SIDE = 32  # of a color image; a gray one this small is more likely a digit or a spectrogram
 
@@ -121,9 +123,11 @@ def evaluate_store(
     reducer: Reducer,
     store: Samples,
     *,
-    folds: int = FOLDS,
+    folds: int | str = FOLDS,
     permutations: int = 200,
     groups: bool = True,
+    within_groups: bool = False,
+    prevent_leaks: bool = True,
     predictions: StrPath | None = None,
     covariates: str | Sequence[str] | None = None,
     class_weight: ClassWeight = None,
@@ -138,12 +142,16 @@ def evaluate_store(
         It holds the settings, the seed and the storage options. The response decides between classifier and regressor.
     store : str, path or Collection
         A sample store with labels.
-    folds : int, default=5
-        Number of folds.
+    folds : int or str, default=5
+        Number of folds, or the name of the store's column that holds each sample's fold.
     permutations : int, default=200
         Number of label permutations behind the p-values.
     groups : bool, default=True
         Hold out whole groups, where the store has them.
+    within_groups : bool, default=False
+        Cross-validate within each group, with models of its own.
+    prevent_leaks : bool, default=True
+        Keep copies and overlapping epochs in one fold.
     predictions : str or path, default=None
         A CSV file for the out-of-fold predictions.
     covariates : str or list of str, default=None
@@ -169,6 +177,8 @@ def evaluate_store(
         data,
         groups=None if groups else False,
         folds=folds,
+        within_groups=within_groups,
+        prevent_leaks=prevent_leaks,
         permutations=permutations,
         random_state=reducer.random_state,
     )
@@ -177,19 +187,52 @@ def evaluate_store(
         first = next(tables)
         blocks = ([column.to_numpy() for _, column in table.items()] for table in chain([first], tables))
         write_csv(output, first.columns, map(csv_lines, blocks))
-    return json_values(
-        {
-            "n_samples": len(data),
-            "n_groups": len(result.by_group) or None,
-            "folds": len(result.fold_params),
-            "permutations": permutations,
-            **result.summary(),
-            "predictions": output and str(output),
-            "by_group": _records(result.by_group),
-            "by_class": _records(result.by_class),
-            "fold_params": _records(result.fold_params),
-        }
-    )
+    details: dict[str, Any] = {"folds": result.n_folds, "permutations": permutations, "within_groups": within_groups}
+    details |= {"predictions": output and str(output), "fold_params": _records(result.fold_params)}
+    return json_values(_score_values(result) | details)
+
+
+def score_store(
+    model: StreamingEstimator | StrPath,
+    X: Samples,
+    *,
+    groups: bool = True,
+    storage_options: StorageOptions | None = None,
+    memory_limit: int | str | None = None,
+    verbose: bool = False,
+) -> dict[str, Any]:
+    """Score a fitted model on labeled test samples, with intervals, by class and by group.
+
+    Parameters
+    ----------
+    model : fitted estimator, str or path
+        The model, or the path or URL where it is saved.
+    X : array-like of shape (n_samples, ...), Collection or path
+        The samples: arrays, a store, or files.
+    groups : bool, default=True
+        Take groups, where there are any, as the independent units of the intervals.
+    storage_options : dict, default=None
+        Passed to fsspec for every URL.
+    memory_limit : int or str, default=None
+        Memory per process, as in "2GB". By default the model's own.
+    verbose : bool, default=False
+        Show progress on standard error.
+
+    Returns
+    -------
+    result : dict
+        JSON values: ``ScoreReport.summary()``, the tables "by_group" and "by_class", "n_duplicates", and whether the
+        model was "fitted_on_these".
+    """
+    fitted = require_predictor(open_model(model, storage_options, memory_limit, verbose))
+    data = fitted.new_samples(X)
+    if data.y is None:
+        raise ValueError(
+            f"{data.location or 'X'} has no labels to score against. Give a folder with one sub-folder per class, or "
+            "ingest the files with --like MODEL and --labels, and give that store."
+        )
+    result = score_model(fitted, data, groups=None if groups else False)
+    return json_values(_score_values(result) | {"fitted_on_these": fitted.was_fitted_on(data)})
 
 
 def compare_store(
@@ -227,6 +270,17 @@ def compare_store(
 
 def _output(reducer: Reducer, path: StrPath, suffixes: tuple[str, ...] = (), **options: Any) -> Output:
     return Output.checked(path, suffixes, storage_options=reducer.storage_options, **options)
+
+
+def _score_values(result: ScoreReport) -> dict[str, Any]:
+    return {
+        "n_samples": result.n_samples,
+        "n_groups": len(result.by_group) or None,
+        "n_duplicates": result.n_duplicates,
+        **result.summary(),
+        "by_group": _records(result.by_group),
+        "by_class": _records(result.by_class),
+    }
 
 
 def _records(table: pd.DataFrame) -> list[dict]:
