@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from ntsdr_scale.workflows.demo import run_demo
     from ntsdr_scale.workflows.description import describe_store
     from ntsdr_scale.workflows.export import write_predictions, write_predictors
-    from ntsdr_scale.workflows.reporting import write_report
+    from ntsdr_scale.workflows.reporting import explore, write_explorer, write_report
     from ntsdr_scale.workflows.training import compare_store, evaluate_store, fit_store, score_store
 
 __all__ = [
@@ -47,6 +47,7 @@ __all__ = [
     "distance_correlation",
     "evaluate",
     "evaluate_store",
+    "explore",
     "fit_store",
     "plot_along_predictors",
     "plot_along_recording",
@@ -71,6 +72,7 @@ __all__ = [
     "run_demo",
     "score_store",
     "simulate",
+    "write_explorer",
     "write_predictions",
     "write_predictors",
     "write_report",
@@ -107,7 +109,7 @@ __getattr__ = lazy_names(
         "workflows.demo": ("run_demo",),
         "workflows.description": ("describe_store",),
         "workflows.export": ("write_predictions", "write_predictors"),
-        "workflows.reporting": ("write_report",),
+        "workflows.reporting": ("explore", "write_explorer", "write_report"),
         "workflows.training": ("compare_store", "evaluate_store", "fit_store", "score_store"),
     },
 )

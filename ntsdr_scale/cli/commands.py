@@ -408,6 +408,37 @@ def report(
     show(result, written_lines, as_json)
 
 
+def explore(
+    model: ModelArgument,
+    samples: SamplesArgument,
+    out: Annotated[str, Argument(metavar="OUT.html", help="The page to write.")],
+    max_dots: Annotated[int, Option(metavar="N", help="Maximum number of samples on the map.")] = 50_000,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+    verbose: VerboseOption = True,
+    scheduler: SchedulerOption = None,
+    storage: StorageOption = None,
+    **params: Any,
+) -> None:
+    """Write an interactive map of the samples, as one HTML page.
+
+    Zoom, lasso and filter it; see each sample with its evidence and its neighbors; and save the ids of a selection.
+    The page works offline.
+
+    \b
+    Example:
+      ntsdr explore model.zarr photos.zarr map.html
+    """
+    with importing():
+        from ntsdr_scale.cli.output import show, written_lines
+        from ntsdr_scale.workflows.reporting import write_explorer
+
+    params |= {"overwrite": overwrite, "verbose": verbose, "storage_options": parse_storage_options(storage)}
+    with _connected(scheduler):
+        result = write_explorer(model, samples, out, max_dots=max_dots, **params)
+    show(result, written_lines, as_json)
+
+
 def _estimator_flags_except(*names: str) -> Callable[[], dict[str, Flag]]:
     return lambda: {name: flag for name, flag in estimator_flags().items() if name not in names}
 
@@ -424,6 +455,7 @@ COMMANDS: dict[str, tuple[Callable[..., None], Callable[[], dict[str, Flag]]]] =
     "predict": (predict, memory_flag),
     "compare": (compare, _estimator_flags_except("n_landmarks", "exact", *HEAD_PARAMS)),
     "report": (report, memory_flag),
+    "explore": (explore, memory_flag),
 }
 
 

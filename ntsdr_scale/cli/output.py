@@ -51,6 +51,7 @@ def written_lines(result: Result) -> Iterator[str]:
     yield line
     if "n_unusual" in result:
         yield _unusual_line(result["n_unusual"], result["n_checked"], result["n_samples"])
+    yield from (_wrapped(note) for note in result.get("notes", ()))
     if result.get("targets"):
         yield ", ".join(f"{column} is {name}" for column, name in result["targets"].items())
     if result.get("wrong_labels"):

@@ -153,7 +153,7 @@ class TileRenderer:
         scale = float(np.mean(peaks)) if any(peaks) else 1.0
         return [self.tile(each.sample, None if each.evidence is None else each.evidence / scale) for each in examples]
 
-    def tile(self, sample: Array, evidence: Array | None = None) -> Array:
+    def tile(self, sample: Array, evidence: Array | None = None, overlay_only: bool = False) -> Array:
         """Render (*places, n_channels). With evidence, an image stands above a gray copy that has it in color."""
         values = (sample.astype(np.float64) - self.low) / (self.high - self.low)
         if self.kind == "series":
@@ -166,8 +166,9 @@ class TileRenderer:
         plain = np.broadcast_to(values, (*values.shape[:2], 3))
         if evidence is None:
             return plain
+        overlay = _tinted(0.3 + 0.65 * values.mean(axis=2, keepdims=True), evidence)
         gap = np.ones((max(1, len(plain) // 32), *plain.shape[1:]))
-        return np.concatenate([plain, gap, _tinted(0.3 + 0.65 * values.mean(axis=2, keepdims=True), evidence)])
+        return overlay if overlay_only else np.concatenate([plain, gap, overlay])
 
 
 def _tinted(gray: Array, evidence: Array) -> Array:

@@ -22,6 +22,8 @@ from ntsdr_scale.sources.collection import Collection, as_collection, spread_row
 from ntsdr_scale.sources.values import real_numbers, responses
 from ntsdr_scale.tuning.options import parse_memory
 
+Reduction = Callable[[Array], Array]
+
 # The subset that is held in memory.
 MIN_ROWS = 4
 MAX_ROWS = 4000
@@ -224,18 +226,48 @@ class ReportData:
         """The scores of the model itself on the whole collection, as ``ntsdr score`` gives them."""
         return score_model(self._predictor(self._streaming_model), self.collection)
 
-    def predictors_at(self, rows: Array) -> Array:
-        """Return the predictors of these sorted rows of the collection: for training samples, out of fold."""
-        if self.cross_fitted:
-            return np.concatenate(list(map(self.cross_fitted.transform, self.batches(rows))))
-        return self._applied(self.model.transform_blocks, rows)
+    def predictors_at(self, rows: Array, reduce: Reduction = np.asarray) -> Array:
+        """Return the predictors of these sorted rows of the collection: for training samples, out of fold.
 
-    def predictions_at(self, rows: Array) -> Array:
+        ``reduce`` is applied to each block, so that only a few columns of many need be kept.
+        """
+        if self.cross_fitted:
+            return np.concatenate([reduce(self.cross_fitted.transform(some)) for some in self.batches(rows)])
+        return self.applied(self.model.transform_blocks, rows, reduce)
+
+    def predictions_at(self, rows: Array, reduce: Reduction = np.asarray) -> Array:
         """Return log probabilities (n, n_classes) or estimates (n, n_targets), as ``predictors_at`` does."""
         model = self._predictor(self.model)
         if self.cross_fitted:
-            return np.concatenate(list(map(self.cross_fitted.predict, self.batches(rows))))
-        return self._applied(model.predict_blocks, rows)
+            return np.concatenate([reduce(self.cross_fitted.predict(some)) for some in self.batches(rows)])
+        return self.applied(model.predict_blocks, rows, reduce)
+
+    def applied(
+        self, method: Callable[[Collection], Iterable[tuple[slice, Array]]], rows: Array, reduce: Reduction = np.asarray
+    ) -> Array:
+        """Return the results of a method such as ``transform_blocks`` for these sorted rows of the collection."""
+        if self.model.centers_groups_:  # a group's mean takes all of its samples
+            blocks = (
+                block[rows[(at.start <= rows) & (rows < at.stop)] - at.start] for at, block in method(self.collection)
+            )
+        elif rows is self.rows:
+            blocks = (block for _, block in method(self.subset))
+        else:
+            blocks = (block for some in self.batches(rows) for _, block in method(take_rows(self.collection, some)))
+        return np.concatenate(list(map(reduce, blocks)))
+
+    def table_axes(self, evidence: Array) -> tuple[LabeledAxis, LabeledAxis]:
+        """Return the first axis of one sample's evidence, where that is a table, and its other axes as one."""
+        feature_map = self.model.feature_map_
+        names = [*feature_map.evidence_axes, "part", "part"]
+        n_first = len(np.atleast_1d(evidence))
+        axes = [LabeledAxis(n_first, names[0]), LabeledAxis(evidence.size // n_first, names[1])]
+        for index, axis in enumerate(feature_map.evidence_layout.axes[:2]):
+            if axis is not None and self.appearance.axes[axis].length == axes[index].length:
+                axes[index] = self.appearance.axes[axis]
+        if len(feature_map.parts) == evidence.size:
+            axes[0] = LabeledAxis(n_first, names[0], list(feature_map.parts))
+        return axes[0], self.bands if feature_map.evidence_layout.of_power else axes[1]
 
     def batches(self, rows: Array) -> list[Array]:
         """Split rows of the collection into parts that are no larger than ``subset``."""
@@ -256,17 +288,6 @@ class ReportData:
     def samples_at(self, rows: Array) -> Array:
         unique, order = np.unique(rows, return_inverse=True)
         return real_numbers(self.collection.X.take(unique), unique, self.collection.X.name)[order]
-
-    def _applied(self, blocks_of: Callable[[Collection], Iterable[tuple[slice, Array]]], rows: Array) -> Array:
-        if self.model.centers_groups_:  # a group's mean takes all of its samples
-            blocks = blocks_of(self.collection)
-            return np.concatenate(
-                [block[rows[(at.start <= rows) & (rows < at.stop)] - at.start] for at, block in blocks]
-            )
-        parts = (
-            [self.subset] if rows is self.rows else (take_rows(self.collection, some) for some in self.batches(rows))
-        )
-        return np.concatenate([block for part in parts for _, block in blocks_of(part)])
 
     @staticmethod
     def _predictor(model: StreamingEstimator) -> Predictor:

@@ -27,14 +27,13 @@ MAX_CAPTION_LENGTH = 80
 MAX_PNG_PIXELS = 5000  # a larger tile is a JPEG
 
 
-def page(title: str, parts: Iterable[Html]) -> str:
+def page(title: str, parts: Iterable[Html], head: Html | None = None) -> str:
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{escape(title)}</title>\n<style>\n{style}</style>\n</head>\n<body>\n<h1>{escape(title)}</h1>\n"
-        + "\n".join(parts)
-        + "\n</body>\n</html>\n"
+        f"<title>{escape(title)}</title>\n<style>\n{style}</style>\n{head or ''}</head>\n"
+        f"<body>\n<h1>{escape(title)}</h1>\n" + "\n".join(parts) + "\n</body>\n</html>\n"
     )
 
 

@@ -228,7 +228,7 @@ def plot_evidence(model: StreamingEstimator, X: Samples, *, ax: Axes | None = No
     ax = styled(ax)
     shares = 100 * data.evidence.shares
     if not data.evidence.on_sample:
-        _draw_table(ax, shares.reshape(len(np.atleast_1d(shares)), -1), *_table_axes(data, shares))
+        _draw_table(ax, shares.reshape(len(np.atleast_1d(shares)), -1), *data.table_axes(shares))
     elif data.appearance.kind == "series":
         ax.fill_between(*thinned(data.appearance.time.positions, shares), color=BLUE, alpha=0.7, linewidth=0)
         ax.axhline(100 / len(shares), color=GRAY, linestyle="--", label="if all counted alike")
@@ -244,20 +244,6 @@ def plot_evidence(model: StreamingEstimator, X: Samples, *, ax: Axes | None = No
         (bar.ax.set_ylim if is_image else bar.ax.set_xlim)(min(0, np.nanmin(shown)), limit)
         ax.set_axis_off()
     return ax
-
-
-def _table_axes(data: ReportData, shares: Array) -> tuple[LabeledAxis, LabeledAxis]:
-    """Return the first axis of a feature map's own table of evidence, and the others as one."""
-    layout = data.evidence.layout
-    names = [*data.model.feature_map_.evidence_axes, "part", "part"]
-    n_first = len(np.atleast_1d(shares))
-    axes = [LabeledAxis(n_first, names[0]), LabeledAxis(shares.size // n_first, names[1])]
-    for index, axis in enumerate(layout.axes[:2]):
-        if axis is not None and data.appearance.axes[axis].length == axes[index].length:
-            axes[index] = data.appearance.axes[axis]
-    if len(parts := list(data.model.feature_map_.parts)) == shares.size:
-        axes[0] = LabeledAxis(len(parts), names[0], parts)
-    return axes[0], data.bands if layout.of_power else axes[1]
 
 
 def _draw_table(ax: Axes, shares: Array, first: LabeledAxis, second: LabeledAxis) -> None:

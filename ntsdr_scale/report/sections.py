@@ -303,7 +303,8 @@ def _unusual_notice(data: ReportData) -> Iterator[Html]:
         if has_many_unusual(count, len(data.rows)):
             yield page.notice(
                 f"{count / len(data.rows):.0%} of these samples are unlike the training samples, where 1% would be "
-                "ordinary. Predictions for those may be wrong, however confident. `ntsdr predict --novelty` marks them.",
+                "ordinary. Predictions for those may be wrong, however confident. "
+                "`ntsdr predict --novelty` marks them.",
                 "warning",
             )
 

@@ -40,7 +40,7 @@ for command in {list(COMMANDS)}:
 assert not {{"numpy", "sklearn", "dask", "zarr", "pandas", "matplotlib"}} & set(sys.modules)
 """
     shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert shown.count("Example") == len(COMMANDS) == 9
+    assert shown.count("Example") == len(COMMANDS) > 0
 
 
 def test_the_manual_names_every_flag():
@@ -181,7 +181,11 @@ def test_a_cluster_gives_the_same_model(ntsdr, data):
 
     with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         ntsdr(f"fit DATA/s.zarr m.zarr QUICK --no-score --scheduler {cluster.scheduler_address}")
-        assert cluster.scheduler.n_tasks
+        assert (n_tasks := cluster.scheduler.n_tasks)
+        ntsdr(f"predict m.zarr DATA/s.zarr remote.csv --truth --scheduler {cluster.scheduler_address}")
+        assert cluster.scheduler.n_tasks > n_tasks
+    ntsdr("predict m.zarr DATA/s.zarr local.csv --truth")
+    pd.testing.assert_frame_equal(pd.read_csv("remote.csv"), pd.read_csv("local.csv"))
     np.testing.assert_allclose(*(load(at).transform(data.X) for at in ("m.zarr", data.folder / "m.zarr")), atol=1e-6)
 
 

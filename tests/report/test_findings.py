@@ -107,3 +107,35 @@ def test_only_the_worst_mistakes_are_kept(monkeypatch):
     for rows in np.array_split(np.arange(200), 30):
         mistakes.add(pd.DataFrame({"row": rows, "severity": doubts[rows]}))
     assert mistakes.count == 200 and mistakes.table()["row"].tolist() == np.argsort(-doubts)[:5].tolist()
+
+
+def test_training_samples_are_shown_out_of_fold():
+    X = noise(8, 8)
+    model = NTSDRClassifier(StretchedNTSDR(tuning=None, eta=1e-5, random_state=0)).fit(X, Y)
+    data = ReportData.of(model, X, Y)
+
+    def separation(values):
+        return abs(metrics.roc_auc_score(Y, values) - 0.5)
+
+    assert separation(model.transform(X)[:, 0]) > 0.45 and separation(data.predictors[:, 0]) < 0.2
+    assert separation(data.scores[0][:, 0]) < 0.2 and data.outcomes.mistakes.count > 36
+
+
+def test_wrong_labels_that_the_model_has_learned_are_found():
+    X, y = noise(8, 8) + 0.8 * Y[:, None, None], Y.copy()
+    y[:4] = 1 - y[:4]
+    model = NTSDRClassifier(StretchedNTSDR(tuning=None, eta=1e-4, random_state=0)).fit(X, y)
+    assert np.abs(model.transform(X)[:4, 0] - model.transform(X)[4:8, 0]).min() > 1  # in-sample they look right
+    assert len({0, 1, 2, 3} & set(ReportData.of(model, X, y).outcomes.mistakes.table()["row"][:6])) >= 3
+
+
+def test_typical_samples_are_right_and_not_unusual():
+    X = noise(4, 3) + 1.2 * Y[:, None, None]
+    model = report_data(X).model
+    new = np.random.default_rng(3).normal(size=X.shape) + 1.2 * Y[:, None, None]
+    data = ReportData.of(model, new, Y)
+    for label, row in enumerate(typical_rows(data, 2, 4)):
+        picked = [int(example.id) for example in row.examples]
+        confidence, novelty = model.predict_proba(new)[:, label], model.novelty(new)
+        assert confidence[picked].min() > np.median(confidence[label == Y])
+        assert novelty[picked].max() <= np.quantile(novelty[label == Y], 0.75)

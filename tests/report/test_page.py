@@ -10,6 +10,8 @@ import pytest
 
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, write_samples
 from ntsdr_scale.analysis import write_report
+from ntsdr_scale.solvers.refined.solver import RefinedSolver
+from ntsdr_scale.solvers.table import SOLVERS
 
 PLAIN = {"tuning": None, "random_state": 0}
 SMALL = {"n_landmarks": 8, "rank": 2, "core_shape": 4, **PLAIN}
@@ -91,3 +93,34 @@ def test_a_table_of_wrong_labels_needs_labels_and_nothing_is_written(tmp_path):
     with pytest.raises(ValueError, match="only with labelled samples"):
         write_report(model, noise(4, 3), tmp_path / "r.html", wrong_labels=tmp_path / "w.csv")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_class_that_is_never_recognized_keeps_the_verdict_from_green(tmp_path):
+    y = np.where(np.arange(240) % 20 == 0, 2, np.arange(240) % 2)
+    X = noise(4, 3, n=240) + 2 * (y == 1)[:, None, None]
+    model = NTSDRClassifier(StretchedNTSDR(**SMALL), class_weight={2: 1e-3}).fit(X[:120], y[:120])
+    write_report(model, write_samples(tmp_path / "s.zarr", X[120:], y[120:]), tmp_path / "r.html")
+    text, shown = words(tmp_path / "r.html")
+    assert "is better than chance" in shown and "never recognizes “2”" in shown and "notice good" not in text
+    assert "not held out" not in shown  # though there are as many samples as it was fitted on
+    assert "Precision and recall" in shown and "table of all 3 classes" in shown
+    assert "Number of components kept from each sample." in shown  # the docstring of SVD
+
+
+def test_a_third_solver_and_a_decomposition_without_evidence_are_reported(tmp_path, monkeypatch):
+    class ThirdSolver(RefinedSolver):
+        name = "third"
+
+    def no_evidence(*_):
+        raise NotImplementedError
+
+    SOLVERS.append(ThirdSolver)
+    try:
+        X, y = noise(4, 3), np.arange(120) % 2
+        model = StretchedNTSDR(solver="third", **SMALL).fit(X, y)
+        monkeypatch.setattr(type(model.feature_map_), "evidence", no_evidence)
+        write_report(model, X[::-1], tmp_path / "r.html")
+    finally:
+        SOLVERS.remove(ThirdSolver)
+    text, shown = words(tmp_path / "r.html")
+    assert "<td>third</td>" in text and "does not say which parts" in shown and "<figure>" in text

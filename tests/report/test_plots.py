@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +11,7 @@ from ntsdr_scale import analysis as plots
 from ntsdr_scale.analysis import plot_comparison, plot_mode, plot_predictors, plot_spectrum, plot_tuning
 from ntsdr_scale.report.drawing import new_axes
 from ntsdr_scale.report.evidence import mode_patterns
+from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import open_store, spread_rows
 
 SMALL = {"n_landmarks": 8, "rank": 2, "random_state": 0}
@@ -113,3 +115,20 @@ def test_a_sample_of_a_large_store_is_spread_out_and_reads_few_chunks(tmp_path):
     rows = spread_rows(open_store(tmp_path / "x"), 4000, 2**20, 0)
     assert 3500 < len(rows) <= 4000 and (np.diff(rows) > 0).all()
     assert len(np.unique(rows // 1000)) <= 512 and len(np.unique(rows // 10**6)) == 100
+
+
+def test_sleep_stages_are_drawn_as_a_hypnogram_with_its_gaps():
+    stages = np.array(["Sleep stage W", "Sleep stage R", "Sleep stage 1", "Sleep stage 2"])
+    codes = np.arange(60) // 3 % 4
+    X = samples(4, 3) + 9 * np.random.default_rng(1).normal(size=(4, 4, 3))[codes]
+    model = NTSDRClassifier(StretchedNTSDR(tuning=None, **SMALL)).fit(X[::-1], stages[codes][::-1])
+    onsets = 30.0 * (np.arange(60) % 30 + 5 * (np.arange(60) >= 50))
+    columns = {"recordings": Source(np.repeat(["a", "b"], 30), "recordings"), "onsets": Source(onsets, "onsets")}
+    epochs = replace(model.new_samples(X, stages[codes]), epoch_duration=30.0, **columns)
+    ax = drawn(plots.plot_along_recording, model, epochs, recording="b")
+    assert [text.get_text() for text in ax.get_yticklabels()] == stages.tolist() and ax.yaxis_inverted()
+    for line in ax.lines:
+        np.testing.assert_array_equal(line.get_xydata()[::3].T, [onsets[30:] / 60, codes[30:]])
+        assert np.flatnonzero(np.isnan(line.get_ydata()[2::3])).tolist() == [19, 29]
+    with pytest.raises(ValueError, match="such as 'a'"):
+        plots.plot_along_recording(model, epochs, recording="c")
