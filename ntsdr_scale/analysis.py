@@ -7,7 +7,7 @@ from ntsdr_scale._runtime.imports import lazy_names
 if TYPE_CHECKING:
     from ntsdr_scale.evaluation.result import Evaluation
     from ntsdr_scale.evaluation.validation import evaluate
-    from ntsdr_scale.report.model_plots import plot_comparison, plot_mode, plot_spectrum, plot_tuning
+    from ntsdr_scale.report.model_plots import plot_comparison, plot_convergence, plot_mode, plot_spectrum, plot_tuning
     from ntsdr_scale.report.sample_plots import (
         plot_along_predictors,
         plot_evidence,
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ntsdr_scale.workflows.description import describe_store
     from ntsdr_scale.workflows.export import write_predictions, write_predictors
     from ntsdr_scale.workflows.reporting import explore, write_explorer, write_report
-    from ntsdr_scale.workflows.training import compare_store, evaluate_store, fit_store, score_store
+    from ntsdr_scale.workflows.training import compare_store, convergence_store, evaluate_store, fit_store, score_store
 
 __all__ = [
     "Evaluation",
@@ -43,6 +43,7 @@ __all__ = [
     "canonical_correlations",
     "compare",
     "compare_store",
+    "convergence_store",
     "describe_store",
     "distance_correlation",
     "evaluate",
@@ -55,6 +56,7 @@ __all__ = [
     "plot_class_averages",
     "plot_class_scores",
     "plot_comparison",
+    "plot_convergence",
     "plot_evidence",
     "plot_group_scores",
     "plot_mistakes",
@@ -83,7 +85,7 @@ __getattr__ = lazy_names(
     {
         "evaluation.result": ("Evaluation",),
         "evaluation.validation": ("evaluate",),
-        "report.model_plots": ("plot_comparison", "plot_mode", "plot_spectrum", "plot_tuning"),
+        "report.model_plots": ("plot_comparison", "plot_convergence", "plot_mode", "plot_spectrum", "plot_tuning"),
         "report.sample_plots": (
             "plot_along_predictors",
             "plot_evidence",
@@ -110,7 +112,7 @@ __getattr__ = lazy_names(
         "workflows.description": ("describe_store",),
         "workflows.export": ("write_predictions", "write_predictors"),
         "workflows.reporting": ("explore", "write_explorer", "write_report"),
-        "workflows.training": ("compare_store", "evaluate_store", "fit_store", "score_store"),
+        "workflows.training": ("compare_store", "convergence_store", "evaluate_store", "fit_store", "score_store"),
     },
 )
 

@@ -19,8 +19,8 @@ from ntsdr_scale.cli.flags import (
     estimator_flags,
     ingest_flags,
     memory_flag,
+    parse_list,
     parse_storage_options,
-    parse_values,
     with_flags,
 )
 from ntsdr_scale.exceptions import NTSDRWarning
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 
 FORMS = {"stretched": "StretchedNTSDR", "tucker": "TuckerNTSDR", "cp": "CPNTSDR"}
 HEAD_PARAMS = "class_weight", "extrapolate"  # of the classifier or the regressor, not of its reducer
-LANDMARK_COUNTS = Flag(("--n-landmarks",), "N,N,...", "Counts to try.  [default: 32,64,128,256]", str, parse_values)
+LANDMARK_COUNTS = Flag(("--n-landmarks",), "N,N,...", "Counts to try.  [default: 32,64,128,256]", str, parse_list)
+CAPACITIES = Flag(("--capacities",), "X,X,...", "The values of --capacity to compare.", str, parse_list)
 
 StoreArgument = Annotated[str, Argument(metavar="STORE", help="A sample store or a zarr array: a path or a URL.")]
 SamplesArgument = Annotated[
@@ -56,6 +57,7 @@ SeedOption = Annotated[
     int,
     Option("--seed", "--random-state", metavar="N", min=0, max=2**32 - 1, help="Random seed; results are repeatable."),
 ]
+GroupsOption = Annotated[bool, Option("--groups/--no-groups", help="Hold out whole groups, or single samples.")]
 CovariatesOption = Annotated[
     str | None, Option(metavar="NAMES", help="Covariates of the store to adjust for, as in age,site.")
 ]
@@ -185,7 +187,7 @@ def evaluate(
     permutations: Annotated[
         int, Option(metavar="N", min=0, help="Number of label permutations; 0 for no p-values.")
     ] = 200,
-    groups: Annotated[bool, Option("--groups/--no-groups", help="Hold out whole groups, or single samples.")] = True,
+    groups: GroupsOption = True,
     within_groups: Annotated[
         bool, Option("--within-groups", help="Cross-validate within each group, such as a subject, by itself.")
     ] = False,
@@ -367,10 +369,45 @@ def compare(
     options["max_samples"] = "auto" if max_samples is None else max_samples
     options["test_size"] = int(test_size) if test_size.is_integer() else test_size
     if counts is not None:
-        parsed = LANDMARK_COUNTS.parse(counts)
-        options["n_landmarks"] = list(parsed) if isinstance(parsed, tuple) else [parsed]
+        options["n_landmarks"] = LANDMARK_COUNTS.parse(counts)
     reducer = _reducer(form, params, seed, storage, verbose, default_decomposition="svd")
     show(compare_store(reducer, store, plot=plot, overwrite=overwrite, **options), comparison_lines, as_json)
+
+
+def convergence(
+    store: StoreArgument,
+    capacities: Annotated[str, Option(metavar=CAPACITIES.metavar, help=CAPACITIES.help)] = "0.25,0.5,1,2,4",
+    groups: GroupsOption = True,
+    covariates: CovariatesOption = None,
+    plot: PlotOption = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+    verbose: VerboseOption = True,
+    scheduler: SchedulerOption = None,
+    storage: StorageOption = None,
+    seed: SeedOption = 0,
+    form: FormOption = None,
+    **params: Any,
+) -> None:
+    """Measure whether a larger or a smaller model would do better.
+
+    It scores a ladder of values of --capacity on a held-out fifth of the store, with the agreement with the largest
+    model, the kernel's approximation error, time and memory. It takes the settings of `ntsdr fit`.
+
+    \b
+    Example:
+      ntsdr convergence photos.zarr --plot convergence.png
+    """
+    with importing():
+        from ntsdr_scale.cli.output import convergence_lines, show
+        from ntsdr_scale.workflows.training import convergence_store
+
+    options: dict[str, Any] = {"capacities": CAPACITIES.parse(capacities), "groups": None if groups else False}
+    options |= {"covariates": covariates, "random_state": seed, "plot": plot, "overwrite": overwrite}
+    reducer = _reducer(form, params, seed, storage, verbose)
+    with _connected(scheduler):
+        result = convergence_store(reducer, store, **options)
+    show(result, convergence_lines, as_json)
 
 
 def report(
@@ -454,6 +491,7 @@ COMMANDS: dict[str, tuple[Callable[..., None], Callable[[], dict[str, Flag]]]] =
     "transform": (transform, memory_flag),
     "predict": (predict, memory_flag),
     "compare": (compare, _estimator_flags_except("n_landmarks", "exact", *HEAD_PARAMS)),
+    "convergence": (convergence, _estimator_flags_except("capacity", *HEAD_PARAMS)),
     "report": (report, memory_flag),
     "explore": (explore, memory_flag),
 }

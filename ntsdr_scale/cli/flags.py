@@ -66,6 +66,12 @@ def parse_values(text: str, choices: Collection[str] = ()) -> Value | tuple[Valu
     return values if len(values) > 1 else values[0]
 
 
+def parse_list(text: str) -> list[Value]:
+    """Parse one value or several, as ``parse_values`` does."""
+    values = parse_values(text)
+    return list(values) if isinstance(values, tuple) else [values]
+
+
 def _parse_value(text: str, choices: Collection[str]) -> Value:
     if text in choices or text in WORDS:
         return text if text in choices else WORDS[text]

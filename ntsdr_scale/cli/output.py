@@ -1,6 +1,7 @@
 """A command's result on standard output: as JSON, or in words."""
 
 import json
+import math
 import os
 import shlex
 import textwrap
@@ -128,6 +129,37 @@ def comparison_lines(result: Result) -> Iterator[str]:
             f"{row['memory'] / 1e6:11,.1f}"
         )
     yield f"Fitted on {result['n_train']:,} samples and compared on {result['n_test']:,} held-out ones."
+    if not result["is_exact"] or result["n_train"] + result["n_test"] < result["n_samples"]:
+        yield "Exact mode saw only a part. `ntsdr convergence` measures what the approximation costs on the whole store."
+    if result["plot"]:
+        yield f"Wrote {_short_path(result['plot'])}"
+
+
+def convergence_lines(result: Result) -> Iterator[str]:
+    def number(value: float, spec: str = ".3f") -> str:
+        return "-" if math.isnan(value) else format(value, spec)
+
+    header = "capacity", "features", SCORE_NAMES[result["metric"]], "95% interval", "vs largest", "agreement"
+    cells = [[*header, "kernel error", "seconds", "MB"]]
+    for row in result["rows"]:
+        margin = row["difference_high"] - row["difference"]
+        cells.append(
+            [
+                f"{row['capacity']:g}",
+                f"{row['n_features']:,.0f}",
+                number(row["score"]),
+                f"{number(row['low'])} to {number(row['high'])}",
+                f"{number(row['difference'], '+z.3f')} +/- {number(margin)}" if row is not result["rows"][-1] else "-",
+                number(row["canonical_correlation"]),
+                number(row["kernel_error"]),
+                number(row["seconds"], ",.1f"),
+                number(row["megabytes"], ",.0f"),
+            ]
+        )
+    yield from _aligned(cells)
+    yield from (_wrapped(result[name]) for name in ("note", "advice"))
+    if result["plot"]:
+        yield f"Wrote {_short_path(result['plot'])}"
 
 
 def demo_lines(result: Result) -> Iterator[str]:
@@ -144,6 +176,8 @@ def demo_lines(result: Result) -> Iterator[str]:
     test = _short_path(result["test_store"])
     yield f"Model: {model}"
     yield "Plot: " + (_short_path(result["picture"] or "") or "none; the plot extra (matplotlib) draws it")
+    if result["explorer"]:
+        yield f"Map to explore in a browser: {_short_path(result['explorer'])}"
     yield "Try next: " + shlex.join(["ntsdr", "predict", model, test, os.path.join(os.path.dirname(model), "out.csv")])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.base import Samples, StreamingEstimator
-from ntsdr_scale.evaluation.wording import setting_text
+from ntsdr_scale.evaluation.wording import SCORE_NAMES, setting_text
 from ntsdr_scale.features.protocol import Mode
 from ntsdr_scale.report.appearance import LabeledAxis, TileRenderer
 from ntsdr_scale.report.data import ReportData
@@ -182,6 +183,37 @@ def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set_xticks(positions, list(map(setting_text, table["n_landmarks"])))
     ax.set(xlabel="landmarks per mode", ylabel="correlation, or score")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
+
+
+def plot_convergence(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot the held-out score against the time of a fit, with a point and a 95% interval for each capacity.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of ``convergence``.
+    ax : matplotlib Axes, default=None
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    ax : matplotlib Axes
+    """
+    ax = styled(ax)
+    ax.axhline(table["score"].iloc[-1], color=GRAY, linestyle="--", linewidth=1)
+    ax.vlines(table["seconds"], table["low"], table["high"], color=BLUE, alpha=0.3, linewidth=4)
+    ax.plot(table["seconds"], table["score"], "o-", color=BLUE)
+    for index, row in enumerate(table.itertuples()):
+        text = f"{row.capacity:g}" if index else f"capacity {row.capacity:g}"
+        ax.annotate(text, (row.seconds, row.score), (6, -13), textcoords="offset points", fontsize="small")
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(require("matplotlib.ticker", "plot").LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params("x", which="minor", labelbottom=False)
+    metric = SCORE_NAMES.get(table.attrs.get("metric"), "score")
+    ax.set(xlabel="time of a fit (s)", ylabel=f"held-out {metric}", xmargin=0.1)
+    ax.set_title(textwrap.fill(table.attrs.get("advice", ""), 90), fontsize="small", loc="left")
     return ax
 
 

@@ -14,21 +14,23 @@ from ntsdr_scale.report.sample_plots import plot_predictors
 from ntsdr_scale.storage.output import StrPath, local_path
 from ntsdr_scale.study.metrics import canonical_correlations
 from ntsdr_scale.workflows.inputs import Output, with_settings
+from ntsdr_scale.workflows.reporting import write_explorer
 
 OUTPUTS = {
     "digits-train.zarr": "samples",
     "digits-test.zarr": "samples",
     "digits-model.zarr": "model",
     "digits-predictors.png": None,
+    "digits-explorer.html": None,
 }
-MARKER = ".ntsdr-demo"  # in a folder that has it, those four names are the demo's own
+MARKER = ".ntsdr-demo"  # in a folder that has it, those names are the demo's own
 EXACT_ROWS = 150
 
 
 def run_demo(folder: StrPath = "ntsdr-demo", *, overwrite: bool = False, verbose: bool = False) -> dict[str, Any]:
     """Write the digits to stores, fit from one, score on the other, and check landmarks against exact mode.
 
-    The predictors are plotted if matplotlib is installed.
+    With the extra ``plot``, it also plots the predictors and writes the page of ``explore``.
 
     Parameters
     ----------
@@ -47,7 +49,7 @@ def run_demo(folder: StrPath = "ntsdr-demo", *, overwrite: bool = False, verbose
     root = local_path(folder)
     overwrite = overwrite or (root / MARKER).is_file()
     outputs = [Output.checked(root / name, kind=kind, overwrite=overwrite) for name, kind in OUTPUTS.items()]
-    train, test, saved, picture = (output.location for output in outputs)
+    train, test, saved, picture, explorer = (output.location for output in outputs)
     root.mkdir(parents=True, exist_ok=True)
     (root / MARKER).touch()
 
@@ -69,7 +71,10 @@ def run_demo(folder: StrPath = "ntsdr-demo", *, overwrite: bool = False, verbose
     if can_plot:
         ax = plot_predictors(model, test, ax=new_axes(7, 5))
         ax.set_title("Held-out digits")
-        outputs[-1].save_figure(ax)
+        outputs[3].save_figure(ax)
+    can_explore = can_plot and importlib.util.find_spec("plotly") is not None
+    if can_explore:
+        write_explorer(saved, test, explorer, overwrite=True)
     return {
         "n_train": len(train_rows),
         "n_test": len(test_rows),
@@ -80,4 +85,5 @@ def run_demo(folder: StrPath = "ntsdr-demo", *, overwrite: bool = False, verbose
         "model": str(saved),
         "test_store": str(test),
         "picture": str(picture) if can_plot else None,
+        "explorer": str(explorer) if can_explore else None,
     }

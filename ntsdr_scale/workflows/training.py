@@ -2,9 +2,10 @@
 
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from ntsdr_scale.estimators.base import Samples, StreamingEstimator
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
+from ntsdr_scale.evaluation.convergence import convergence
 from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score, score_model
 from ntsdr_scale.evaluation.result import ScoreReport
 from ntsdr_scale.evaluation.validation import evaluate
@@ -19,7 +21,7 @@ from ntsdr_scale.evaluation.wording import counted, json_values, label_text
 from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.prediction import ClassWeight
 from ntsdr_scale.report.drawing import new_axes
-from ntsdr_scale.report.model_plots import plot_comparison
+from ntsdr_scale.report.model_plots import plot_comparison, plot_convergence
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes
 from ntsdr_scale.storage.opening import StorageOptions
@@ -28,6 +30,9 @@ from ntsdr_scale.study.comparison import compare
 from ntsdr_scale.workflows.description import describe_model
 from ntsdr_scale.workflows.export import csv_lines, write_csv
 from ntsdr_scale.workflows.inputs import FIGURE_SUFFIXES, Output, open_model, require_predictor, with_settings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MIN_PHOTO_SIDE = 32  # of a color image; a gray one this small is more likely a digit or a spectrogram
 
@@ -259,13 +264,61 @@ def compare_store(
         The "rows" of the table that ``compare`` returns, and its attributes.
     """
     data = _labeled_samples(reducer, store)
-    if plot is not None:
-        output = _output(reducer, plot, FIGURE_SUFFIXES, overwrite=overwrite, inputs=[data.location])
-        ax = new_axes(9, 4)
-    table = compare(reducer, data, **options)
-    if plot is not None:
-        output.save_figure(plot_comparison(table, ax=ax))
-    return {"rows": table.to_dict("records"), **table.attrs}
+    result = _tabulate(partial(compare, reducer, data, **options), plot_comparison, reducer, data, plot, overwrite)
+    return {"n_samples": len(data)} | result
+
+
+def convergence_store(
+    reducer: Reducer,
+    store: Samples,
+    *,
+    covariates: str | Sequence[str] | None = None,
+    plot: StrPath | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Score a ladder of capacities on a store, to see whether a larger model would do better.
+
+    Parameters
+    ----------
+    reducer : TuckerNTSDR, CPNTSDR or StretchedNTSDR
+        It holds the settings, the seed and the storage options. The response decides between classifier and regressor.
+    store : str, path or Collection
+        A sample store with labels.
+    covariates : str or list of str, default=None
+        Names of the store's covariates to adjust for.
+    plot : str or path, default=None
+        A .png, .svg or .pdf file for a plot of the table.
+    overwrite : bool, default=False
+        Replace existing outputs.
+    **options : dict
+        Passed to ``convergence``.
+
+    Returns
+    -------
+    result : dict
+        The "rows" of the table that ``convergence`` returns, and its attributes, such as the "advice".
+    """
+    data = _labeled_samples(reducer, store, covariates)
+    return _tabulate(partial(convergence, reducer, data, **options), plot_convergence, reducer, data, plot, overwrite)
+
+
+def _tabulate(
+    compute: Callable[[], pd.DataFrame],
+    draw: Callable[..., "Axes"],
+    reducer: Reducer,
+    data: Collection,
+    plot: StrPath | None,
+    overwrite: bool,
+) -> dict[str, Any]:
+    if plot is None:
+        table = compute()
+        return {"rows": table.to_dict("records"), **table.attrs, "plot": None}
+    output = _output(reducer, plot, FIGURE_SUFFIXES, overwrite=overwrite, inputs=[data.location])
+    ax = new_axes(9, 4)  # before the work, since matplotlib may be missing
+    table = compute()
+    output.save_figure(draw(table, ax=ax))
+    return {"rows": table.to_dict("records"), **table.attrs, "plot": str(output)}
 
 
 def _output(reducer: Reducer, path: StrPath, suffixes: tuple[str, ...] = (), **options: Any) -> Output:

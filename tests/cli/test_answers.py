@@ -11,10 +11,13 @@ import zarr
 from sklearn import metrics
 
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, evaluate, load, write_samples
+from ntsdr_scale.analysis import plot_convergence
 from ntsdr_scale.cli.commands import _with_network
 from ntsdr_scale.cli.flags import estimator_flags
 from ntsdr_scale.decompositions import Network
+from ntsdr_scale.evaluation.convergence import convergence
 from ntsdr_scale.report.docstrings import ParameterDoc, parse_parameters
+from ntsdr_scale.report.drawing import new_axes
 from tests.s3 import SECRET, s3_server
 
 
@@ -174,3 +177,15 @@ def test_inputs_and_outputs_may_be_in_a_bucket(ntsdr, data):
         )
         np.testing.assert_allclose(np.load(array), model.transform(data.X), atol=1e-9)
     assert "--overwrite" in ntsdr(f"predict DATA/m.zarr DATA/s.zarr {bucket}/out.csv {options}", status=2).err
+
+
+def test_convergence_prints_and_plots_the_python_table(ntsdr, data):
+    line = "convergence DATA/s.zarr --tuning none --rank 2 --decomposition svd --capacities 0.1,0.2"
+    reducer = StretchedNTSDR(tuning=None, rank=2, random_state=0)
+    expected = convergence(reducer, data.folder / "s.zarr", capacities=(0.1, 0.2))
+    rows = ntsdr(f"{line} --plot c.svg").out.splitlines()
+    assert [row.split()[:3] for row in rows[1:3]] == [
+        [f"{row.capacity:g}", f"{row.n_features:,}", f"{row.score:.3f}"] for row in expected.itertuples()
+    ]
+    assert rows[-1] == "Wrote c.svg" and os.path.getsize("c.svg")
+    np.testing.assert_array_equal(plot_convergence(expected, ax=new_axes(4, 3)).lines[1].get_ydata(), expected["score"])

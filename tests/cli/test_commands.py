@@ -53,13 +53,7 @@ def test_every_flag_that_the_manual_or_a_message_names_exists():
     pages = [page for page in (root / "README.md", *root.glob("docs/*.md")) if page.name != "benchmarks.md"]
     text = "".join(path.read_text(encoding="utf-8") for path in (*pages, *root.glob("ntsdr_scale/**/*.py")))
     known = {flag for each in COMMANDS.values() for one in each.params for flag in (*one.opts, *one.secondary_opts)}
-    others = {
-        "--help",
-        "--version",
-        "--no",
-        "--parts",
-        "--across",
-    }  # the last two are a benchmark's and a style sheet's
+    others = {"--help", "--version", "--no", "--parts", "--across"}  # the last are a benchmark's and a style sheet's
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*[a-z]", text)) - others <= known
 
 
@@ -198,6 +192,7 @@ def test_the_demo_runs_again_and_needs_no_matplotlib(ntsdr, monkeypatch):
     first = ntsdr("demo --json")
     assert first["accuracy"] > 0.97 and first["canonical_correlation"] > 0.95
     assert Image.open("ntsdr-demo/digits-predictors.png").format == "PNG"
+    assert "449 dots" in Path(first["explorer"]).read_text(encoding="utf-8")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     shown = ntsdr("demo").out
     assert f"{first['accuracy']:.3f}" in shown and "plot extra" in shown
