@@ -129,8 +129,6 @@ def comparison_lines(result: Result) -> Iterator[str]:
             f"{row['memory'] / 1e6:11,.1f}"
         )
     yield f"Fitted on {result['n_train']:,} samples and compared on {result['n_test']:,} held-out ones."
-    if not result["is_exact"] or result["n_train"] + result["n_test"] < result["n_samples"]:
-        yield "Exact mode saw only a part. `ntsdr convergence` measures what the approximation costs on the whole store."
     if result["plot"]:
         yield f"Wrote {_short_path(result['plot'])}"
 

@@ -370,7 +370,7 @@ def _evidence_section(data: ReportData, validity: ScoreValidity) -> Iterator[Htm
     if len(data.rows) < len(data.collection):
         text += f" This section draws on {len(data.rows):,} samples."
     yield page.paragraph(text)
-    if shares := getattr(data.model, "evidence_shares_", None):
+    if shares := data.model.evidence_shares_:
         yield page.cards([part, f"{share:z.0%}", "of the evidence"] for part, share in shares.items())
     if _has_galleries(data):
         yield from _typical_samples(data)

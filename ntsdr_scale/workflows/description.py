@@ -72,6 +72,7 @@ def describe_model(model: StreamingEstimator) -> dict[str, Any]:
         description["decomposition"] = settings["decomposition"]
         description |= {"n_predictors": len(model.spectrum_), "settings": settings, "spectrum": model.spectrum_}
         description |= {"n_outliers": model.n_outliers_, "n_effective": model.n_effective_}
+        description["evidence_shares"] = model.evidence_shares_
         description |= {"center_groups": model.centers_groups_, "covariates": model.covariate_names_}
     return json_values(description)
 

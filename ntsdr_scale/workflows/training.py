@@ -264,8 +264,7 @@ def compare_store(
         The "rows" of the table that ``compare`` returns, and its attributes.
     """
     data = _labeled_samples(reducer, store)
-    result = _tabulate(partial(compare, reducer, data, **options), plot_comparison, reducer, data, plot, overwrite)
-    return {"n_samples": len(data)} | result
+    return _tabulate(partial(compare, reducer, data, **options), plot_comparison, reducer, data, plot, overwrite)
 
 
 def convergence_store(

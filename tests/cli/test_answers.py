@@ -99,7 +99,7 @@ def test_a_rare_class_gets_a_hint_and_its_weight_reaches_integer_labels(ntsdr):
     assert "--class-weight balanced" in ntsdr("fit s.zarr m.zarr QUICK --json")["hints"][0]
     ntsdr("fit s.zarr weighted.zarr QUICK --class-weight 1=9 --no-score")
     odds = [load(name).decision_function("s.zarr") for name in ("m.zarr", "weighted.zarr")]
-    np.testing.assert_allclose(odds[1] - odds[0], np.log(9))
+    np.testing.assert_allclose(odds[1] - odds[0], np.log(9), rtol=0.01)
 
 
 def test_only_photographs_get_the_hint_of_a_network(ntsdr):

@@ -40,7 +40,7 @@ from ntsdr_scale.cli.messages import explain
         ("predict DATA/m.zarr DATA/other.zarr out.csv", "shape (3, 4)"),
         ("predict DATA/m.zarr DATA/s.zarr DATA/m.zarr/out.csv", "overlaps"),
         ("transform DATA/m.zarr DATA/s.zarr out.txt", ".npy"),
-        ("report DATA/m.zarr DATA/numbers.zarr out.html", "2 values a sample"),
+        ("report DATA/m.zarr DATA/numbers.zarr out.html", "2 values per sample"),
         ("compare DATA/s.zarr --plot out.doc", ".png"),
         ("evaluate DATA/s.zarr --folds 1", "--folds"),
         ("evaluate DATA/s.zarr --folds site", "--folds site names no column"),

@@ -45,7 +45,7 @@ def test_every_kind_of_model_is_drawn(model, shape, classes):
     model.fit(X, y)
     ax = drawn(plot_predictors, model, X, y)
     if ax.collections:
-        leading = model.transform(X)[:, model.spectrum_.argmax()]
+        leading = model.cross_transform(X, y)[:, model.spectrum_.argmax()]
         np.testing.assert_allclose(np.sort(ax.collections[0].get_offsets()[:, 0]), np.sort(leading))
     else:
         assert len(ax.patches) == classes
