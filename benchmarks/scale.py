@@ -2,7 +2,7 @@
 
 The stores are made in a scratch folder by repeating Fashion-MNIST's 60,000 training images. Every run is a fresh
 process that fits ``NTSDRClassifier(StretchedNTSDR(tuning=None))``; its peak is the resident memory of that process.
-All parts take a few minutes. ``--parts`` and ``--steps`` run some of them, and ``--keep`` keeps the stores.
+All parts take about ten minutes. ``--parts`` and ``--steps`` run some of them, and ``--keep`` keeps the stores.
 """
 
 import math
@@ -20,7 +20,7 @@ from benchmarks.common import fashion, in_new_process, parser, print_table
 from ntsdr_scale import write_samples
 from ntsdr_scale.storage.output import staged
 
-PARTS = ("sizes", "limit", "workers", "chunks", "projection")
+PARTS = ("sizes", "limit", "workers", "chunks", "wide", "client", "adaptive", "projection")
 STEPS = ("fit", "transform", "predict")
 Row = tuple[str, str, str, str]
 
@@ -147,6 +147,49 @@ def chunks(bench: Bench) -> list[Row]:
     return [verdict("chunks of 16 beyond zarr's reading, over the best layout", cost, "at most 2x", cost <= 2, "x")]
 
 
+def wide(bench: Bench) -> list[Row]:
+    """Default estimators on synthetic 16 x 16 samples, with many classes, targets or groups."""
+    random = np.random.default_rng(0)
+    X = random.standard_normal((200_000, 16, 16), np.float32)
+    rows = np.arange(len(X))
+    classes = rows[:24_000] % 4000
+    cases = {
+        "4,000 classes": ((X[: len(classes)] + X[-4000:][classes], classes), {}),
+        "200 targets": ((X, X.reshape(len(X), -1)[:, :200] + X[:, :1, 0]), {"regression": True}),
+        "100,000 groups": ((X, (X[:, 0, 0] > 0).astype(int), rows // 2), {}),
+    }
+    found = []
+    for name, (arrays, settings) in cases.items():
+        store = bench.folder / f"{name}.zarr"
+        if not store.exists():
+            write_samples(store, *arrays[:2], groups=arrays[2] if arrays[2:] else None)
+        run = bench.run("fit_wide", str(store), "1500MB", **settings)
+        target = f"the plan's {run['planned_memory'] / 1e6:,.0f} MB"
+        met = run["peak"] <= run["planned_memory"]
+        found.append(verdict(f"peak with {name}, limit 1500MB", run["peak"] / 1e6, target, met, " MB"))
+    return found
+
+
+def client(bench: Bench) -> list[Row]:
+    n = bench.options.client_samples
+    runs = bench.run("client_share", bench.store(n), bench.store(8192))
+    calls = {name: run for name, run in runs.items() if isinstance(run, dict)}
+    table = ([name, *(f"{seconds:.1f}" for seconds in run.values())] for name, run in calls.items())
+    print_table([f"CPU seconds, {n:,} samples", "client", "scheduler", "two workers"], table)
+    shares = {name: run["client"] / run["workers"] for name, run in calls.items()}
+    return [
+        verdict(f"{name}: the client's CPU time over the workers'", share, "under 0.1x", share < 0.1, "x")
+        for name, share in shares.items()
+    ]
+
+
+def adaptive(bench: Bench) -> list[Row]:
+    count = bench.run("adapt", bench.store(bench.options.cluster_samples), maximum := bench.options.max_workers)[
+        "workers"
+    ]
+    return [verdict("workers that a checkpointed fit gets, from none", count, f"all {maximum}", count == maximum)]
+
+
 def projection(bench: Bench) -> list[Row]:
     """The formulas are those of docs/scale.md."""
     n, threads, network = 10**9, 1000, 1.25e9
@@ -181,6 +224,16 @@ def projection(bench: Bench) -> list[Row]:
             ("reading that the store must sustain for that", f"{n * found['stored'] / passing / 1e9:.1f} GB/s"),
         ],
     )
+    table = []
+    for name, files in {"PNG files of one image": (20_000, 1), ".npz files of 5,000": (12, 5000)}.items():
+        cost = bench.run("ingest_inputs", bench.store(bench.options.sizes[0]), *files)
+        # The client lists the files before the workers start, and its share of the parts comes after them.
+        seconds = n * (cost["client"] + max(cost["workers"] / threads, cost["scheduler"]))
+        inputs = (f"{1e6 * cost[role]:.2f} µs" for role in ("client", "scheduler", "workers"))
+        table.append(
+            [name, *inputs, f"{seconds:,.0f} s", f"{seconds + found['fixed'] + terms['scan'] + passing:,.0f} s"]
+        )
+    print_table(["ingest from", "i_c", "i_s", "i_w", "T_ingest (PROJECTION)", "T_ingest + T (PROJECTION)"], table)
     shares = {name: terms[name] / terms["workers"] for name in ("scan", "scheduler")}
     return [
         verdict(f"T_{name} over T_workers", share, "under 0.2x", share < 0.2, "x") for name, share in shares.items()
@@ -194,6 +247,8 @@ def main(arguments: list[str] | None = None) -> list[Row]:
     flags.add_argument("--steps", nargs="+", choices=STEPS, default=STEPS, help="of the part sizes")
     flags.add_argument("--limit-mb", type=int, default=470, help="the memory limit; the store is four times as large")
     flags.add_argument("--cluster-samples", type=int, default=300_000)
+    flags.add_argument("--client-samples", type=int, default=1_000_000)
+    flags.add_argument("--max-workers", type=int, default=8, help="of the adaptive cluster")
     flags.add_argument("--chunk-samples", type=int, default=120_000)
     flags.add_argument("--scratch", type=Path, help="where the stores are made; they take about 3 GB")
     flags.add_argument("--keep", type=Path, help="a folder in which the stores stay, for the next run to use")

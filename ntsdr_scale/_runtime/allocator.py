@@ -1,4 +1,4 @@
-"""When glibc gives freed memory back to the system. Elsewhere these functions do nothing."""
+"""Control of glibc's heap and of Python's garbage collector. Without glibc the former does nothing."""
 
 import ctypes
 import gc
@@ -12,20 +12,22 @@ from pathlib import Path
 
 LARGEST_KEPT_BLOCK = 2**25  # left alone, glibc keeps a freed block up to this size for the thread that used it
 IDLE_SECONDS = 5.0
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _FIRST_MMAP_THRESHOLD = -1, -3, 2**17  # from malloc.h
+_TRIM_THRESHOLD = -1  # the parameters of mallopt, from malloc.h
+_MMAP_THRESHOLD = -3
+_DEFAULT_MMAP_THRESHOLD = 2**17
 
 _reusing = threading.Lock()
 _last_batch = 0.0
 
 
 def release_freed_memory() -> None:
-    """Give it back now, or one phase's peak would add to the next one's."""
+    """Return freed memory to the system now, so that one phase's peak does not add to the next one's."""
     if glibc := _glibc():
         glibc.malloc_trim(0)
 
 
 def reuse_freed_memory() -> None:
-    """Keep it for the next batch, until no batch has come for a while.
+    """Keep freed memory for the next batch, until no batch has come for a while.
 
     dask starts its workers with ``MALLOC_TRIM_THRESHOLD_``, under which every working array is mapped afresh.
     The page faults then take longer than the arithmetic.
@@ -40,7 +42,7 @@ def reuse_freed_memory() -> None:
 def _restore_when_idle() -> None:
     while (left := _last_batch + IDLE_SECONDS - time.monotonic()) > 0:
         time.sleep(left)
-    _set_thresholds(_trim_threshold() or 0, _FIRST_MMAP_THRESHOLD)
+    _set_thresholds(_trim_threshold() or 0, _DEFAULT_MMAP_THRESHOLD)
     release_freed_memory()
     _reusing.release()
 
@@ -53,7 +55,7 @@ def _set_thresholds(trim: int, mmap: int) -> None:
 
 @cache
 def _trim_threshold() -> int | None:
-    """Return the one that this process started with, unless its owner has chosen the other threshold too."""
+    """Return the trim threshold that this process started with; None if the user has also set the mmap threshold."""
     try:
         entries = dict(entry.partition(b"=")[::2] for entry in Path("/proc/self/environ").read_bytes().split(b"\0"))
         return (
@@ -71,7 +73,7 @@ def _glibc() -> ctypes.CDLL | None:
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """Importing and compiling make many objects that stay. Searching them for garbage takes a tenth of the time."""
+    """Pause the garbage collector. It takes a tenth of the time of importing or compiling, whose objects all stay."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -83,7 +85,7 @@ def collection_paused() -> Iterator[None]:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """For a command's heavy imports: what they make is never searched, not even when the process ends."""
+    """Wrap a command's heavy imports: the garbage collector never visits what they create, not even at exit."""
     n_modules = len(sys.modules)
     with collection_paused():
         yield

@@ -272,7 +272,7 @@ class Pass:
 def _is_read_by_tasks(source: Source, layout: TaskLayout, small_chunk_bytes: int) -> bool:
     """A chunk that is longer than a task is decoded once and shared, unless it is too small for that to matter."""
     is_cheap = source.chunk_rows <= layout.task_rows or source.chunk_bytes <= small_chunk_bytes
-    return source.on_workers and source.read_in_pieces and is_cheap
+    return source.is_read_by_tasks and is_cheap
 
 
 @dataclass(frozen=True, eq=False)

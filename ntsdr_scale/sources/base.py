@@ -37,7 +37,7 @@ class Source:
     chunk_rows = 1  # reading one row decodes this many
     chunk_bytes = 0  # of one decoded chunk, which may hold only a part of each of its rows
     on_workers = False  # if not, the client reads the rows and sends them
-    read_in_pieces = False  # whether a task can call ``read`` itself, whenever it wants rows
+    read_in_pieces = False  # whether ``read`` is safe inside a task, as it is not for a dask array
 
     def __init__(self, array: Any, name: str):
         self.array = array
@@ -59,6 +59,11 @@ class Source:
     @property
     def row_bytes(self) -> int:
         return math.prod(self.shape[1:]) * self.dtype.itemsize
+
+    @property
+    def is_read_by_tasks(self) -> bool:
+        """Whether a task on any worker can call ``read``. If not, the graph must bring it the rows."""
+        return self.on_workers and self.read_in_pieces
 
     def decoding_bytes(self, rows: int) -> int:
         """Return what reading so many rows needs beside the rows themselves: chunks, both stored and decoded."""

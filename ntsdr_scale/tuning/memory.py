@@ -157,12 +157,12 @@ def layouts(job: Workload, workers: Workers) -> Iterator[TaskLayout]:
     if workers.is_cluster and sent_bytes:
         tasks = max(1, min(tasks, SENT_BYTES // (round_rows * sent_bytes)))
     # Columns that a task cannot read itself come whole, and so limit a long task.
-    whole_bytes = sum(each.row_bytes for each in job.columns.values() if not each.read_in_pieces)
+    whole_bytes = sum(each.row_bytes for each in job.columns.values() if not each.is_read_by_tasks)
     for threads in [workers.threads] if workers.is_cluster else _halves(workers.threads):
         for task_batches in _halves(batches):
             rows = task_batches * batch_rows
             pieces = 1
-            if job.sums and X.read_in_pieces and X.chunk_rows <= rows and threads > THREADS_AT_SHORTEST_TASKS:
+            if job.sums and X.is_read_by_tasks and X.chunk_rows <= rows and threads > THREADS_AT_SHORTEST_TASKS:
                 pieces = max(1, round(wanted_batches / task_batches))
                 if whole_bytes:
                     pieces = max(1, min(pieces, TASK_BYTES // (rows * whole_bytes)))
@@ -237,7 +237,7 @@ def pass_needs(job: Workload, layout: TaskLayout, workers: Workers) -> Needs:
     tasks = min(threads * layout.tasks_per_thread, max(threads, math.ceil(n / layout.task_rows)))
     reading = 0
     for source in (X, *job.columns.values()):
-        own = replace(layout, task_rows=layout.read_rows) if source.read_in_pieces else layout
+        own = replace(layout, task_rows=layout.read_rows) if source.is_read_by_tasks else layout
         reading += _reading_bytes(source, own, threads, in_waves=job.sums is not None)
         if workers.is_cluster and not source.on_workers:  # two waves are under way, and one is being packed
             reading += min(2 * n, 3 * layout.wave_rows) * source.row_bytes
