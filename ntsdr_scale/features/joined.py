@@ -47,7 +47,8 @@ class JoinedSettings:
 
     def params(self) -> dict[str, Any]:
         classes = {each.name: each for each in BUILT_IN}
-        objects, flat = [], {}
+        objects = []
+        flat: dict[str, Any] = {}
         for name, settings in zip(self.names, self.parts, strict=True):
             params = settings.params()
             if "decomposition" in params:

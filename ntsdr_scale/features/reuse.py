@@ -95,7 +95,8 @@ def cached_cores(
     caches: list[CoreCache] = [scope.cache] if scope and scope.cache else list(on_this_worker.values())
     if not caches or not len(samples):
         return compute(samples)
-    keys, found = sample_keys(samples), {}
+    keys = sample_keys(samples)
+    found: dict[bytes, Array] = {}
     for cache in caches:  # a worker may be serving several jobs
         found |= cache.get(map_digest, keys)
     if missing := {key: row for row, key in enumerate(keys) if key not in found}:

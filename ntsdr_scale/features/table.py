@@ -25,7 +25,7 @@ DECOMPOSITIONS: list[type[Decomposition[Any]]] = [
 def decomposition_records() -> list[Stored]:
     """Return the record types of the decompositions: their parameter objects, settings and feature maps."""
     objects = [Stored(f"{each.name}_parameters", each, " ".join(each.parameter_defaults())) for each in BUILT_IN]
-    kinds = [*DECOMPOSITIONS, JoinedDecomposition, CustomAdapter]
+    kinds: list[type[Decomposition[Any]]] = [*DECOMPOSITIONS, JoinedDecomposition, CustomAdapter]
     return [*objects, *(record for kind in kinds for record in kind.stored), *custom_records()]
 
 
