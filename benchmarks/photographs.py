@@ -10,6 +10,7 @@ its penalty chosen on a quarter of the training images.
 """
 
 import argparse
+import sys
 import tarfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -98,6 +99,7 @@ def table_rows(data: Path, names: list[str], step: int) -> Iterator[list[str]]:
         if arguments not in results:
             code = f"from benchmarks.photographs import measure\nresult = measure(*{arguments!r})"
             results[arguments] = in_new_process(code, HF_HUB_DISABLE_PROGRESS_BARS="1")
+            print(f"{collection} at {size}, {'ours' if symmetry else 'probe'}: {results[arguments]}", file=sys.stderr)
         return results[arguments]
 
     for name in names:
