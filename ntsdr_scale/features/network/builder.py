@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import csc_array
 
+from ntsdr_scale._runtime.allocator import release_freed_memory
 from ntsdr_scale._runtime.threads import StoppablePool, local_threads
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.network.backbone import Tokens
@@ -69,6 +70,7 @@ class NetworkBuilder(Builder[NetworkSettings]):
                 cache, key = scope.open(), (settings, self._samples.shape[1:])
                 if key not in scope.maps:
                     scope.maps[key] = self._fit(settings, cache)
+                    release_freed_memory()  # the tokens lay in the heaps of threads that have ended
                 feature_map = replace(scope.maps[key], dtype=self._dtype)
                 compute = partial(cached_cores, feature_map.digest, compute=feature_map.compute_cores, is_pilot=True)
                 blocks = self._blocks(np.arange(len(self._samples)), feature_map.source)
