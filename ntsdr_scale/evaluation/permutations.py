@@ -35,7 +35,7 @@ SERIAL_ERRORS = 3.0  # responses that follow each other by so many standard erro
 ROUND_SHARE = 1 / 32  # of the memory, for the sums of one round of permutations
 MAX_ROUND_BYTES = 2**30
 MAX_IN_A_ROUND = 256
-MAX_RANKED = 2**13  # predictions per labelling, for the metrics of ranks
+MAX_RANKED = 2**12  # predictions per labelling, for the metrics of ranks
 TIE = 1e-9
 
 

@@ -1,13 +1,14 @@
 """The permutation test's statistic: a cross-validated ridge regression, fitted for many labellings at once."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
 
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices, spread_slice
-from ntsdr_scale.engine.passes import Parts
+from ntsdr_scale.engine.passes import Parts, merge_results
 from ntsdr_scale.engine.splits import trains_on
 from ntsdr_scale.evaluation import metrics
 from ntsdr_scale.evaluation.ranks import RankedClasses, RankedNumbers, RankSampler
@@ -19,6 +20,7 @@ from ntsdr_scale.solvers.ridge import ETA_GRID, MAX_DEGREES_OF_FREEDOM
 MAX_AXES = 384
 AXES_ROWS = 768
 MIN_SPARSE_CLASSES = 32  # from here on, sparse indicators are quicker than a dense product
+STEP_VALUES = 2**19  # predictions that are scored at a time
 MIN_PROBABILITY = 1e-3  # of an equal share: a fitted indicator can be negative
 
 
@@ -164,11 +166,14 @@ class LabellingScorer:
 
     def sums(self, rows: Array, y: Array, fitted: Array, groups: Array | None) -> Parts:
         """Return sums that merge, for ``fitted`` (n, P, n_columns) and the labellings ``y``."""
-        ones = np.ones(len(rows))
         groups = np.zeros(len(rows), int) if groups is None else groups
+        steps = row_slices(len(rows), fitted[0].size, values=STEP_VALUES)
+        return reduce(merge_results, (self._sums(rows[at], y[at], fitted[at], groups[at]) for at in steps))
+
+    def _sums(self, rows: Array, y: Array, fitted: Array, groups: Array) -> Parts:
+        ones = np.ones(len(rows))
         if y.ndim == 3:
-            steps = row_slices(len(rows), fitted[0].size)
-            terms = sum(metrics.regression_terms(y[step], fitted[step]).sum(axis=0) for step in steps)
+            terms = metrics.regression_terms(y, fitted).sum(axis=0)
             return {"terms": terms, "ranked": [self.sampler.numbers(rows, y, fitted, groups, ones)]}
         count, n_classes = fitted.shape[1:]
         true, predicted = _cells(y, n_classes), _cells(fitted.argmax(axis=2), n_classes)

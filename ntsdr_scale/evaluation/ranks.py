@@ -53,15 +53,14 @@ class RankSampler:
             margins = scores[..., 1][at].astype(float) - scores[..., 0][at]
             return _entries(at[1], units[at[0]], margins, truth[at], weights[at[0]] / chances[at])
         draws = _uniform(rows[:, None] * n_classes + np.arange(n_classes))
-        thresholds = 3 * draws / self.rate - 1 / n_classes
-        kept = probabilities > np.where(thresholds < 0, -np.inf, thresholds).astype(probabilities.dtype)[:, None]
-        keeps_own = np.take_along_axis(draws < self.class_rates, truth, axis=1)
-        np.put_along_axis(kept, truth[..., None], keeps_own[..., None], axis=2)
-        at = row, labelling, column = np.unravel_index(np.flatnonzero(kept), kept.shape)
-        positive = truth[row, labelling] == column
-        chances = np.minimum(self.rate / 3 * (np.maximum(probabilities[at], 0) + 1 / n_classes), 1)
-        chances = np.where(positive, self.class_rates[column], chances)
-        return _entries(labelling * n_classes + column, units[row], scores[at], positive, weights[row] / chances)
+        row, column = np.nonzero(draws < np.maximum(self.class_rates, self.rate / 3 * (1 + 1 / n_classes)))
+        positive = truth[row] == column[:, None]  # (n_candidates, n_labellings)
+        chances = np.minimum(self.rate / 3 * (np.clip(probabilities[row, :, column], 0, 1) + 1 / n_classes), 1)
+        chances = np.where(positive, self.class_rates[column, None], chances)
+        at = np.nonzero(draws[row, column, None] < chances)
+        row, labelling, column = row[at[0]], at[1], column[at[0]]
+        cells = labelling * n_classes + column
+        return _entries(cells, units[row], scores[row, labelling, column], positive[at], weights[row] / chances[at])
 
     def numbers(self, rows: Array, y: Array, estimates: Array, units: Array, weights: Array) -> Array:
         """Return entries for two arrays (n, n_labellings, n_targets)."""

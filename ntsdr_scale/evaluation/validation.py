@@ -298,9 +298,8 @@ class CrossValidation:
         width = accumulator.width
         predict = partial(by_fold, {fold: model.predict for fold, model in models.items()}, width)
         keeps = len(cross.data) * width <= KEPT_VALUES
-        sums = scoring_pass(cross, models, accumulator, units).reduce(
-            partial(_score, predict, accumulator.scorer, keeps)
-        )
+        scoring = scoring_pass(cross, models, accumulator, units)
+        sums = scoring.reduce(partial(_predict_and_score, predict, accumulator.scorer, keeps))
         blocks = sums.pop("predictions").copy if keeps else cross.map(models, predict, width).stream
 
         null = NullScores({}, {})
@@ -334,12 +333,12 @@ def score_batch(scorer: BatchScorer, batch: Batch, predictions: Array) -> Parts:
     return scorer(batch.rows, batch.y, predictions, batch.extra.get("units"), batch.weights)
 
 
-def _score(predict: Callable[[Batch], Array], scorer: BatchScorer, keeps: bool, batch: Batch) -> Parts:
+def _predict_and_score(predict: Callable[[Batch], Array], scorer: BatchScorer, keeps: bool, batch: Batch) -> Parts:
     predictions = predict(batch)
     sums = score_batch(scorer, batch, predictions)
-    return sums | (
-        {"predictions": [(slice(int(batch.rows[0]), int(batch.rows[-1]) + 1), predictions)]} if keeps else {}
-    )
+    if keeps:
+        sums["predictions"] = [(slice(int(batch.rows[0]), int(batch.rows[-1]) + 1), predictions)]
+    return sums
 
 
 def _notes_within_groups(results: dict[Any, _FoldResults], failures: dict[Any, ValueError]) -> list[str]:
