@@ -16,7 +16,7 @@ lint: .venv/dev-installed
 	$(BIN)/lint-imports
 
 docs: .venv/dev-installed
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 wheel-check: .venv/dev-installed
 	$(BIN)/python .ci/check_install.py

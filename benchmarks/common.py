@@ -21,7 +21,7 @@ def parser(description: str | None, *, collections: bool = False) -> argparse.Ar
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--fashion", type=Path, default=FASHION, help="the folder of Fashion-MNIST's IDX files")
     if collections:
-        result.add_argument("data", type=Path, help="the folder with eeg_alcohol.npz, eeg_p300.npz and vessel3d.npz")
+        result.add_argument("data", type=Path, help="the folder with the collections that docs/benchmarks.md lists")
     return result
 
 

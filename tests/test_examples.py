@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from benchmarks import paper_replication, paper_tables
-from examples import eeg_epochs, exact_and_landmarks, image_quality, images_from_zarr, order_three
+from examples import eeg_epochs, exact_and_landmarks, image_quality, images_from_zarr, order_three, sleep_staging
 from ntsdr_scale import CPNTSDR, TuckerNTSDR
 from ntsdr_scale.analysis import simulate
 
@@ -33,6 +33,12 @@ def test_a_users_recordings_are_grouped_by_the_pattern(tmp_path, capsys):
     result = eeg_epochs.main([str(folder), "--group-pattern", r"(S\d+)R"])
     assert result.by_group["n_samples"].to_dict() == {"S1": 16, "S2": 8}
     assert "synthetic" not in capsys.readouterr().out
+
+
+def test_synthetic_sleep_is_staged_in_new_subjects(capsys):
+    result = sleep_staging.main(["--subjects", "4", "--pages", "40"])
+    assert result.scores.at["kappa", "low"] > 0.5 and len(result.by_class) == 5
+    assert "synthetic nights" in capsys.readouterr().out
 
 
 def test_more_landmarks_come_closer_to_exact_mode(tmp_path):

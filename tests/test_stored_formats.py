@@ -118,7 +118,9 @@ def members(archive, name):
 
 def test_every_record_type_is_in_some_releases_stores():
     text = json.dumps([members(archive, "zarr.json") for archive in STORED.glob("*.zip")])
-    assert {each.name for each in record_types()} <= set(re.findall(r'"type": "(\w+)"', text))
+    # These two need a network's files or a user's class. The manual's table pins their fields.
+    names = {each.name for each in record_types() if not each.name.startswith(("network_", "custom_"))}
+    assert names <= set(re.findall(r'"type": "(\w+)"', text))
 
 
 @pytest.mark.parametrize("pickled", [True, False], ids=["pickle", "store"])
@@ -173,6 +175,9 @@ def test_a_pickle_names_no_class_of_ours_but_the_estimators(pickles):
         "features.basis.nystrom_basis",
         "features.kernels.fit_kernel",
         "io.ingest.write_samples",
+        "analysis.evaluation.result.Evaluation",
+        "analysis.study.simulation.simulate",
+        "planning.memory.TooLargeError",
     ],
 )
 def test_a_released_import_still_works(path):

@@ -53,11 +53,9 @@ class InspectionMixin(BaseEstimator):
     def _fitted(self) -> Model:
         raise NotImplementedError
 
-    def new_samples(self, X: Any) -> Collection:
-        raise NotImplementedError
+    if TYPE_CHECKING:
 
-    def reducer_params(self) -> dict[str, Any]:
-        raise NotImplementedError
+        def new_samples(self, X: Any) -> Collection: ...
 
     def _loadings(self) -> Array | None:
         """Return the linear map from the predictors to what is predicted, if anything is."""

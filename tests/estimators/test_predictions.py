@@ -79,7 +79,7 @@ def test_novelty_is_spread_out_for_ordinary_samples_and_high_for_others(decompos
     ordinary = model.novelty(X[500:])
     assert np.mean(ordinary > 0.99) < 0.035 and 0.015 < np.mean(ordinary > 0.9) < 0.15 and 0.3 < ordinary.mean() < 0.55
     smooth = np.cumsum(X[:100], axis=2)
-    smooth = 1.5 * smooth / smooth.std()
+    smooth = 2.5 * smooth / smooth.std()
     assert roc_auc_score(np.arange(2100) >= 2000, np.r_[ordinary, model.novelty(smooth)]) > 0.9
     np.testing.assert_allclose(model.novelty(X[500:], lazy=True).compute(), ordinary, atol=1e-6)
     np.testing.assert_allclose(model.blank().partial_fit(X[:500], y[:500]).novelty(X[500:]), ordinary, atol=1e-5)

@@ -7,6 +7,7 @@ import json
 import math
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import joblib
@@ -14,6 +15,7 @@ import numpy as np
 
 import ntsdr_scale
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, ingest
+from ntsdr_scale.decompositions import SVD, Bands, Cubes, Network, Patches, Windows
 from tests.stored.make import FEW, SMALL, collection, models, outputs
 
 SHAPES = {
@@ -23,6 +25,7 @@ SHAPES = {
     "windows": (2, 18),
     "cubes": (4, 3, 5),
     "bands": (3, 32),
+    "joined": (12, 12),
 }
 
 
@@ -51,6 +54,31 @@ def later_models():
     return {key: each.fit(samples(key)[:FEW], numbers if key == "windows" else labels) for key, each in models.items()}
 
 
+def newest_models():
+    """Return the models that the first two releases could not fit."""
+    X, labels, numbers = collection(FEW)
+    joined = [SVD(rank=2, n_landmarks=5, core_shape=3), Patches(n_landmarks=4, grid=2, depth=1)]
+    plain = {"dtype": "float64", "tuning": None, "random_state": 0}
+    groups = np.arange(FEW) // 6
+    unused = [Bands(), Windows(), Cubes(), Network("some/name", size=8)]  # stored as parameters alone
+    small = partial(StretchedNTSDR, 2, core_shape=3, **SMALL)
+    many, _, _ = collection(4 * FEW)
+    return {
+        "joined": NTSDRClassifier(StretchedNTSDR(decomposition=joined, **plain)).fit(samples("joined")[:FEW], labels),
+        "grouped": NTSDRClassifier(small(decomposition=unused), decomposition="svd", class_weight={"low": 2}).fit(
+            X, labels, groups=groups
+        ),
+        "adjusted": NTSDRRegressor(small()).fit(X, numbers, covariates=covariates(range(FEW))),
+        "ranked": NTSDRRegressor(small())
+        .set_params(reducer__response_transform="ranks")
+        .fit(many, many[:, 0, 0] / 4.0),
+    }
+
+
+def covariates(rows):
+    return {"site": np.array(list("abc"))[np.array(rows) % 3], "age": np.array(rows) ** 2 % 17}
+
+
 def samples(name):
     shape = SHAPES.get(name, (4, 3))
     return collection(2 * FEW * math.prod(shape) // 12)[0].reshape(-1, *shape)
@@ -63,9 +91,10 @@ def continued(name, model):
     found = {"itself": outputs(model, X[:FEW]), "refit": outputs(model.refit(1), X[:FEW])}
     vectors = model.mode_vectors(X[:2])[0]
     found["functions"] = {"values": model.mode_functions(1, vectors[1]).tolist()}
+    more = {"covariates": covariates(range(FEW, 2 * FEW))} if name == "adjusted" else {}
     if not name.endswith("exact"):
-        found["merge"] = outputs(model.merge(model.blank().partial_fit(X[FEW:], y[FEW:])), X[:FEW])
-        found["partial_fit"] = outputs(model.partial_fit(X[FEW:], y[FEW:]), X[:FEW])
+        found["merge"] = outputs(model.merge(model.blank().partial_fit(X[FEW:], y[FEW:], **more)), X[:FEW])
+        found["partial_fit"] = outputs(model.partial_fit(X[FEW:], y[FEW:], **more), X[:FEW])
     return found
 
 
@@ -84,7 +113,7 @@ def main():
         ingest(write_arrays(Path(scratch, "files"), range(FEW)), folder / "ingested")
         X, labels, _ = collection(FEW)
         store = ntsdr_scale.write_samples(Path(scratch, "samples"), X, labels)
-        for key, model in (models(store) | more_models() | later_models()).items():
+        for key, model in (models(store) | more_models() | later_models() | newest_models()).items():
             joblib.dump(model, folder / f"{key}.joblib")
             model.save(folder / key)
             expected[key] = continued(key, model)

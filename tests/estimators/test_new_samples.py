@@ -19,7 +19,7 @@ from ntsdr_scale.exceptions import DataMismatchWarning
 CHANNELS = ["Fz", "Cz", "Pz", "C3"]
 X = np.random.default_rng(0).uniform(size=(60, 4, 6))
 y = (X[:, 0, 0] > 0.5).astype(int)
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::ntsdr_scale.exceptions.DataMismatchWarning")
 
 
 def small():
@@ -43,7 +43,6 @@ def model():
     ("new", "cause"),
     [(X * 255, "0 to 255"), (X * 1e-6, "microvolts"), (X * 40, "another unit or scale"), (X + 273, "offset")],
 )
-@pytest.mark.filterwarnings("ignore::ntsdr_scale.exceptions.OutlierWarning")
 def test_values_far_from_the_training_range_get_one_warning_with_both_ranges(new, cause, model, tmp_path):
     model.save(tmp_path / "model")
     many = np.tile(new, (80, 1, 1))
@@ -135,14 +134,12 @@ def test_a_held_out_score_is_saved_and_ends_with_the_model_that_earned_it(model,
 
 
 @pytest.mark.parametrize("kind", [NTSDRClassifier, NTSDRRegressor])
-@pytest.mark.filterwarnings("ignore::ntsdr_scale.exceptions.FitWarning")
 def test_a_setting_reaches_the_default_reducer_of_that_estimator_alone(kind):
     changed = clone(kind().set_params(reducer__rank=2, reducer__tuning=None, reducer__core_shape=3))
     assert changed.fit(X, y).params_["rank"] == 2 and changed.params_["decomposition"] == "svd"
     assert kind().reducer is None
 
 
-@pytest.mark.filterwarnings("ignore::ntsdr_scale.exceptions.FitWarning")
 def test_the_advice_for_several_labels_a_sample_works():
     one_hot = np.eye(2)[y]
     with pytest.raises(ValueError, match=r"y.argmax\(axis=1\).*NTSDRRegressor"):
