@@ -1,13 +1,18 @@
-"""``NTSDRClassifier()`` with no settings on EEG, beside the tangent space and CSP.
+"""``NTSDRClassifier()`` with no settings on EEG, beside the tangent space, CSP and a recentered filter bank.
 
-Run ``python -m benchmarks.eeg DATA [PART ...]``. Each figure is the mean AUC over the splits, with the mean fit time.
-The tangent space is pyRiemann's, with logistic regression, and on the P300 it has xDAWN covariances. CSP is MNE's, with
-LDA. The steady-state collection is synthetic.
+Run ``python -m benchmarks.eeg DATA [PART ...]``. Each figure is the mean over the splits of the AUC, or for the SSVEP
+of the accuracy, with the mean fit time. The tangent space is pyRiemann's, with logistic regression, and on the P300 it
+has xDAWN covariances. CSP is MNE's, with LDA. The steady-state collection is synthetic.
+
+The part "subjects" scores unseen subjects with and without ``center_groups``. Its peer is the tangent space in each
+band of a filter bank that suits the task, after each subject's covariances are recentered on their own Riemannian
+mean (Zanini, Congedo, Jutten, Said and Berthoumieu, 2018). Both use the test subjects' samples, but not their labels.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -100,6 +105,13 @@ TASKS = {
 }
 
 
+FILTER_BANKS = {  # the sampling rate, and the peer's bands in Hz
+    "arithmetic": (125, [(1, 4), (4, 8), (8, 13), (13, 30), (30, 45)]),
+    "ssvep": (128, [(12, 14), (16, 18), (20, 22)]),
+    "motor_unseen": (160, [(8, 13), (13, 30)]),
+}
+
+
 def tangent_space(kind: str) -> Any:
     from pyriemann.estimation import Covariances, XdawnCovariances
     from pyriemann.tangentspace import TangentSpace
@@ -115,16 +127,54 @@ def csp() -> Any:
     return make_pipeline(mne.decoding.CSP(6, reg="oas"), LinearDiscriminantAnalysis())
 
 
+def recentered_features(task: Task, rate: float, bands: list[tuple[int, int]]) -> Array:
+    """Return each band's tangent vectors at the subject's own mean covariance, side by side."""
+    from pyriemann.estimation import Covariances
+    from pyriemann.tangentspace import TangentSpace
+    from scipy.signal import butter, sosfiltfilt
+
+    parts = []
+    for band in bands:
+        filtered = sosfiltfilt(butter(4, band, "bandpass", fs=rate, output="sos"), task.X.astype(float))
+        covariances = Covariances("oas").transform(filtered)
+        vectors = np.empty((len(task.X), math.comb(task.X.shape[1] + 1, 2)))
+        for subject in np.unique(task.groups):
+            vectors[task.groups == subject] = TangentSpace().fit_transform(covariances[task.groups == subject])
+        parts.append(vectors)
+    return np.hstack(parts)
+
+
+def test_score(model: Any, X: Array, y: Array, **groups: Array) -> float:
+    if len(model.classes_) > 2:
+        return float(np.mean(model.predict(X, **groups) == y))
+    return float(roc_auc_score(y, model.decision_function(X, **groups)))
+
+
 def scored(task: Task, X: Array, make: Callable[[], Any], grouped: bool = False) -> tuple[str, float, list[Any]]:
     """Return the table's cell, the mean seconds of a fit, and the models' decompositions where they have one."""
     scores, times, chosen = [], [], []
     for train, test in task.splits:
         extra = {"groups": task.groups[train]} if grouped and task.groups is not None else {}
         seconds, model = timed(partial(make().fit, X[train], task.y[train], **extra))
-        scores.append(roc_auc_score(task.y[test], model.decision_function(X[test])))
+        extra = {"groups": task.groups[test]} if task.center_groups and task.groups is not None else {}
+        scores.append(test_score(model, X[test], task.y[test], **extra))
         times.append(seconds)
         chosen.append(getattr(model, "params_", {}).get("decomposition"))
     return f"{np.mean(scores):.3f} ({np.mean(times):.2f} s)", float(np.mean(times)), chosen
+
+
+def subject_row(name: str, folder: Path, seed: int, peers: bool) -> list[str]:
+    task = TASKS[name](folder)
+    row = [task.name]
+    for center in (False, True):
+        make = partial(NTSDRClassifier, center_groups=center, random_state=seed)
+        row.append(scored(replace(task, center_groups=center), task.X, make, grouped=True)[0])
+    if not peers:
+        return [*row, ""]
+    seconds, features = timed(partial(recentered_features, task, *FILTER_BANKS[name]))
+    cell, fit_seconds, _ = scored(task, features, partial(LogisticRegression, max_iter=1000))
+    training_share = np.mean([train.mean() for train, _ in task.splits])
+    return [*row, f"{cell.split()[0]} ({training_share * seconds + fit_seconds:.2f} s)"]
 
 
 def task_row(task: Task, seed: int, peers: bool) -> list[str]:
@@ -159,19 +209,22 @@ def warm_up(seed: int) -> None:
 
 def main() -> None:
     command = parser(__doc__)
-    command.add_argument("data", type=Path, help="the folder with eeg_motor.npz, eeg_alcohol.npz and eeg_p300.npz")
-    command.add_argument("parts", nargs="*", help=f"any of {', '.join(TASKS)} and speed; by default all")
+    command.add_argument("data", type=Path, help="the folder with the files eeg_*.npz")
+    command.add_argument("parts", nargs="*", help=f"any of {', '.join(TASKS)}, subjects and speed; by default all")
     command.add_argument("--epochs", type=int, default=20_000, help="of the part speed")
     command.add_argument("--no-peers", action="store_true", help="leave the tangent space and CSP out of the scores")
     command.add_argument("--seed", type=int, default=0)
     arguments = command.parse_args()
-    parts = arguments.parts or [*TASKS, "speed"]
-    if unknown := set(parts) - {*TASKS, "speed"}:
+    parts = arguments.parts or [*TASKS, "subjects", "speed"]
+    if unknown := set(parts) - {*TASKS, "subjects", "speed"}:
         command.error(f"there is no part {unknown.pop()!r}")
     warm_up(arguments.seed)
     if names := [part for part in parts if part in TASKS]:
         rows = (task_row(TASKS[name](arguments.data), arguments.seed, not arguments.no_peers) for name in names)
         print_table(["data", "target", "ntsdr_scale", "it chose", "tangent space", "CSP", "time over tangent's"], rows)
+    if "subjects" in parts:
+        rows = (subject_row(name, arguments.data, arguments.seed, not arguments.no_peers) for name in FILTER_BANKS)
+        print_table(["data", "no settings", "center_groups=True", "recentered filter bank"], rows)
     if "speed" in parts:
         header = ["fit with tuning=None", "bands", "tangent space", "ratio", "target"]
         print_table(header, speed_rows(arguments.data, arguments.epochs, arguments.seed))
