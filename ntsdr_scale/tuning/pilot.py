@@ -29,6 +29,7 @@ from ntsdr_scale.tuning.options import Options
 PILOT_ROWS = 4096
 MAX_PILOT_ROWS = 16_384  # with a search, the pilot grows with the collection up to here
 PILOT_SHARE = 8  # to one row in so many
+CHEAP_PILOT_VALUES = 2**19  # or, for tiny samples, to so many values
 STREAMED_ROWS, MIN_STREAMED_ROWS, MAX_STREAMED_VALUES = 1024, 256, 2**30  # what a search sees of large samples
 SEARCH_BYTES_PER_ROW = 2**15  # a few copies of a candidate's core
 RUNS = 64  # the pilot reads about this many places, however large the store
@@ -85,7 +86,8 @@ def search_pilot_size(options: Options, n_responses: int = 1) -> int:
         return max(size, streamed)
     room = min(options.memory_limit or math.inf, 2**32) / 4  # so that growth never causes a refusal
     affordable = int(room // (SEARCH_BYTES_PER_ROW + 16 * values + 64 * n_responses))
-    grown = min(options.n // PILOT_SHARE, MAX_PILOT_ROWS, max_held_rows(options.sample_shape), affordable)
+    wanted = min(options.n, max(options.n // PILOT_SHARE, CHEAP_PILOT_VALUES // values))
+    grown = min(wanted, MAX_PILOT_ROWS, max_held_rows(options.sample_shape), affordable)
     return max(size, streamed, grown)
 
 

@@ -73,6 +73,7 @@ class CandidateScorer:
         self.folds = group_folds(pilot.groups)
         self.groups = None if self.folds is None else pilot.groups
         self.uses_link = pilot.y.ndim == 2 and nuisance is None and self.count >= MIN_LINK_ROWS
+        self.one_predictor = False  # whether the model will keep only the leading predictor
         self.trials: dict[Settings, Trial] = {}  # by their proxy settings
 
     @property
@@ -108,7 +109,7 @@ class CandidateScorer:
         shares = self.weights / self.weights.sum()
         centered = self.response - shares @ self.response
         fitted = held_out.fitted + (self.folds is None) * (shares / (1 - shares))[:, None] * centered
-        return replace(held_out, losses=link_losses(fitted, centered, shares), fitted=None)
+        return replace(held_out, losses=link_losses(fitted, centered, shares, self.one_predictor), fitted=None)
 
     def group_fit(self, core: Array, settings: Settings | None = None) -> HeldOut:
         """Return the held-out fit of a core by folds of groups. That of ``settings`` is reused, if they were scored."""
@@ -141,7 +142,7 @@ class CandidateScorer:
         return Gain(float(gains.mean()), float(np.sqrt(variance)))
 
 
-def link_losses(fitted: Array, response: Array, shares: Array) -> Array:
+def link_losses(fitted: Array, response: Array, shares: Array, one_predictor: bool) -> Array:
     """Return each row's loss when the response is a smooth function of the leading held-out predictors.
 
     The features of a continuous response are nonlinear in it, so a plain ridge loss rewards maps that can imitate that
@@ -154,6 +155,8 @@ def link_losses(fitted: Array, response: Array, shares: Array) -> Array:
         The held-out fit and the response features, both centered.
     shares : ndarray of shape (n,)
         Weights that sum to 1.
+    one_predictor : bool
+        Take only the first of the two losses.
 
     Returns
     -------
@@ -171,11 +174,12 @@ def link_losses(fitted: Array, response: Array, shares: Array) -> Array:
     spline = BSpline.design_matrix(ranks, knots, 3).toarray()
     others = predictors / np.maximum(predictors.std(axis=0), 1e-6 * predictors.std() or 1.0)
     losses = np.zeros(len(shares))
-    for design in (spline, np.hstack([spline, others])):
+    designs = [spline] if one_predictor else [spline, np.hstack([spline, others])]
+    for design in designs:
         basis = orth(design * roots, rcond=1e-6)
         residuals = response - basis @ (basis.T @ response)
         losses += np.sum(residuals**2, axis=1) / np.maximum(1 - np.sum(basis**2, axis=1), 0.1) ** 2
-    return losses * len(shares) / (2 * np.vdot(response, response))
+    return losses * len(shares) / (len(designs) * np.vdot(response, response))
 
 
 def scoring_work(cost: Cost, rows: int) -> float:

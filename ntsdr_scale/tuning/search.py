@@ -16,6 +16,7 @@ from ntsdr_scale.features.streaming import Samples, make_builder
 from ntsdr_scale.solvers.moments import moments_work
 from ntsdr_scale.tuning.memory import PROCESS_BYTES, memory_limit_of
 from ntsdr_scale.tuning.options import Options
+from ntsdr_scale.tuning.pilot import PILOT_ROWS
 from ntsdr_scale.tuning.scoring import CandidateScorer, scoring_bytes, scoring_work
 
 DECOMPOSITION_ERRORS = 0.5  # the margin for another decomposition
@@ -61,6 +62,7 @@ def search(samples: Samples, scorer: CandidateScorer, options: Options, seed: in
     if not options.scores_settings or not scorer.has_enough:
         builder = make_builder(first, samples, options.dtype, seed)
         return SearchResult(first.name, builder, builder.defaults)
+    scorer.one_predictor = options.solver.settings.n_components in (1, (1,) * len(options.sample_shape))
     leader = _SettingsSearch(first, samples, scorer, options, seed)
     for decomposition in others:
         challenger = _SettingsSearch(decomposition, samples, scorer, options, seed)
@@ -88,6 +90,7 @@ class _SettingsSearch:
         self.scorer = scorer
         self.options = options
         self.n_rows = len(samples)
+        self.margin = SETTINGS_ERRORS * min(1, PILOT_ROWS / len(samples))  # on a large pilot, luck costs little
         self.work_left = search_budget(decomposition, options, len(samples))
         self._paid: set[Hashable] = set()
         defaults, *others = self.builder.initial_candidates()
@@ -117,7 +120,7 @@ class _SettingsSearch:
                 reason = "another decomposition was chosen"
             elif trial is self.default:
                 reason = "default settings" + (": nothing was significantly better" if trial is winner else "")
-            elif self.scorer.beats(trial, self.default, SETTINGS_ERRORS):
+            elif self.scorer.beats(trial, self.default, self.margin):
                 reason = "a significant gain" if trial is winner else "no clear gain over the chosen settings"
             else:
                 reason = "the gain is not significant" if gain.size > 0 else "no gain"
@@ -129,7 +132,7 @@ class _SettingsSearch:
         """Score the settings, step to them if they win, and say whether they lower the loss at all."""
         trial = self.scorer.trial(self.name, self.builder, settings)
         is_lower = trial.score < self.best.score
-        if self.scorer.beats(trial, self.best, SETTINGS_ERRORS):
+        if self.scorer.beats(trial, self.best, self.margin):
             self.best = trial
         return is_lower
 

@@ -170,11 +170,12 @@ class SvdCandidates:
     def stages(self) -> Sequence[Stage[SvdSettings]]:
         """What matters most comes first, since a large pilot may leave room for a few candidates only."""
         sweep = self._ranks, self._cores, self._preparations, self._signs, self._widths
-        return self._opposite_signs, self._linear_kernel, self._larger_cores, *sweep * SWEEPS
+        return self._unit_scaling, self._linear_kernel, self._larger_cores, *sweep * SWEEPS
 
-    def _opposite_signs(self, best: SvdSettings) -> Lines:
+    def _unit_scaling(self, best: SvdSettings) -> Lines:
         given = self.rules.given
         yield [self._changed(best, sign=given.sign or "first", scaling=given.scaling or "unit")]
+        yield [self._changed(best, scaling=given.scaling or "unit")]
 
     def _linear_kernel(self, best: SvdSettings) -> Lines:
         """With every component, the core is then the sample itself, which suits a linear index."""
