@@ -96,7 +96,8 @@ def read_pilot(data: Collection, scan: ResponseScan, size: int, seed: int, *, st
 
     With ``stream``, samples that are too many to hold in memory are read again whenever they are needed.
     """
-    return _read(data, scan, _seeded_runs(len(data), size, seed), len(data), stream and _is_large(data, size))
+    stream = stream and size > max_held_rows(data.X.shape[1:])
+    return _read(data, scan, _seeded_runs(len(data), size, seed), len(data), stream)
 
 
 def read_search_pilot(
@@ -125,7 +126,8 @@ def among_weighted(pilot: Pilot, data: Collection, scan: ResponseScan, size: int
     population = sum(map(len, weighted_rows()))
     if not population:
         return pilot
-    places, chosen = _seeded_runs(population, min(size, population), seed), []
+    places = _seeded_runs(population, min(size, population), seed)
+    chosen = []
     for rows in weighted_rows():
         chosen.append(rows[places[places < len(rows)]])
         places = places[places >= len(rows)] - len(rows)
@@ -143,16 +145,13 @@ def group_folds(groups: Array | None) -> Array | None:
     """Return each row's fold, with whole groups dealt to the smallest fold; None without two groups."""
     if groups is None or not groups.any():
         return None
-    sizes, totals = np.bincount(groups), np.zeros(FOLDS, int)
+    sizes = np.bincount(groups)
+    totals = np.zeros(FOLDS, int)
     folds = np.empty(len(sizes), int)
     for group in np.argsort(-sizes, kind="stable"):
         folds[group] = totals.argmin()
         totals[folds[group]] += sizes[group]
     return folds[groups]
-
-
-def _is_large(data: Collection, size: int) -> bool:
-    return size > max_held_rows(data.X.shape[1:])
 
 
 def _read(data: Collection, scan: ResponseScan, rows: Array, population: int, stream: bool) -> Pilot:

@@ -87,35 +87,31 @@ class PatchDecomposition(LocalDecomposition):
         return 20.0 if self.request.n >= MANY_SAMPLES else 3.0
 
     def settings(self, **chosen: Any) -> PatchSettings:
-        values, n = self.chosen(chosen), self.request.n
+        values = self.chosen(chosen)
+        n = self.request.n
         layout = ImageLayout(self.layout.sample_shape, self.layout.channel_axis, values["shrink"] or self._shrink())
-        lengths, grid, side = layout.lengths, values["grid"], min(layout.lengths)
+        lengths = layout.lengths
+        side = min(lengths)
+        grid = values["grid"]
         stride = values["stride"] or max(1, round(_mean_side(lengths) / IMAGE_SIDE))
         deep = n >= TWO_LEVEL_SAMPLES and side >= TWO_LEVEL_SIDE * stride and grid < MIN_FIRST_CELLS
         depth = values["depth"] or 1 + deep
         small = depth == 2 or side < SMALL_SIDE or layout.n_channels > FEW_CHANNELS
-        size, symmetry = values["patch_size"] or (3 if small else 5), values["symmetry"] or "none"
-        most = min(MAX_LANDMARKS, max(48, n // 4))
+        size = values["patch_size"] or (3 if small else 5)
+        symmetry = values["symmetry"] or "none"
+        counts = values["n_landmarks"], min(MAX_LANDMARKS, max(48, n // 4))
         if depth == 1:
             cuts = tuple(patch_axis(length, size, stride, grid) for length in lengths)
-            return PatchSettings(
-                layout,
-                symmetry,
-                None,
-                self.last_levels([cuts], layout.n_channels, values["n_landmarks"], most, ALPHA, RIDGE),
-            )
+            lasts = self.last_levels([cuts], layout.n_channels, *counts, ALPHA, RIDGE)
+            return PatchSettings(layout, symmetry, None, lasts)
         cells = [min(max(length // stride // FIRST_CELL, MIN_FIRST_CELLS), MAX_FIRST_CELLS) for length in lengths]
         fine = tuple(
             patch_axis(length, size, stride, max(count, grid + 1)) for length, count in zip(lengths, cells, strict=True)
         )
         first = LevelSettings(fine, layout.n_channels, FIRST_LANDMARKS, FIRST_ODD, ALPHA, RIDGE)
         cuts = tuple(patch_axis(length, min(2, length), 1, grid, padded=False) for length in first.grid)
-        return PatchSettings(
-            layout,
-            symmetry,
-            first,
-            self.last_levels([cuts], first.width, values["n_landmarks"], most, ALPHA, SECOND_RIDGE),
-        )
+        lasts = self.last_levels([cuts], first.width, *counts, ALPHA, SECOND_RIDGE)
+        return PatchSettings(layout, symmetry, first, lasts)
 
     def initial_candidates(self) -> list[PatchSettings]:
         """Averaging down removes fine detail, such as noise or blur, so a search also tries the full resolution."""
@@ -194,7 +190,8 @@ class WindowDecomposition(LocalDecomposition):
                 "Reshape them, or use decomposition='patches' or 'svd'."
             )
         self.layout = _series_layout(request)
-        (length,), size = self.layout.lengths, self.values["patch_size"] or MIN_SIDE
+        (length,) = self.layout.lengths
+        size = self.values["patch_size"] or MIN_SIDE
         if length < size:
             raise ValueError(
                 f"The series have {length} times, which is shorter than a window of patch_size={size}. "
@@ -206,14 +203,16 @@ class WindowDecomposition(LocalDecomposition):
         if not request.spec.may_be("series"):
             return False
         layout = _series_layout(request)
-        channels, (length,) = layout.full_channels, layout.lengths
+        channels = layout.full_channels
+        (length,) = layout.lengths
         return channels <= MAX_AUTO_CHANNELS and length >= max(MIN_AUTO_TIMES, 3 * channels // 2)
 
     def prior(self) -> float:
         return 1.0
 
     def settings(self, **chosen: Any) -> PatchSettings:
-        values, (length,) = self.chosen(chosen), self.layout.lengths
+        values = self.chosen(chosen)
+        (length,) = self.layout.lengths
         size = values["patch_size"] or min(WINDOW_SIZE, length)
         stride = values["stride"] or (length // MAX_PLACES) | 1  # an even one would miss every other time of a dilation
         count = ((length - 1) // (size - 1)).bit_length() if size > 1 else 1

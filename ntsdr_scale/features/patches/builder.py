@@ -30,11 +30,11 @@ from ntsdr_scale.features.patches.settings import (
     fit_image_preparation,
 )
 from ntsdr_scale.features.protocol import Builder, Cores, Decomposition, FeatureMap, PilotCost, Request, Stage
-from ntsdr_scale.features.streaming import Samples, StreamedSamples, core_growth, max_held_rows, subsample_rows
+from ntsdr_scale.features.streaming import Samples, StreamedSamples, core_growth, subsample_rows
 from ntsdr_scale.parameters import COUNT
 
 KEPT_BYTES = 2**25  # of the last levels' sums, which candidates share
-MAX_IMAGE_BYTES = 3 * 2**26  # of a streamed pilot's prepared images; more are prepared again for each candidate
+MAX_IMAGE_BYTES = 3 * 2**26  # of the pilot's prepared images; more are prepared again for each candidate
 BLOCK_VALUES = 2**22  # of the images that are prepared at once then
 LEARNING_ROWS = 128  # of a streamed pilot, from which the first level learns
 MAX_THREADS = 4
@@ -96,8 +96,7 @@ class LocalDecomposition(Decomposition[PatchSettings]):
         item = np.dtype(dtype).itemsize
         scored = self.proxy_settings(settings, rows)
         cost = settings.cost(layout.sample_shape)
-        keeps_images = rows <= max_held_rows(layout.sample_shape) or self.keeps_streamed_images(layout, rows, dtype)
-        images = rows * layout.size if keeps_images else BLOCK_VALUES
+        images = rows * layout.size if self.keeps_images(layout, rows, dtype) else BLOCK_VALUES
         sums = 2 * rows * (sum(level.size for level in settings.levels) + settings.core_size)
         held = item * (images + sums) + max(level.learning_bytes for level in settings.levels) + cost.scratch_bytes
         work, candidate = (sum(work_in_parts(each, rows).values()) for each in (settings, scored))
@@ -111,8 +110,8 @@ class LocalDecomposition(Decomposition[PatchSettings]):
             candidate_work=candidate,
         )
 
-    def keeps_streamed_images(self, layout: ImageLayout, rows: int, dtype: str) -> bool:
-        """Say whether there is room for a streamed pilot's prepared images. It changes the speed, not the result."""
+    def keeps_images(self, layout: ImageLayout, rows: int, dtype: str) -> bool:
+        """Say whether there is room for the pilot's prepared images. It changes the speed, not the result."""
         room = min(MAX_IMAGE_BYTES, (self.request.memory_limit or math.inf) / 8)
         return rows * layout.size * np.dtype(dtype).itemsize <= room
 
@@ -125,7 +124,8 @@ class LocalDecomposition(Decomposition[PatchSettings]):
 
     def initial_candidates(self) -> list[PatchSettings]:
         """Objects that move about are best seen with a grid of 1, which ignores the place."""
-        defaults, anywhere = self.defaults(), self.settings(grid=1)
+        defaults = self.defaults()
+        anywhere = self.settings(grid=1)
         return [defaults, anywhere] if anywhere != defaults and self.allows(anywhere) else [defaults]
 
     def allows(self, settings: PatchSettings) -> bool:
@@ -186,11 +186,9 @@ class LocalDecomposition(Decomposition[PatchSettings]):
 
     @property
     def _max_core_size(self) -> int:
-        return (
-            min(4 * self.core_size, MAX_SEARCHED_CORE_SIZE)
-            if self.values["n_landmarks"]
-            else 3 * max(self.core_size, PROXY_CORE_SIZE) // 2
-        )
+        if self.values["n_landmarks"]:
+            return min(4 * self.core_size, MAX_SEARCHED_CORE_SIZE)
+        return 3 * max(self.core_size, PROXY_CORE_SIZE) // 2
 
     def _violations(self, settings: PatchSettings) -> tuple[int, int]:
         """Return by how much the modes are too narrow for the Tucker form, and by how much the core is too large."""
@@ -255,7 +253,8 @@ class PatchBuilder(Builder[PatchSettings]):
         return work_in_parts(settings, len(self.samples))
 
     def build(self, settings: PatchSettings) -> tuple[FeatureMap[Cores], Cores]:
-        layout, beneath = settings.layout, (settings.first,) if settings.first else ()
+        layout = settings.layout
+        beneath = (settings.first,) if settings.first else ()
         chains = [(*beneath, last) for last in settings.lasts]
         first = self._level(layout, beneath) if beneath else None
         lasts = tuple(self._level(layout, chain) for chain in chains)
@@ -281,8 +280,7 @@ class PatchBuilder(Builder[PatchSettings]):
 
     def _images(self, layout: ImageLayout, chain: Chain) -> Array | StreamedBundles:
         """Return the pilot's bundles after these levels. They are large, so only the latest of each depth are kept."""
-        streamed = not chain and isinstance(self.samples, StreamedSamples)
-        if streamed and not self.decomposition.keeps_streamed_images(layout, len(self.samples), self.dtype):
+        if not chain and not self.decomposition.keeps_images(layout, len(self.samples), self.dtype):
             return StreamedBundles(self._preparation(layout), self.samples, self.dtype)
         if (layout, chain) not in self._inputs:
             self._inputs = {key: kept for key, kept in self._inputs.items() if len(key[1]) != len(chain)}
@@ -299,11 +297,9 @@ class PatchBuilder(Builder[PatchSettings]):
         pool = pooler(self._level(layout, chain), 0 if below else orientation, min(local_threads(), MAX_THREADS))
         images = self._pooled(layout, below, orientation) if orientation and below else self._images(layout, below)
         parts = [pool(bundles) for _, bundles in _in_blocks(images)]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else np.concatenate(parts, out=empty_bundles((len(images), *parts[0].shape[1:]), self.dtype))
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts, out=empty_bundles((len(images), *parts[0].shape[1:]), self.dtype))
 
     def _sums(self, layout: ImageLayout, chain: Chain, orientation: int) -> Array:
         key = layout, chain, orientation
