@@ -1,7 +1,6 @@
 """What patches, windows and cubes share: the rules for their settings, and learning a map from the pilot."""
 
 import math
-import os
 from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse import csc_array
 
+from ntsdr_scale._runtime.threads import local_threads
 from ntsdr_scale.arrays import Array, descending_eigh, row_slices
 from ntsdr_scale.features.patches.feature_map import (
     PatchMap,
@@ -419,15 +419,3 @@ def patch_axis(length: int, size: int, stride: int, cells: int, dilation: int = 
     """Return an axis with no more cells than places."""
     whole = PatchAxis(length, size, stride, cells, dilation, padded)
     return replace(whole, cells=min(cells, whole.n_places))
-
-
-def local_threads() -> int:
-    """Return how many threads the user's dask settings allow in this process."""
-    import dask  # slow to import
-    from dask.system import CPU_COUNT
-
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded", dask.get):
-        return 1
-    share = os.environ.get("NUMBA_NUM_THREADS", "")  # joblib gives each of its processes a share of the cores
-    cores = min(CPU_COUNT, int(share)) if share.isdigit() and int(share) else CPU_COUNT
-    return int(dask.config.get("num_workers", None) or cores)
