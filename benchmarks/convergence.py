@@ -40,15 +40,9 @@ def main() -> None:
 
     print_table(("capacity", "features", "test accuracy", "seconds", "the ladder over this fit"), map(row, given.fits))
     if given.plot:
-        from matplotlib.figure import Figure
+        from ntsdr_scale.analysis import plot_convergence
 
-        ax = Figure(figsize=(6, 4)).subplots()
-        errors = table["score"] - table["low"], table["high"] - table["score"]
-        ax.errorbar(table["seconds"], table["score"], errors, marker="o")
-        for rung in table.itertuples():
-            ax.annotate(f"  capacity {rung.capacity:g}", (rung.seconds, rung.score), va="top")
-        ax.set(xlabel="seconds of a fit", ylabel="held-out accuracy on CIFAR-10")
-        ax.figure.savefig(given.plot, bbox_inches="tight")
+        plot_convergence(table).figure.savefig(given.plot, bbox_inches="tight")
 
 
 if __name__ == "__main__":

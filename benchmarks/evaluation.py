@@ -1,11 +1,8 @@
 """What a cross-validation costs beside one fit, and whether its p-values and verdicts are calibrated."""
 
-import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
 
 from benchmarks.common import fashion, medians, parser, print_table
-from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, evaluate, write_samples
+from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, evaluate
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection, as_collection
@@ -46,30 +43,6 @@ def time_rows(X: Array, y: Array, repeats: int) -> Iterator[list[str]]:
     for (name, most), (seconds, result) in zip(names, others, strict=True):
         accuracy = "{value:.4f} ({low:.4f} to {high:.4f})".format(**result.scores.loc["accuracy"])
         yield [name, f"{seconds:.2f}", f"{seconds / fit:.2f}", str(most), accuracy]
-
-
-def client_rows(n: int) -> Iterator[list[str]]:
-    """Count the CPU time of this thread, and of the whole process, which also runs the scheduler."""
-    from distributed import Client
-
-    random = np.random.default_rng(0)
-    y = random.integers(2, size=n)
-    X = random.standard_normal((n, 8, 8), np.float32) + 0.1 * y[:, None, None].astype(np.float32)
-    model = NTSDRClassifier(StretchedNTSDR(tuning=None, random_state=0))
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with tempfile.TemporaryDirectory() as folder, Client(**cluster) as client:
-        write_samples(store := Path(folder, "samples.zarr"), X, y)
-        evaluate(model, X[:10_000], y[:10_000], folds=2, permutations=1)  # loads the compiled code
-
-        def clocks() -> Array:
-            return np.array([time.thread_time(), time.process_time(), sum(client.run(time.process_time).values())])
-
-        for permutations in (0, 200):
-            before = clocks()
-            evaluate(model, store, permutations=permutations)
-            own, process, workers = clocks() - before
-            shares = (f"{each:.1f} s, {each / workers:.1%}" for each in (own, process))
-            yield [str(permutations), f"{workers:.1f} s", *shares]
 
 
 def subject_study(kind: str, random: np.random.Generator) -> tuple[Array, Array, Array | None]:
@@ -127,21 +100,17 @@ def calibration_row(kind: str, count: int, effect: float) -> list[str]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("parts", nargs="*", help=f"any of: time, client, {', '.join(STUDIES)}; all by default")
+    arguments.add_argument("parts", nargs="*", help=f"any of: time, {', '.join(STUDIES)}; all by default")
     arguments.add_argument("--repeats", type=int, default=3)
     arguments.add_argument("--studies", type=int, default=200)
-    arguments.add_argument("--samples", type=int, default=10**6, help="for the client's share")
     arguments.add_argument("--effect", type=float, default=0.0, help="a true effect, to measure the power")
     given = arguments.parse_args()
-    parts = given.parts or ["time", "client", *STUDIES]
-    if unknown := set(parts) - {"time", "client", *STUDIES}:
+    parts = given.parts or ["time", *STUDIES]
+    if unknown := set(parts) - {"time", *STUDIES}:
         arguments.error(f"there is no part {unknown.pop()}")
     if "time" in parts:
         header = "Fashion-MNIST, tuning=None", "seconds", "over one fit", "target", "accuracy (95% interval)"
         print_table(header, time_rows(*fashion("train", given.fashion), given.repeats))
-    if "client" in parts:
-        columns = f"permutations, {given.samples:,} synthetic samples of 8 x 8", "workers' CPU", "client's thread"
-        print_table((*columns, "with the scheduler"), client_rows(given.samples))
     if kinds := [each for each in parts if each in STUDIES]:
         print_table(
             ("synthetic studies", "count", "true effect", "p <= 0.05, over the metrics", "better than chance"),

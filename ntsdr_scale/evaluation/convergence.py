@@ -127,17 +127,15 @@ def convergence(
         options = [_options_at(validation, prepared, largest, capacity) for capacity in ladder]
         rungs = _climb(prepared, validation, largest, options, started)
 
-    table = pd.DataFrame(
-        [{"capacity": capacity} | rung.row(rungs[-1]) for capacity, rung in zip(ladder, rungs, strict=True)]
-    )
+    table = pd.DataFrame([rung.row(rungs[-1]) for rung in rungs])
+    table.insert(0, "capacity", ladder)
     metric, n_test = rungs[-1].accumulator.main_metric, rungs[-1].accumulator.n_samples
     n_train = len(prepared.cross.training_rows(0, np.arange(len(data))))
     others = " of other groups" if prepared.splitter.targets.groups is not None else ""
+    note = f"Fitted on {n_train:,} samples and scored on {n_test:,}{others}."
     table.attrs = {
         "advice": _advice(table, rungs, SCORE_NAMES[metric]),
-        "note": " ".join(
-            [f"Fitted on {n_train:,} samples and scored on {n_test:,}{others}.", *prepared.cross.split.notes]
-        ),
+        "note": " ".join([note, *prepared.cross.split.notes]),
         "metric": metric,
         "params": {"decomposition": largest.decomposition, **plain_params(largest.map_settings.params())},
         "n_train": n_train,
@@ -230,18 +228,17 @@ def _climb(
     seconds = [(time.perf_counter() - started) * plan.seconds / plans[-1].seconds for plan in plans]
     sizes = largest.solution.n_components
 
-    families, n_features = [], []
+    models, n_features = [], []
     for index, each in enumerate(options[:-1]):
         started = time.perf_counter()
         model = _fit(prepared, each) if nested is None else _part_of(largest, nested[index][0])
-        families.append([solve(_with_at_most(model, sizes))])
-        n_features.append(model.recipe.feature_map.core_size if forms_core(model) else model.cost.core_size)
+        models.append(solve(_with_at_most(model, sizes)))
+        n_features.append(model.recipe.feature_map.core_size)
         if nested is None:
             seconds[index] = time.perf_counter() - started
-    families.append([top])
-    n_features.append(feature_map.core_size if forms_core(largest) else largest.cost.core_size)
-    if nested is not None:
-        families = [[model for (model,) in families]]
+    models.append(top)
+    n_features.append(feature_map.core_size)
+    families = [[model] for model in models] if nested is None else [models]
     scored = [pair for family in families for pair in _score_family(prepared, family)]
     errors = [math.nan] * len(options) if nested is None else [error for _, error in nested]
     columns = zip(scored, n_features, errors, seconds, plans, strict=True)

@@ -69,8 +69,7 @@ def score_model(
     Examples
     --------
     >>> import numpy as np
-    >>> from ntsdr_scale import NTSDRClassifier, StretchedNTSDR
-    >>> from ntsdr_scale.evaluation.held_out import score_model
+    >>> from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, score_model
     >>> y = np.arange(80) % 2
     >>> X = np.random.default_rng(0).normal(size=(80, 4, 4)) + 2 * y[:, None, None]
     >>> model = NTSDRClassifier(StretchedNTSDR(core_shape=4, tuning=None)).fit(X[:50], y[:50])
@@ -81,7 +80,7 @@ def score_model(
         raise TypeError(f"A {type(model).__name__} predicts nothing. Score an NTSDRClassifier or an NTSDRRegressor.")
     fitted, params = model._fitted, model.reducer_params()
     data = as_collection(model.new_samples(X, y, groups=None if groups is False else groups), weights=sample_weight)
-    data = replace(data, groups=None, covariates={}) if groups is False else replace(data, covariates={})
+    data = replace(data, groups=None) if groups is False else data
     if data.y is None:
         raise ValueError(
             f"{data.location or 'X'} has no labels to score against. Pass y, a store with labels, "
@@ -103,9 +102,8 @@ def score_model(
     with reusing_features(fitted.recipe.feature_map):
         models = centered_models(cross, {0: FoldModel.of(0, fitted, predictor_of(model))})
         predict = partial(by_fold, {0: models[0].predict}, everything.width)
-        scoring = replace(
-            scoring_pass(cross, models, everything, everything.units), value_range=fitted.origin.value_range
-        )
+        scoring = scoring_pass(cross, models, everything, everything.units)
+        scoring = replace(scoring, value_range=fitted.origin.value_range)
         sums = scoring.reduce(partial(_score_new, predict, everything.scorer, training))
     everything.add(sums["all"])
     if training is None:
@@ -130,10 +128,10 @@ def _unknown_labels(targets: Targets, classes: Array) -> list[str]:
             f"None of these labels ({listed(labels, 5)}) is a class of the model ({listed(known, 5)}). "
             "Label the test samples as the training samples were."
         )
+    if not is_unknown.any():
+        return []
     count = counted(int(np.bincount(targets.keys)[is_unknown].sum()), "sample")
-    return [f"Labels that the model lacks count as wrong, in {count}: {listed(labels[is_unknown], 5)}."] * bool(
-        is_unknown.any()
-    )
+    return [f"Labels that the model lacks count as wrong, in {count}: {listed(labels[is_unknown], 5)}."]
 
 
 @dataclass(frozen=True, eq=False)
