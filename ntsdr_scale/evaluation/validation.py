@@ -95,6 +95,13 @@ def evaluate(
     --------
     score_model : The same scores for a fitted model on new samples.
 
+    References
+    ----------
+    .. [1] Ojala and Garriga, "Permutation Tests for Studying Classifier Performance", Journal of Machine Learning
+       Research 11, 2010.
+    .. [2] Wilson, "Probable inference, the law of succession, and statistical inference", Journal of the American
+       Statistical Association 22, 1927.
+
     Examples
     --------
     >>> import numpy as np

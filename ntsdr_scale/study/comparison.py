@@ -89,6 +89,15 @@ def compare(
     See Also
     --------
     convergence : What the size of the core costs, on the whole collection.
+
+    Examples
+    --------
+    >>> from ntsdr_scale import TuckerNTSDR, compare
+    >>> from ntsdr_scale.analysis import simulate
+    >>> X, y = simulate(n_samples=40, random_state=0)
+    >>> table = compare(TuckerNTSDR((1, 1), solver="paper", tuning=None), X, y, n_landmarks=[5, 200], n_seeds=1)
+    >>> bool(table.at[1, "canonical_correlation"] > 0.99)
+    True
     """
     if not isinstance(estimator, Reducer | Predictor):
         raise TypeError(f"compare takes an NTSDR reducer, classifier or regressor, not {estimator!r}.")
