@@ -231,9 +231,9 @@ def test_a_new_night_is_cut_whole_without_a_hypnogram_and_labeled_with_one():
     Path("in/night.txt").write_text("\n".join(STAGES))
     run(store="train.zarr", epoch_length=30, events="W=wake,N2=sleep")
     write_night("new/other_raw.fif", [(0, 60, "W")])
-    store = run("new", like="train.zarr")[1]
+    summary, store = run("new", like="train.zarr")
     assert_array_equal(store["X"], PAGES)
-    assert "y" not in store
+    assert "y" not in store and "--events" not in str(summary)
     Path("new/other.txt").write_text("N2\n" * 7 + "W\n")
     assert run("new", like="train.zarr")[1]["y"].tolist() == ["sleep"] * 7 + ["wake"]
 

@@ -51,7 +51,7 @@ def plan_consecutive(
         raise ValueError(f"it lasts {length / rate:g} s, less than --epoch-length or one epoch")
     if not options.epoch_length or not _wants_intervals(recording, options):
         return plan
-    intervals, classes, plan.absent = _find_intervals(recording, options, rate)
+    intervals, classes, absent = _find_intervals(recording, options, rate)
     is_asked = bool(options.events or options.annotations or intervals.sidecar)
     if not any(classes) and not options.unmarked and (options.like_modes or not is_asked):
         return plan
@@ -67,6 +67,7 @@ def plan_consecutive(
         return plan
 
     plan.starts = starts
+    plan.absent = absent if intervals.names.size or not options.like_modes else []
     plan.classes = np.where(covering == 1, np.append(classes, "")[rows], "")
     for name, cells in intervals.columns.items():  # what all rows share, such as the patient, holds between them too
         plan.columns[name] = np.append(cells, cells[0] if len(set(cells.tolist())) == 1 else "")[rows]
