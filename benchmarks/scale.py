@@ -225,7 +225,10 @@ def projection(bench: Bench) -> list[Row]:
         ],
     )
     table = []
-    for name, files in {"PNG files of one image": (20_000, 1), ".npz files of 5,000": (12, 5000)}.items():
+    for name, files in {
+        "PNG files of one image": (bench.options.png_files, 1),
+        ".npz files of 5,000": (12, 5000),
+    }.items():
         cost = bench.run("ingest_inputs", bench.store(bench.options.sizes[0]), *files)
         # The client lists the files before the workers start, and its share of the parts comes after them.
         seconds = n * (cost["client"] + max(cost["workers"] / threads, cost["scheduler"]))
@@ -248,6 +251,7 @@ def main(arguments: list[str] | None = None) -> list[Row]:
     flags.add_argument("--limit-mb", type=int, default=470, help="the memory limit; the store is four times as large")
     flags.add_argument("--cluster-samples", type=int, default=300_000)
     flags.add_argument("--client-samples", type=int, default=1_000_000)
+    flags.add_argument("--png-files", type=int, default=20_000, help="ingested for the projection")
     flags.add_argument("--max-workers", type=int, default=8, help="of the adaptive cluster")
     flags.add_argument("--chunk-samples", type=int, default=120_000)
     flags.add_argument("--scratch", type=Path, help="where the stores are made; they take about 3 GB")
