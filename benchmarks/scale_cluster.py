@@ -237,11 +237,11 @@ def run_inside(options: Any) -> None:
             site.start_server()
             site.start_cluster()
             wait_until(lambda: site.files.exists(BUCKET) or site.files.mkdir(BUCKET))
-            if "files" in options.parts:
-                print_table(["step", "outcome"], from_files(site, images[: options.files], labels[: options.files]))
             if "faults" in options.parts:
                 large = Repeated(images, options.samples), np.resize(labels, options.samples)
                 print_table(["step", "outcome"], with_faults(site, *large, options.away))
+            if "files" in options.parts:
+                print_table(["step", "outcome"], from_files(site, images[: options.files], labels[: options.files]))
         finally:
             site.kill(*site.processes)
             for log in Path(folder).glob("*.log") if options.logs else ():
@@ -252,7 +252,7 @@ def main() -> None:
     flags = parser(__doc__)
     flags.add_argument("--weed", default="weed", help="the path of SeaweedFS's program")
     flags.add_argument("--parts", nargs="+", choices=("files", "faults"), default=("files", "faults"))
-    flags.add_argument("--files", type=int, default=6000, help="PNG files to ingest")
+    flags.add_argument("--files", type=int, default=1000, help="PNG files to ingest")
     flags.add_argument("--samples", type=int, default=600_000, help="of the fit that meets the faults")
     flags.add_argument("--away", type=float, default=120, help="seconds for which the server is down")
     flags.add_argument("--scratch", type=Path, help="where the files are made")
