@@ -14,7 +14,6 @@ import pandas as pd
 from sklearn.base import clone
 
 from ntsdr_scale.arrays import Array, spread_slice
-from ntsdr_scale.decompositions import plain_params
 from ntsdr_scale.engine.folds import FoldModel, fold_rows, forms_core
 from ntsdr_scale.engine.passes import Parts
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
@@ -25,6 +24,7 @@ from ntsdr_scale.evaluation.validation import (
     CrossValidation,
     PreparedFolds,
     centered_models,
+    chosen_params,
     predictor_of,
     score_batch,
     scoring_pass,
@@ -137,7 +137,7 @@ def convergence(
         "advice": _advice(table, rungs, SCORE_NAMES[metric]),
         "note": " ".join([note, *prepared.cross.split.notes]),
         "metric": metric,
-        "params": {"decomposition": largest.decomposition, **plain_params(largest.map_settings.params())},
+        "params": chosen_params(largest),
         "n_train": n_train,
         "n_test": n_test,
     }

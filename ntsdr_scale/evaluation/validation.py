@@ -142,6 +142,11 @@ def predictor_of(model: StreamingEstimator) -> Predicting:
     return model._prediction_of if isinstance(model, Predictor) else Model.predictor
 
 
+def chosen_params(model: Model) -> dict[str, Any]:
+    """Return the decomposition and the settings that a model's search chose, as plain values."""
+    return plain_params({"decomposition": model.decomposition, **model.map_settings.params()})
+
+
 def centered_models(cross: CrossFit, models: dict[int, FoldModel]) -> dict[int, FoldModel]:
     """Return ``cross.centered(models)``, and warn of groups that are too small for that."""
     models = cross.centered(models)
@@ -295,10 +300,7 @@ class CrossValidation:
         if cross.split.n_leaks:
             warnings.warn(cross.split.notes[0], EvaluationWarning, stacklevel=4)
         blanks = cross.design(range(cross.split.n_folds)[:max_folds], options, prepared.maps)
-        params = [
-            {"decomposition": each.decomposition, **plain_params(each.map_settings.params())}
-            for each in blanks.values()
-        ]
+        params = [chosen_params(each) for each in blanks.values()]
         table = pd.DataFrame(params, pd.Index(list(blanks), name="fold"))
         predictor = predictor_of(self.model)
         models = centered_models(cross, {fold: FoldModel.of(fold, each, predictor) for fold, each in cross.fit(blanks)})

@@ -35,6 +35,7 @@ def predicted(result):
 def test_a_classifiers_scores_are_scikit_learns_of_its_predictions():
     result = evaluate(NTSDRClassifier(StretchedNTSDR(**QUICK)), X, LABELS, groups=GROUPS, permutations=39)
     table = result.predictions
+    assert result.fold_params["decomposition"].tolist() == ["svd"] * 5
     assert list(result.scores) == ["value", "low", "high", "chance", "p_value"]
     assert list(table) == ["id", "group", "fold", "truth", "prediction", "probability_high", "probability_low"]
     assert result.scores["value"].drop("auc_within_groups").to_dict() == pytest.approx(
