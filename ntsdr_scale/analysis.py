@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 from ntsdr_scale._runtime.imports import lazy_names
 
 if TYPE_CHECKING:
-    from ntsdr_scale.evaluation.result import Evaluation
+    from ntsdr_scale.evaluation.result import Evaluation, ScoreReport
     from ntsdr_scale.evaluation.validation import evaluate
+    from ntsdr_scale.report.explorer import ExplorerPage
     from ntsdr_scale.report.model_plots import plot_comparison, plot_convergence, plot_mode, plot_spectrum, plot_tuning
+    from ntsdr_scale.report.page import plot_panel
     from ntsdr_scale.report.sample_plots import (
         plot_along_predictors,
         plot_evidence,
@@ -38,8 +40,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Evaluation",
+    "ExplorerPage",
     "GSIR",
     "KSIR",
+    "ScoreReport",
     "canonical_correlations",
     "compare",
     "compare_store",
@@ -61,6 +65,7 @@ __all__ = [
     "plot_group_scores",
     "plot_mistakes",
     "plot_mode",
+    "plot_panel",
     "plot_patterns",
     "plot_power_spectra",
     "plot_precision_recall",
@@ -83,9 +88,11 @@ __path__: list[str] = []  # this was a package, and its modules are still import
 __getattr__ = lazy_names(
     __name__,
     {
-        "evaluation.result": ("Evaluation",),
+        "evaluation.result": ("Evaluation", "ScoreReport"),
         "evaluation.validation": ("evaluate",),
+        "report.explorer": ("ExplorerPage",),
         "report.model_plots": ("plot_comparison", "plot_convergence", "plot_mode", "plot_spectrum", "plot_tuning"),
+        "report.page": ("plot_panel",),
         "report.sample_plots": (
             "plot_along_predictors",
             "plot_evidence",

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -14,54 +14,34 @@ from typer import Argument, Option
 from ntsdr_scale import __version__
 from ntsdr_scale._runtime.allocator import importing
 from ntsdr_scale.cli.flags import (
-    NETWORK_PARAMS,
+    HEAD_PARAMS,
+    CovariatesOption,
     Flag,
+    FormOption,
+    GroupsOption,
+    JsonOption,
+    ModelArgument,
+    OverwriteOption,
+    PlotOption,
+    SamplesArgument,
+    SchedulerOption,
+    SeedOption,
+    StorageOption,
+    StoreArgument,
+    VerboseOption,
     estimator_flags,
     ingest_flags,
+    make_reducer,
     memory_flag,
     parse_list,
     parse_storage_options,
+    pop_head_params,
     with_flags,
 )
 from ntsdr_scale.exceptions import NTSDRWarning
 
-if TYPE_CHECKING:
-    from ntsdr_scale.estimators.reducers import Reducer
-
-FORMS = {"stretched": "StretchedNTSDR", "tucker": "TuckerNTSDR", "cp": "CPNTSDR"}
-HEAD_PARAMS = "class_weight", "extrapolate"  # of the classifier or the regressor, not of its reducer
 LANDMARK_COUNTS = Flag(("--n-landmarks",), "N,N,...", "Counts to try.  [default: 32,64,128,256]", str, parse_list)
 CAPACITIES = Flag(("--capacities",), "X,X,...", "The values of --capacity to compare.", str, parse_list)
-
-StoreArgument = Annotated[str, Argument(metavar="STORE", help="A sample store or a zarr array: a path or a URL.")]
-SamplesArgument = Annotated[
-    str,
-    Argument(metavar="SAMPLES", help="A store; or a file, a folder or an archive, read as the training files were."),
-]
-ModelArgument = Annotated[str, Argument(metavar="MODEL", help="A model saved by `ntsdr fit`.")]
-OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace the output, if it exists.")]
-JsonOption = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else on standard output.")]
-VerboseOption = Annotated[bool, Option("--verbose/--quiet", help="Show or hide progress on standard error.")]
-SchedulerOption = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Run on this dask scheduler, as in tcp://HOST:8786.")
-]
-StorageOption = Annotated[
-    list[str] | None,
-    Option("--storage-option", metavar="KEY=VALUE", help="An fsspec option for URLs. May be repeated."),
-]
-FormOption = Annotated[
-    str | None,
-    Option(metavar="|".join(FORMS), help="By default stretched, or tucker if --components has one size per mode."),
-]
-SeedOption = Annotated[
-    int,
-    Option("--seed", "--random-state", metavar="N", min=0, max=2**32 - 1, help="Random seed; results are repeatable."),
-]
-GroupsOption = Annotated[bool, Option("--groups/--no-groups", help="Hold out whole groups, or single samples.")]
-CovariatesOption = Annotated[
-    str | None, Option(metavar="NAMES", help="Covariates of the store to adjust for, as in age,site.")
-]
-PlotOption = Annotated[str | None, Option(metavar="FILE", help="Also plot the table: .png, .svg or .pdf.")]
 
 
 def demo(
@@ -172,8 +152,8 @@ def fit(
         from ntsdr_scale.cli.output import fit_lines, show
         from ntsdr_scale.workflows.training import fit_store
 
-    options = _pop_head_params(params) | {"covariates": covariates, "checkpoint": checkpoint, "overwrite": overwrite}
-    reducer = _reducer(form, params, seed, storage, verbose)
+    options = pop_head_params(params) | {"covariates": covariates, "checkpoint": checkpoint, "overwrite": overwrite}
+    reducer = make_reducer(form, params, seed, storage, verbose)
     with _connected(scheduler):
         result = fit_store(reducer, store, model, score_folds=score_folds if score else 0, **options)
     show(result, fit_lines, as_json)
@@ -222,10 +202,10 @@ def evaluate(
         from ntsdr_scale.cli.output import evaluation_lines, show
         from ntsdr_scale.workflows.training import evaluate_store
 
-    options = _pop_head_params(params) | {"covariates": covariates, "predictions": predictions, "overwrite": overwrite}
+    options = pop_head_params(params) | {"covariates": covariates, "predictions": predictions, "overwrite": overwrite}
     options |= {"groups": groups, "within_groups": within_groups, "prevent_leaks": prevent_leaks}
     options["folds"] = int(folds) if re.fullmatch(r"[-+]?\d+", folds) else folds
-    reducer = _reducer(form, params, seed, storage, verbose)
+    reducer = make_reducer(form, params, seed, storage, verbose)
     with _connected(scheduler):
         result = evaluate_store(reducer, store, permutations=permutations, **options)
     show(result, evaluation_lines, as_json)
@@ -370,7 +350,7 @@ def compare(
     options["test_size"] = int(test_size) if test_size.is_integer() else test_size
     if counts is not None:
         options["n_landmarks"] = LANDMARK_COUNTS.parse(counts)
-    reducer = _reducer(form, params, seed, storage, verbose, default_decomposition="svd")
+    reducer = make_reducer(form, params, seed, storage, verbose, default_decomposition="svd")
     show(compare_store(reducer, store, plot=plot, overwrite=overwrite, **options), comparison_lines, as_json)
 
 
@@ -404,7 +384,7 @@ def convergence(
 
     options: dict[str, Any] = {"capacities": CAPACITIES.parse(capacities), "groups": None if groups else False}
     options |= {"covariates": covariates, "random_state": seed, "plot": plot, "overwrite": overwrite}
-    reducer = _reducer(form, params, seed, storage, verbose)
+    reducer = make_reducer(form, params, seed, storage, verbose)
     with _connected(scheduler):
         result = convergence_store(reducer, store, **options)
     show(result, convergence_lines, as_json)
@@ -544,54 +524,6 @@ def _root(
       ntsdr fit photos.zarr model.zarr
       ntsdr predict model.zarr new-photos/ predictions.csv
     """
-
-
-def _pop_head_params(params: dict[str, Any]) -> dict[str, Any]:
-    return {name: params.pop(name) for name in HEAD_PARAMS if name in params}
-
-
-def _reducer(
-    form: str | None,
-    params: dict[str, Any],
-    seed: int,
-    storage: list[str] | None,
-    verbose: bool,
-    default_decomposition: str = "auto",
-) -> "Reducer":
-    """Without --decomposition, a form, components or a solver imply the SVD."""
-    with importing():
-        from ntsdr_scale.estimators import reducers
-
-    params = _with_network(params)
-    per_mode = isinstance(params.get("n_components"), tuple)
-    if form is None and not {"n_components", "solver"} & set(params):
-        params = {"decomposition": default_decomposition} | params
-    form = (form or ("tucker" if per_mode else "stretched")).lower()
-    if form not in FORMS:
-        raise ValueError(f"--form {form} is not known. Choose one of: {', '.join(FORMS)}.")
-    if per_mode and form != "tucker":
-        raise ValueError(f"--form {form} takes one number as --components. Give one, or use --form tucker.")
-    reducer_class = getattr(reducers, FORMS[form])
-    return reducer_class(**params, random_state=seed, storage_options=parse_storage_options(storage), verbose=verbose)
-
-
-def _with_network(params: dict[str, Any]) -> dict[str, Any]:
-    """Turn --network and its own flags into a ``Network``: the decomposition, or the part of it that has that name."""
-    from ntsdr_scale.decompositions import Network, decomposition_parts
-
-    given = {NETWORK_PARAMS[name]: value for name, value in params.items() if name in NETWORK_PARAMS}
-    params = {name: value for name, value in params.items() if name not in NETWORK_PARAMS}
-    parts = decomposition_parts(params.get("decomposition") or (Network.name if given else "auto"))
-    if not given and Network.name not in parts:
-        return params
-    if "model" not in given:
-        raise ValueError("No network is named. Give one, as in --network facebook/dinov2-small.")
-    if Network.name not in parts:
-        text = "+".join(parts)
-        joined = "" if "auto" in parts else f", or give --decomposition {Network.name}+{text}"
-        raise ValueError(f"--decomposition {text} does not use --network. Leave out one of them{joined}.")
-    parts = [Network(**given) if part == Network.name else part for part in parts]
-    return params | {"decomposition": parts if len(parts) > 1 else parts[0]}
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Flags for the documented parameters of ``ingest`` and of the estimators, and how their values are parsed."""
+"""The flags that commands share or take from docstrings, and the Python values that they become."""
 
 import inspect
 import json
@@ -6,10 +6,12 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer import Argument, Option
 
+from ntsdr_scale._runtime.allocator import importing
 from ntsdr_scale.report.docstrings import (
     DECOMPOSITION_CLASSES,
     ParameterDoc,
@@ -20,6 +22,7 @@ from ntsdr_scale.report.docstrings import (
 
 if TYPE_CHECKING:
     from ntsdr_scale.arrays import Array
+    from ntsdr_scale.estimators.reducers import Reducer
 
 Value = str | float | bool | None
 
@@ -28,6 +31,8 @@ WORDS: dict[str, Value] = {"auto": "auto", "none": None, "yes": True, "true": Tr
 NOT_DERIVED = "source", "store", "overwrite", "verbose", "storage_options", "random_state", "reducer"
 # The flags of a pretrained network, with the parameter of ``Network`` that each stands for.
 NETWORK_PARAMS = {"network": "model", "network_size": "size", "network_layers": "layers", "network_device": "device"}
+FORMS = {"stretched": "StretchedNTSDR", "tucker": "TuckerNTSDR", "cp": "CPNTSDR"}
+HEAD_PARAMS = "class_weight", "extrapolate"  # of the classifier or the regressor, not of its reducer
 ALIASES = {"n_components": ("--components",)}
 # How a value is written, where its type does not say.
 METAVARS = {
@@ -56,6 +61,37 @@ METAVARS = {
     "LOW,HIGH": "bandpass",
     "START,END": "baseline",
 }
+
+# What several commands share.
+StoreArgument = Annotated[str, Argument(metavar="STORE", help="A sample store or a zarr array: a path or a URL.")]
+SamplesArgument = Annotated[
+    str,
+    Argument(metavar="SAMPLES", help="A store; or a file, a folder or an archive, read as the training files were."),
+]
+ModelArgument = Annotated[str, Argument(metavar="MODEL", help="A model saved by `ntsdr fit`.")]
+OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace the output, if it exists.")]
+JsonOption = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else on standard output.")]
+VerboseOption = Annotated[bool, Option("--verbose/--quiet", help="Show or hide progress on standard error.")]
+SchedulerOption = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this dask scheduler, as in tcp://HOST:8786.")
+]
+StorageOption = Annotated[
+    list[str] | None,
+    Option("--storage-option", metavar="KEY=VALUE", help="An fsspec option for URLs. May be repeated."),
+]
+FormOption = Annotated[
+    str | None,
+    Option(metavar="|".join(FORMS), help="By default stretched, or tucker if --components has one size per mode."),
+]
+SeedOption = Annotated[
+    int,
+    Option("--seed", "--random-state", metavar="N", min=0, max=2**32 - 1, help="Random seed; results are repeatable."),
+]
+GroupsOption = Annotated[bool, Option("--groups/--no-groups", help="Hold out whole groups, or single samples.")]
+CovariatesOption = Annotated[
+    str | None, Option(metavar="NAMES", help="Covariates of the store to adjust for, as in age,site.")
+]
+PlotOption = Annotated[str | None, Option(metavar="FILE", help="Also plot the table: .png, .svg or .pdf.")]
 
 
 def parse_values(text: str, choices: Collection[str] = ()) -> Value | tuple[Value, ...]:
@@ -236,3 +272,52 @@ def with_flags(command: Callable[..., None], flags: Mapping[str, Flag]) -> Calla
     call.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
     vars(call)["__signature__"] = inspect.Signature([*own, *added])
     return call
+
+
+def pop_head_params(params: dict[str, Any]) -> dict[str, Any]:
+    """Remove and return the parameters that belong to the classifier or the regressor."""
+    return {name: params.pop(name) for name in HEAD_PARAMS if name in params}
+
+
+def make_reducer(
+    form: str | None,
+    params: dict[str, Any],
+    seed: int,
+    storage: list[str] | None,
+    verbose: bool,
+    default_decomposition: str = "auto",
+) -> "Reducer":
+    """Return the reducer that the flags ask for. By default, a form, components or a solver imply the SVD."""
+    with importing():
+        from ntsdr_scale.estimators import reducers
+
+    params = _with_network(params)
+    per_mode = isinstance(params.get("n_components"), tuple)
+    if form is None and not {"n_components", "solver"} & set(params):
+        params = {"decomposition": default_decomposition} | params
+    form = (form or ("tucker" if per_mode else "stretched")).lower()
+    if form not in FORMS:
+        raise ValueError(f"--form {form} is not known. Choose one of: {', '.join(FORMS)}.")
+    if per_mode and form != "tucker":
+        raise ValueError(f"--form {form} takes one number as --components. Give one, or use --form tucker.")
+    reducer_class = getattr(reducers, FORMS[form])
+    return reducer_class(**params, random_state=seed, storage_options=parse_storage_options(storage), verbose=verbose)
+
+
+def _with_network(params: dict[str, Any]) -> dict[str, Any]:
+    """Turn --network and its own flags into a ``Network``: the decomposition, or the part of it that has that name."""
+    from ntsdr_scale.decompositions import Network, decomposition_parts
+
+    given = {NETWORK_PARAMS[name]: value for name, value in params.items() if name in NETWORK_PARAMS}
+    params = {name: value for name, value in params.items() if name not in NETWORK_PARAMS}
+    parts = decomposition_parts(params.get("decomposition") or (Network.name if given else "auto"))
+    if not given and Network.name not in parts:
+        return params
+    if "model" not in given:
+        raise ValueError("No network is named. Give one, as in --network facebook/dinov2-small.")
+    if Network.name not in parts:
+        text = "+".join(parts)
+        joined = "" if "auto" in parts else f", or give --decomposition {Network.name}+{text}"
+        raise ValueError(f"--decomposition {text} does not use --network. Leave out one of them{joined}.")
+    parts = [Network(**given) if part == Network.name else part for part in parts]
+    return params | {"decomposition": parts if len(parts) > 1 else parts[0]}

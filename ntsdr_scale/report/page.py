@@ -6,7 +6,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from importlib.resources import files
 from typing import TYPE_CHECKING, Literal, NewType
@@ -15,13 +15,17 @@ import numpy as np
 
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.report.drawing import figure_of, shortened
+from ntsdr_scale.report.drawing import figure_of, new_axes, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ntsdr_scale.report.data import ReportData
+
 Html = NewType("Html", str)
 Tone = Literal["plain", "good", "warning"]
+HALF_WIDTH = 4.9  # inches
+FULL_WIDTH = 10.2
 MAX_CELL_LENGTH = 200
 MAX_CAPTION_LENGTH = 80
 MAX_PNG_PIXELS = 5000  # a larger tile is a JPEG
@@ -74,6 +78,22 @@ def panel(title: str, text: str, content: Html, tag: str = "", wide: bool = Fals
     return _tag(
         "section", subheading(title, tag) + paragraph(text) + _tag("div", content, "scroll"), "wide" if wide else ""
     )
+
+
+def plot_panel(
+    title: str,
+    text: str,
+    plot: Callable[..., Axes],
+    data: ReportData,
+    *,
+    height: float = 3.0,
+    tag: str = "",
+    wide: bool = False,
+    **options: object,
+) -> Html:
+    """Return a panel with what a ``plot_`` function draws of ``data``."""
+    ax = plot(data.model, data, ax=new_axes(FULL_WIDTH if wide else HALF_WIDTH, height), **options)
+    return panel(title, text, figure(ax, title), tag, wide)
 
 
 def panels(contents: Iterable[Html]) -> Html:

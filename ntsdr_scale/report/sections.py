@@ -1,8 +1,7 @@
-"""The report's page, section by section."""
+"""The report's page, with its sections on the evidence, the mistakes and the model."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,42 +11,27 @@ from ntsdr_scale import __version__
 from ntsdr_scale.decompositions import decomposition_parts
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.predictors import Predictor
-from ntsdr_scale.evaluation.scores import ClassificationMetrics
 from ntsdr_scale.evaluation.wording import (
-    SCORE_NAMES,
-    UNUSUAL_NOVELTY,
     counted,
     fitted_settings,
-    has_many_unusual,
-    listed,
-    score_text,
     setting_text,
-    shown_scores,
 )
-from ntsdr_scale.report import model_plots, page, sample_plots, score_plots, signal_plots
+from ntsdr_scale.report import model_plots, page, sample_plots, signal_plots
 from ntsdr_scale.report.appearance import MAX_TRACES
 from ntsdr_scale.report.data import GalleryRow, ReportData, mistake_examples, predictor_rows, typical_rows
 from ntsdr_scale.report.docstrings import decomposition_parameters, estimator_parameters
 from ntsdr_scale.report.drawing import find_scalp, new_axes, shortened
-from ntsdr_scale.report.page import Html
+from ntsdr_scale.report.page import FULL_WIDTH, Html, plot_panel
+from ntsdr_scale.report.score_section import ScoreValidity, scores_section
 from ntsdr_scale.study.comparison import compare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Summary = dict[str, Any]  # as ``MetricAccumulator.summary`` returns it
-
-HALF_WIDTH = 4.9  # inches
-FULL_WIDTH = 10.2
 TILES_ACROSS = {"image": 4, "volume": 2, "series": 2}  # in half of the page's width
-MAX_MATRIX_SIDE = 20
-MAX_CONFUSIONS = 12
-MAX_TARGETS = 4
 MAX_TYPICAL_CLASSES = 12
 MAX_PREDICTORS = 3
 MAX_PATTERNS = 4
-MAX_RECORDINGS = 3
-MIN_RECORDING_EPOCHS = 10
 MAX_LISTED_MISTAKES = 10
 MIN_SPECTRUM_LENGTH = 32
 # Fewer rows would show only noise, and more vectors take minutes.
@@ -69,51 +53,9 @@ MODE_TEXTS = {
 }
 
 
-@dataclass(frozen=True)
-class ScoreValidity:
-    """Which of a model's scores are unbiased."""
-
-    here: Summary | None  # of the model itself, on the report's samples
-    held_out: Summary | None  # stored in the model by ``ntsdr fit``
-    out_of_fold: Summary | None  # on the report's samples, if they are the training samples
-    is_training_data: bool
-    may_be_training_data: bool  # a model of release 0.1.0 knows only the number of its samples
-    is_cross_fitted: bool
-
-    @staticmethod
-    def of(data: ReportData) -> "ScoreValidity":
-        model = data.model
-        is_cross_fitted = data.cross_fitted is not None
-        return ScoreValidity(
-            here=data.score_report.summary() if data.is_scored else None,
-            held_out=model.held_out_ if model.held_out_ and model.held_out_.get("scores") else None,
-            out_of_fold=data.outcomes.metrics.summary() if data.is_scored and is_cross_fitted else None,
-            is_training_data=data.is_training_data,
-            may_be_training_data=not model.knows_training_data_ and len(data.collection) == model.n_samples_seen_,
-            is_cross_fitted=is_cross_fitted,
-        )
-
-    @property
-    def quoted(self) -> Summary | None:
-        """The scores that decide the verdict."""
-        return self.held_out or self.out_of_fold if self.bias or self.here is None else self.here
-
-    @property
-    def bias(self) -> str:
-        """The mark on the model's own scores on the report's samples."""
-        if self.is_training_data:
-            return "not held out"
-        return "perhaps not held out" if self.may_be_training_data else ""
-
-    @property
-    def tag(self) -> str:
-        """The mark on the plots and the mistakes."""
-        return "out of fold" if self.is_cross_fitted else self.bias
-
-
 def report_page(data: ReportData, validity: ScoreValidity, title: str, comparison: bool, verbose: bool) -> str:
     """Return the whole report as HTML."""
-    parts = [page.paragraph(_introduction(data)), *_scores_section(data, validity), *_evidence_section(data, validity)]
+    parts = [page.paragraph(_introduction(data)), *scores_section(data, validity), *_evidence_section(data, validity)]
     if data.is_scored:
         parts += _mistakes_section(data, validity)
     parts += _model_section(data, comparison, verbose)
@@ -130,21 +72,6 @@ def _introduction(data: ReportData) -> str:
         f"{' x '.join(map(str, model.sample_shape_))} values to {numbers}, chosen to {aim}. It was fitted on "
         f"{counted(model.n_samples_seen_, 'sample')}, and is shown here on {len(data.collection):,}."
     )
-
-
-def _plot_panel(
-    title: str,
-    text: str,
-    plot: Callable[..., "Axes"],
-    data: ReportData,
-    *,
-    height: float = 3.0,
-    tag: str = "",
-    wide: bool = False,
-    **options: object,
-) -> Html:
-    ax = plot(data.model, data, ax=new_axes(FULL_WIDTH if wide else HALF_WIDTH, height), **options)
-    return page.panel(title, text, page.figure(ax, title), tag, wide)
 
 
 def _wide_panel(title: str, text: str, ax: "Axes") -> Html:
@@ -167,189 +94,6 @@ def _has_galleries(data: ReportData) -> bool:
     if data.appearance.kind != "series":
         return True
     return data.appearance.channels.length <= MAX_TRACES and data.evidence.on_sample
-
-
-# Scores
-
-
-def _scores_section(data: ReportData, validity: ScoreValidity) -> Iterator[Html]:
-    yield page.heading("Can it be trusted?")
-    if validity.quoted:
-        yield _verdict(data, validity.quoted)
-    elif validity.here:
-        reason = (data.model.held_out_ or {}).get("note", "")
-        yield page.notice(
-            f"This page cannot say, since the model keeps no held-out score. {reason} "
-            "Report on other samples, or run `ntsdr evaluate` on these.",
-            "warning",
-        )
-    yield from _unusual_notice(data)
-    blocks = [_scores_here(data, validity), _held_out_scores(validity)]
-    for block in blocks if validity.here and not validity.bias else reversed(blocks):
-        yield from block
-    if validity.out_of_fold:
-        yield page.subheading("On the same samples", validity.tag)
-        yield from _cards(validity.out_of_fold)
-        yield page.paragraph(
-            "Each sample is predicted by the model solved again without its fold, and so it is in all that follows. "
-            "The settings were chosen on all the samples, so these scores may still be a little optimistic."
-        )
-    if validity.here:
-        yield page.panels(_score_panels(data, validity.tag))
-        if isinstance(data.outcomes.metrics, ClassificationMetrics):
-            yield _class_table(data.outcomes.metrics, validity.tag)
-    if isinstance(data.model, Predictor):
-        yield page.panels(_recording_panels(data, validity.tag))
-
-
-def _verdict(data: ReportData, summary: Summary) -> Html:
-    """The verdict is green only if the model beats chance and recognizes every class at least once."""
-    text = summary["verdict"]
-    if not summary["better_than_chance"]:
-        return page.notice(text, "plain" if summary["better_than_chance"] is None else "warning")
-    if not data.is_scored or not isinstance(data.outcomes.metrics, ClassificationMetrics):
-        return page.notice(text, "good")
-    recalls = data.outcomes.metrics.by_class()["recall"]
-    if missed := [f"“{shortened(name)}”" for name in recalls.index[recalls == 0]]:
-        return page.notice(
-            f"{text} But it never recognizes {listed(missed, 5)}. If a class is rare, try `--class-weight balanced`.",
-            "warning",
-        )
-    if recalls.min() < 1:
-        text += f" It is weakest on “{shortened(recalls.idxmin())}”, of which it recognizes {recalls.min():.1%}."
-    return page.notice(text, "good")
-
-
-def _held_out_scores(validity: ScoreValidity) -> Iterator[Html]:
-    if validity.held_out:
-        yield page.subheading("Held-out score, from the fit")
-        yield from _cards(validity.held_out)
-        yield page.paragraph(validity.held_out.get("note", ""))
-
-
-def _scores_here(data: ReportData, validity: ScoreValidity) -> Iterator[Html]:
-    if validity.here is None:
-        cause = "These samples have no labels" if data.collection.y is None else "This model does not predict"
-        yield page.paragraph(f"{cause}, so there are no scores on these samples.")
-        return
-    yield page.subheading(f"On these {counted(len(data.collection), 'sample')}", validity.bias)
-    yield from _cards(validity.here, faint=bool(validity.bias))
-    if validity.is_training_data:
-        which = "these samples" if len(data.collection) == data.model.n_samples_seen_ else "some or all of these"
-        text = f"The model was fitted on {which}, so these scores are optimistic. Do not quote them."
-    elif validity.may_be_training_data:
-        text = "The model was fitted on just as many samples. If they are the same, these scores are optimistic."
-    else:
-        text = "This is not the training store."
-        if data.collection.groups is not None:
-            text += " The scores hold for new groups only if the fit saw none of these groups."
-    if np.prod(data.model.response_shape_) > 1:
-        text += " Each score is the mean over the responses."
-    yield page.paragraph(text)
-
-
-def _cards(summary: Summary, faint: bool = False) -> Iterator[Html]:
-    """Yield the scores that suit the task, then any with one prediction per group, then the notes."""
-    cards = []
-    for name in shown_scores(summary):
-        card = [SCORE_NAMES[name], score_text(name, summary["scores"][name])]
-        bounds = summary["intervals"].get(name) or [None]
-        if None not in bounds and not faint:
-            card.append("95%: " + " to ".join(score_text(name, bound) for bound in bounds))
-        if (chance := summary["chance"].get(name)) is not None:
-            card.append(f"chance: {score_text(name, chance)}")
-        cards.append(card)
-    yield page.cards(cards, faint)
-    if faint:
-        return
-    if pooled := summary.get("group_scores"):
-        yield page.paragraph("With one pooled prediction per group:")
-        yield from _cards(pooled)
-    yield from (page.notice(note, "plain") for note in summary.get("notes", ()))
-
-
-def _score_panels(data: ReportData, tag: str) -> Iterator[Html]:
-    def panel(title: str, text: str, plot: Callable[..., "Axes"], n_rows: int = 10, **options: Any) -> Html:
-        height = 1.0 + 0.2 * min(n_rows, score_plots.MAX_SCORE_ROWS)
-        return _plot_panel(title, text, plot, data, height=height, tag=tag, **options)
-
-    metrics = data.outcomes.metrics
-    if isinstance(metrics, ClassificationMetrics):
-        text = "The share of each class that the model gets right, with a 95% interval. Chance is blind guessing."
-        yield panel("By class", text, score_plots.plot_class_scores, len(metrics.names))
-        yield _confusion_panel(metrics, tag)
-        text = "Samples of a class found, against false alarms, as the threshold moves. The diagonal is chance."
-        yield panel("ROC", text, score_plots.plot_roc)
-        text = "How many alarms are true, against how much of a class is found. For a rare class, go by this curve."
-        yield panel("Precision and recall", text, score_plots.plot_precision_recall)
-        text = "On the diagonal, the model's probabilities mean what they say: 80% comes true four times in five."
-        yield panel("Calibration", text, score_plots.plot_calibration)
-    else:
-        n_targets = data.predictions.shape[1]
-        for target in range(min(n_targets, MAX_TARGETS)):
-            which = f", response {target + 1} of {n_targets}" if n_targets > 1 else ""
-            text = "A good fit keeps close to the diagonal."
-            yield panel(f"Predicted against true{which}", text, score_plots.plot_predictions, target=target)
-            text = "A good fit leaves a narrow, even band around zero."
-            yield panel(f"Residuals{which}", text, score_plots.plot_residuals, target=target)
-    if (n_groups := len(metrics.by_group())) > 1:
-        text = "A good score overall can hide groups, such as subjects, for which the model fails."
-        yield panel("By group", text, score_plots.plot_group_scores, n_groups)
-
-
-def _unusual_notice(data: ReportData) -> Iterator[Html]:
-    if data.novelty is not None and not data.is_training_data:
-        count = int(np.sum(data.novelty > UNUSUAL_NOVELTY))
-        if has_many_unusual(count, len(data.rows)):
-            yield page.notice(
-                f"{count / len(data.rows):.0%} of these samples are unlike the training samples, where 1% would be "
-                "ordinary. Predictions for those may be wrong, however confident. "
-                "`ntsdr predict --novelty` marks them.",
-                "warning",
-            )
-
-
-def _recording_panels(data: ReportData, tag: str) -> Iterator[Html]:
-    recordings = score_plots.first_recordings(data.collection, MAX_RECORDINGS)
-    for name, rows in recordings.items():
-        if len(rows) >= MIN_RECORDING_EPOCHS:
-            title = shortened(f"Along the recording {name}", 100)
-            text = "The prediction for each epoch, at its time. `ntsdr predict --onsets` saves them for all recordings."
-            plot = score_plots.plot_along_recording
-            yield _plot_panel(title, text, plot, data, height=2.2, tag=tag, wide=True, recording=name)
-
-
-def _confusion_panel(metrics: ClassificationMetrics, tag: str) -> Html:
-    counts = metrics.confusion
-    names = [*metrics.names, "(a label new to the model)"]
-    if len(metrics.names) <= MAX_MATRIX_SIDE:
-        n_rows = len(names) if counts[-1].any() else len(metrics.names)
-        matrix = page.matrix("true \\ predicted", names[:n_rows], metrics.names, counts[:n_rows])
-        return page.panel("Confusion matrix", "A row for each true class, a column for each prediction.", matrix, tag)
-    true, predicted = np.nonzero(counts)
-    wrong = np.flatnonzero(true != predicted)
-    rows = []
-    for index in wrong[np.argsort(-counts[true[wrong], predicted[wrong]], kind="stable")[:MAX_CONFUSIONS]]:
-        count = counts[true[index], predicted[index]]
-        share = count / counts[true[index]].sum()
-        rows.append([names[true[index]], names[predicted[index]], f"{count:,}", f"{share:.0%}"])
-    text = f"The most frequent confusions among the {len(metrics.names):,} classes."
-    return page.panel("Confusions", text, page.table(["true class", "predicted", "samples", "of the class"], rows), tag)
-
-
-def _class_table(metrics: ClassificationMetrics, tag: str) -> Html:
-    def number(value: float) -> str:
-        return "-" if np.isnan(value) else f"{value:.3f}"
-
-    table = metrics.by_class()
-    extras = {"precision": "precision", "f1": "F1", "auc": "AUC", "average_precision": "average precision"}
-    rows = []
-    for name, row in table.iterrows():
-        interval = "-" if np.isnan(row["low"]) else f"{row['low']:.3f} to {row['high']:.3f}"
-        scores = [number(row[column]) for column in extras]
-        rows.append([str(name), f"{row['n_samples']:,.0f}", number(row["recall"]), interval, *scores])
-    title = f"The table of all {len(table):,} classes" + (f" ({tag})" if tag else "")
-    return page.collapsed(title, [page.table(["class", "samples", "recall", "95% interval", *extras.values()], rows)])
 
 
 # Evidence
@@ -427,7 +171,7 @@ def _evidence_panel(data: ReportData) -> Html:
         title = "Where it looks"
         source = "arises at each place" + (", seen from three sides" if data.appearance.kind == "volume" else "")
     text = f"How much of the difference between the samples' scores {source}."
-    return _plot_panel(title, text, sample_plots.plot_evidence, data)
+    return plot_panel(title, text, sample_plots.plot_evidence, data)
 
 
 def _predictors_panel(data: ReportData, tag: str) -> Html:
@@ -436,17 +180,17 @@ def _predictors_panel(data: ReportData, tag: str) -> Html:
         text = "The one number to which the model reduces a sample."
     else:
         text = f"A dot is a sample, placed by {'the' if count == 2 else 'the best two of'} {count:,} predictors."
-    return _plot_panel("How it sees the samples", text, sample_plots.plot_predictors, data, tag=tag)
+    return plot_panel("How it sees the samples", text, sample_plots.plot_predictors, data, tag=tag)
 
 
 def _signal_panels(data: ReportData) -> Iterator[Html]:
     time = data.appearance.time
     where = ", at the channel where they differ most" if data.appearance.channels.length > 1 else ""
     text = f"The mean of each {data.strata.title}{where}. A band is two standard errors over the samples."
-    yield _plot_panel("Averages", text, signal_plots.plot_class_averages, data)
+    yield plot_panel("Averages", text, signal_plots.plot_class_averages, data)
     if time.length >= MIN_SPECTRUM_LENGTH and len(data.model.sample_shape_) > 1:
         text = f"The mean power of each {data.strata.title}{where}."
-        yield _plot_panel("Spectra", text, signal_plots.plot_power_spectra, data)
+        yield plot_panel("Spectra", text, signal_plots.plot_power_spectra, data)
 
 
 def _pattern_panels(data: ReportData) -> Iterator[Html]:
@@ -463,7 +207,7 @@ def _pattern_panels(data: ReportData) -> Iterator[Html]:
         text = "The moments at which the signal follows the score most. Red rises with it, and blue falls."
     text += " These are patterns, not filters, so they can be read as activity."
     for score in range(min(data.scores[0].shape[1], MAX_PATTERNS)):
-        yield _plot_panel(title, text, signal_plots.plot_patterns, data, height=2.2, score=score)
+        yield plot_panel(title, text, signal_plots.plot_patterns, data, height=2.2, score=score)
 
 
 # Mistakes
@@ -537,7 +281,7 @@ def _mode_panels(data: ReportData) -> list[Html]:
             options: dict[str, Any] = {"height": 3.0 if mode.kind == "pieces" else 2.4, "mode": index}
             options["wide"] = bool(axis.labels) and axis.length > 32
             title = shortened(f"By {mode.name or axis.name}", 80)
-            panels.append(_plot_panel(title, MODE_TEXTS[mode.kind], model_plots.plot_mode, data, **options))
+            panels.append(plot_panel(title, MODE_TEXTS[mode.kind], model_plots.plot_mode, data, **options))
     except NotImplementedError:  # a user's decomposition need not expose its modes
         return []
     return panels

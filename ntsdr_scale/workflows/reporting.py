@@ -13,7 +13,8 @@ from ntsdr_scale.evaluation.wording import shown_scores
 from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.report.data import ReportData
 from ntsdr_scale.report.explorer import MAX_DOTS, ExplorerPage, explorer_page
-from ntsdr_scale.report.sections import ScoreValidity, mistake_table, report_page
+from ntsdr_scale.report.score_section import ScoreValidity
+from ntsdr_scale.report.sections import mistake_table, report_page
 from ntsdr_scale.storage.opening import StorageOptions
 from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.workflows.export import csv_line

@@ -12,8 +12,7 @@ from sklearn import metrics
 
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, evaluate, load, write_samples
 from ntsdr_scale.analysis import plot_convergence
-from ntsdr_scale.cli.commands import _with_network
-from ntsdr_scale.cli.flags import estimator_flags
+from ntsdr_scale.cli.flags import estimator_flags, make_reducer
 from ntsdr_scale.decompositions import Network
 from ntsdr_scale.evaluation.convergence import convergence
 from ntsdr_scale.report.docstrings import ParameterDoc, parse_parameters
@@ -127,8 +126,8 @@ def test_evaluate_takes_folds_and_covariates_from_columns_and_works_within_group
 def test_network_flags_become_the_object():
     network = Network("a/b", size=112)
     given = {"network": "a/b", "network_size": estimator_flags()["network_size"].parse("112")}
-    assert _with_network(given) == {"decomposition": network}
-    assert _with_network(given | {"decomposition": "network+patches"}) == {"decomposition": [network, "patches"]}
+    for more, expected in (({}, network), ({"decomposition": "network+patches"}, [network, "patches"])):
+        assert make_reducer(None, given | more, 0, None, False).decomposition == expected
 
 
 def test_a_docstring_gives_types_defaults_and_first_sentences():
