@@ -299,7 +299,7 @@ class ClassificationMetrics(MetricAccumulator):
 
     def _cells(self) -> _ClassCells:
         units, classes = np.divmod(self._sums["cells"].keys, len(self.names) + 1)
-        return _ClassCells(self._unit_keys.searchsorted(units), classes, *self._sums["cells"].values.T)
+        return _ClassCells(np.asarray(np.searchsorted(self._unit_keys, units)), classes, *self._sums["cells"].values.T)
 
     def _class_totals(self, cells: _ClassCells) -> Array:
         return np.array([np.bincount(cells.classes, each, len(self.names) + 1) for each in cells[2:]])
