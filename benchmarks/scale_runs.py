@@ -126,7 +126,8 @@ def ingest_inputs(store: str, n_files: int, samples_per_file: int) -> dict:
     data = open_store(store)
     with tempfile.TemporaryDirectory() as folder, separate_client() as client:
         for name, count in (("first", 4), ("timed", n_files)):
-            X, y = (each.read(0, count * samples_per_file) for each in (data.X, data.y))
+            n = count * samples_per_file
+            X, y = (np.resize(each.read(0, n), (n, *each.shape[1:])) for each in (data.X, data.y))
             for index in range(count):
                 rows = slice(index * samples_per_file, (index + 1) * samples_per_file)
                 path = Path(folder, name, f"class{y[index]}" if samples_per_file == 1 else "", str(index))
