@@ -29,7 +29,7 @@ def print_stages(store: Path) -> None:
         return result
 
     def add(total: Moments | None, core: np.ndarray, y: np.ndarray) -> Moments:
-        part = Moments.of(core - recipe.summation.shift, indicators(y, model.classes_))
+        part = Moments.of(core - recipe.accumulator.shift, indicators(y, model.classes_))
         return part if total is None else total.merge(part)
 
     with threadpool_limits(1):

@@ -25,7 +25,7 @@ MAIN = [
     "SVD",
     "Patches",
     "evaluate",
-    "compare",
+    "Network",
 ]
 
 

@@ -79,9 +79,9 @@ def extend_model(model: Model, data: Collection, memory_limit: int | None, verbo
     """Return the model of its own samples and ``data``, with the same feature map."""
     classes = has_classes(data, model.response_settings["response"])
     assert data.y is not None
-    if math.prod(data.y.shape[1:]) != math.prod(model.origin.response_shape):
+    if math.prod(data.y.shape[1:]) != math.prod(model.metadata.response_shape):
         raise ValueError(
-            f"Each response has shape {data.y.shape[1:]} here, but {model.origin.response_shape} in the earlier "
+            f"Each response has shape {data.y.shape[1:]} here, but {model.metadata.response_shape} in the earlier "
             "batches. Give every batch the same columns."
         )
     scheduler = Scheduler()
@@ -90,7 +90,7 @@ def extend_model(model: Model, data: Collection, memory_limit: int | None, verbo
     if seen is not None and seen.classes is not None and found is not None:
         found = join_labels(seen.classes, found)
     fitting = fitting_pass(model, data, found, memory_limit, verbose, scheduler)
-    fitting = replace(fitting, value_range=model.origin.value_range)
+    fitting = replace(fitting, value_range=model.metadata.value_range)
     return model.adding(fitting.reduce(partial(_summarise, model.recipe, found, 0 if seen is None else seen.n_rows)))
 
 
@@ -107,7 +107,7 @@ def fitting_pass(
     dtype = recipe.feature_map.dtype
     sizes = Dimensions(model.map_settings, model.cost, recipe.n_responses(classes), classes is not None, dtype)
     n_groups = count_groups(data) if recipe.centers_groups else 0
-    job = fit_workload(data, sizes, recipe.summation.cost(sizes), n_groups)
+    job = fit_workload(data, sizes, recipe.accumulator.cost(sizes), n_groups)
     return Pass("Fitting", job, [recipe.feature_map], memory_limit, verbose, classes is not None, scheduler=scheduler)
 
 

@@ -79,7 +79,7 @@ class FoldSums:
         assert batch.y is not None and batch.folds is not None
         first = next(iter(self.recipes.values()))
         terms = first.feature_map.terms(batch.X)
-        sketches = None if first.screen is None else sketch_samples(batch.X)
+        sketches = None if first.robust_filter is None else sketch_samples(batch.X)
         columns = replace(batch, X=batch.X[:, :0])  # all else is made from the terms, so no sample is copied
 
         parts: Parts = {}
@@ -92,11 +92,11 @@ class FoldSums:
                 continue
             training = columns.take(rows)
             screened = Screened(training.weights)
-            if recipe.screen is not None and sketches is not None:
-                screened = recipe.screen.screen(sketches[rows], batch.y[rows], training.weights)
+            if recipe.robust_filter is not None and sketches is not None:
+                screened = recipe.robust_filter.screen(sketches[rows], batch.y[rows], training.weights)
                 is_common[rows[screened.outliers]] = False
             weights[fold] = rows, screened.weights
-            kept = terms.take(rows) if recipe.capacity else terms
+            kept = terms.take(rows) if recipe.reservoir_size else terms
             parts["statistics", fold] = recipe.statistics(training, kept, self.classes, screened, None)
 
         for fold, (rows, own_weights) in weights.items():
@@ -270,10 +270,10 @@ class CrossFit:
         recipe = model.recipe
         job = fitting_pass(model, self.data, self.classes).job
         width = recipe.n_responses(self.classes) * n_responses
-        one = recipe.summation.cost(
+        one = recipe.accumulator.cost(
             Dimensions(model.map_settings, model.cost, width, self.classes is not None, job.dtype)
         )
-        kept = n_reservoirs * recipe.capacity * model.cost.term_values * np.dtype(job.dtype).itemsize
+        kept = n_reservoirs * recipe.reservoir_size * model.cost.term_values * np.dtype(job.dtype).itemsize
         cost = replace(one, bytes=n_sums * one.bytes + kept, least_batch_rows=n_sums * one.least_batch_rows)
         return self.passing("Fitting", replace(job, sums=cost), [recipe.feature_map])
 
@@ -318,7 +318,7 @@ class CrossFit:
         first = next(iter(blanks.values()))
         count = len(blanks)
         recipes = {
-            fold: replace(blank.recipe, summation=first.recipe.summation, adjustment=first.recipe.adjustment)
+            fold: replace(blank.recipe, accumulator=first.recipe.accumulator, adjustment=first.recipe.adjustment)
             for fold, blank in blanks.items()
         }
         sums = FoldSums(recipes, self.classes, self.split.purged, shared=False)
@@ -341,7 +341,7 @@ class CrossFit:
 
 def forms_core(model: Model) -> bool:
     """Say whether the model's solver sums the moments of a core."""
-    return next(solver for solver in SOLVERS if solver.name == model.recipe.summation.solver).forms_core
+    return next(solver for solver in SOLVERS if solver.name == model.recipe.accumulator.solver).forms_core
 
 
 def _group_sums(models: dict[int, FoldModel], batch: Batch) -> Parts:
@@ -382,14 +382,14 @@ def without_samples(model: Model, n_rows: int, kept_rows: Callable[[Array], Arra
     """
     statistics = model.statistics
     fixed = replace(model, solve_settings=replace(model.solve_settings, n_components=model.solution.n_components))
-    if statistics is None or statistics.sums is not None or statistics.kept is None:
+    if statistics is None or statistics.sums is not None or statistics.reservoir is None:
         return fixed.with_statistics(None)
     if statistics.n_rows != n_rows:
         raise ValueError(
             f"This model keeps its {statistics.n_rows:,} training samples, but X has {n_rows:,}. Pass those."
         )
-    kept = statistics.kept.take(kept_rows(statistics.kept.priorities))
-    return fixed.with_statistics(replace(statistics, n_rows=len(kept.y), kept=kept))
+    kept = statistics.reservoir.take(kept_rows(statistics.reservoir.priorities))
+    return fixed.with_statistics(replace(statistics, n_rows=len(kept.y), reservoir=kept))
 
 
 @dataclass(frozen=True, eq=False)

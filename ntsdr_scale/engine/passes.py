@@ -121,7 +121,7 @@ class Pass:
         feature_map = model.solution.readout.feature_map
         job = Workload(data.X, model.cost, feature_map.dtype, columns=data.columns(*columns))
         classes = model.recipe.response_map is None
-        return Pass(title, job, [feature_map], memory_limit, verbose, classes, model.origin.value_range)
+        return Pass(title, job, [feature_map], memory_limit, verbose, classes, model.metadata.value_range)
 
     def reduce(
         self,

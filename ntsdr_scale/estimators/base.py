@@ -546,12 +546,12 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         is_training_data : bool
             Always False if ``knows_training_data_`` is.
         """
-        marks = self._fitted.origin.marks
+        fingerprint = self._fitted.metadata.fingerprint
         source = self.new_samples(X).X
-        if marks is None or marks.rows[-1] >= len(source):
+        if fingerprint is None or fingerprint.rows[-1] >= len(source):
             return False
-        rows = np.array(marks.rows)
-        return marks.match(real_numbers(source.take(rows), rows, source.name))
+        rows = np.array(fingerprint.rows)
+        return fingerprint.match(real_numbers(source.take(rows), rows, source.name))
 
     def with_held_out(self, score: dict[str, Any] | None) -> Self:
         """Return the same model with a held-out score, which is saved with it.
@@ -566,7 +566,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         estimator : object
             A new estimator.
         """
-        return self._with_model(replace(self._fitted, origin=replace(self._fitted.origin, held_out=score)))
+        return self._with_model(replace(self._fitted, metadata=replace(self._fitted.metadata, held_out=score)))
 
     def get_feature_names_out(self, input_features: Column = None) -> Array:
         """Return a name for each predictor, such as ``tuckerntsdr0``.
@@ -672,7 +672,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
 
     def _as_trained(self, X: Samples) -> Samples:
         """Read a user's files as the training files were read, and put a DataArray's samples on its first axis."""
-        axes = self._fitted.origin.axes
+        axes = self._fitted.metadata.axes
         if _is_path(X) and holds_files(X, self._storage_options()):
             return open_files(X, self, self._run_options()[1], self._storage_options())
         return samples_first(X, axes)
@@ -680,7 +680,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
     def _checked(self, X: Samples, data: Collection) -> Collection:
         """Refuse samples of another shape, or with other column or channel names, than the training samples."""
         model = self._fitted
-        data = data.in_order_of(model.origin.axes)
+        data = data.in_order_of(model.metadata.axes)
         shape = data.shape[1:]
         are_vectors = len(shape) == len(self._input_shape) == 1
         if are_vectors and (_is_data_frame(X) or isinstance(X, np.ndarray)):
@@ -689,7 +689,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         if self.reducer_params()["sample_shape"] is not None:
             accepted.append((math.prod(self._input_shape),))
         if shape in accepted:
-            return data.read_like(model.origin.reading)
+            return data.read_like(model.metadata.reading)
 
         name = type(self).__name__
         if are_vectors:

@@ -81,7 +81,7 @@ class InspectionMixin(BaseEstimator):
         found |= model.map_settings.params() | model.response_settings
         found |= {"dtype": model.recipe.feature_map.dtype, "n_components": solution.n_components, "eta": eta}
         found |= {"epsilon": settings.epsilon, "max_iter": settings.max_iter, "tol": settings.tol}
-        return found | model.recipe.summation.params()
+        return found | model.recipe.accumulator.params()
 
     @property
     def candidates_(self) -> "pd.DataFrame":
@@ -95,7 +95,7 @@ class InspectionMixin(BaseEstimator):
         """The sizes that ``n_components="auto"`` tried, a row each; empty if it did not compare any.
 
         ``loss`` is the held-out loss, relative to that with no predictor, which is the first row. ``standard_error`` is
-        that of its difference from the lowest, and ``chosen`` marks the size in use.
+        that of its difference from the lowest, and ``chosen`` fingerprint the size in use.
         """
         import pandas as pd
 
@@ -150,8 +150,8 @@ class InspectionMixin(BaseEstimator):
         model = self._fitted
         if model.statistics is None:
             return 0.0
-        if model.statistics.sums is None and model.statistics.kept is not None:
-            return float(len(model.statistics.kept.distinct().y))
+        if model.statistics.sums is None and model.statistics.reservoir is not None:
+            return float(len(model.statistics.reservoir.distinct().y))
         return float(solver_inputs(model.recipe, model.statistics).count or model.statistics.n_rows)
 
     @property
@@ -181,22 +181,22 @@ class InspectionMixin(BaseEstimator):
     @property
     def modes_(self) -> AxisNames | None:
         """Each axis's name, with its labels or values, where the training data had them."""
-        return self._fitted.origin.axes
+        return self._fitted.metadata.axes
 
     @property
     def reading_(self) -> dict[str, Any] | None:
         """How ``ingest`` read the training files, where that is known."""
-        return self._fitted.origin.reading
+        return self._fitted.metadata.reading
 
     @property
     def held_out_(self) -> dict[str, Any] | None:
         """The held-out score that ``ntsdr fit`` found; None for other models, and once this one has changed."""
-        return self._fitted.origin.held_out
+        return self._fitted.metadata.held_out
 
     @property
     def knows_training_data_(self) -> bool:
         """Whether ``was_fitted_on`` can tell: a model of format version 1 cannot."""
-        return self._fitted.origin.marks is not None
+        return self._fitted.metadata.fingerprint is not None
 
     @property
     def sample_shape_(self) -> tuple[int, ...]:
@@ -215,7 +215,7 @@ class InspectionMixin(BaseEstimator):
     @property
     def response_shape_(self) -> tuple[int, ...]:
         """The shape of one sample's y."""
-        return self._fitted.origin.response_shape
+        return self._fitted.metadata.response_shape
 
     @property
     def feature_map_(self) -> FeatureMap[Any]:

@@ -662,10 +662,10 @@ class NTSDRRegressor(RegressorMixin, Predictor):
 
     def _loadings(self) -> Array:
         statistics = self._fitted.statistics
-        assert statistics is not None and statistics.kept is not None
+        assert statistics is not None and statistics.reservoir is not None
         prediction = self._prediction()
-        predictors = prediction.predictors(statistics.kept.terms)
-        if (groups := statistics.kept.groups) is not None:
+        predictors = prediction.predictors(statistics.reservoir.terms)
+        if (groups := statistics.reservoir.groups) is not None:
             predictors -= GroupSums.of(predictors, groups).means(groups)
         estimates = prediction.from_predictors(predictors)
         return np.linalg.lstsq(predictors - predictors.mean(axis=0), estimates - estimates.mean(axis=0), 1e-8)[0]

@@ -311,7 +311,7 @@ def _on_cores(model: Model) -> Model:
     return replace(
         model,
         recipe=replace(model.recipe, feature_map=_PartialCore(whole, np.arange(whole.core_size))),
-        statistics=replace(statistics, kept=as_cores(statistics.kept)),
+        statistics=replace(statistics, reservoir=as_cores(statistics.reservoir)),
         head_inputs=replace(
             head, calibration=reference if head.calibration is model.reference else as_cores(head.calibration)
         ),
@@ -324,11 +324,11 @@ def _part_of(model: Model, positions: Array) -> Model:
     recipe, statistics = model.recipe, model.statistics
     assert statistics is not None and isinstance(statistics.sums, Moments)
     positions = np.sort(positions)
-    accumulator: Any = recipe.summation
+    accumulator: Any = recipe.accumulator
     recipe = replace(
         recipe,
         feature_map=replace(recipe.feature_map, positions=positions),  # type: ignore[type-var]
-        summation=replace(accumulator, shift=accumulator.shift[positions]),
+        accumulator=replace(accumulator, shift=accumulator.shift[positions]),
     )
     return replace(model, recipe=recipe, statistics=replace(statistics, sums=_select(statistics.sums, positions)))
 

@@ -103,7 +103,7 @@ def score_model(
         models = centered_models(cross, {0: FoldModel.of(0, fitted, predictor_of(model))})
         predict = partial(by_fold, {0: models[0].predict}, everything.width)
         scoring = scoring_pass(cross, models, everything, everything.units)
-        scoring = replace(scoring, value_range=fitted.origin.value_range)
+        scoring = replace(scoring, value_range=fitted.metadata.value_range)
         sums = scoring.reduce(partial(_score_new, predict, everything.scorer, training))
     everything.add(sums["all"])
     if training is None:
@@ -146,14 +146,14 @@ class TrainingSketches:
     @staticmethod
     def of(model: Model) -> "TrainingSketches | None":
         """Return None for a model that has not looked for duplicates."""
-        robust_filter, statistics = model.recipe.screen, model.statistics
+        robust_filter, statistics = model.recipe.robust_filter, model.statistics
         if robust_filter is None or statistics is None:
             return None
-        kept, coverage = statistics.census or statistics.kept, 1.0
+        kept, coverage = statistics.distinct or statistics.reservoir, 1.0
         if kept is None or kept.sketches is None:
             return None
-        if statistics.census is not None and not math.isclose(kept.weights.sum(), statistics.census.total):
-            coverage = float(kept.weights.sum() / statistics.census.total)
+        if statistics.distinct is not None and not math.isclose(kept.weights.sum(), statistics.distinct.total):
+            coverage = float(kept.weights.sum() / statistics.distinct.total)
         distinct = kept.sketches[distinct_rows(kept.sketches, kept.y)[0]]
         radius = 0.0
         if len(distinct) > MIN_DISTINCT:  # all the training samples lie closer together than this part of them

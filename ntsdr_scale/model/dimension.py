@@ -225,7 +225,7 @@ def _solve_folds(
         inputs = SolverInputs(
             recipe.feature_map, recipe.response_map, sums, others, (count if uses_rest else n) - out.sum()
         )
-        return recipe.summation.trial_predictors(inputs, settings, held_out.terms, largest)
+        return recipe.accumulator.trial_predictors(inputs, settings, held_out.terms, largest)
 
     for fold in np.unique(folds):
         held_out = reference.take(np.flatnonzero(folds == fold))

@@ -34,7 +34,7 @@ class Model:
     candidates: list[dict[str, Any]]  # what the search tried
     recipe: Recipe
     head_inputs: HeadInputs | None  # None for a reducer
-    origin: TrainingMetadata
+    metadata: TrainingMetadata
     statistics: Statistics | None = None
     solved: Solution | None = None
     reference: Reservoir | None = None  # some pilot rows, as examples of ordinary samples
@@ -73,7 +73,7 @@ class Model:
     def examples(self) -> Reservoir | None:
         """Some ordinary samples. A reducer of format version 1 or 2 has none."""
         calibration = self.head_inputs and self.head_inputs.calibration
-        return self.reference or calibration or (self.statistics and self.statistics.kept)
+        return self.reference or calibration or (self.statistics and self.statistics.reservoir)
 
     @property
     def can_score_novelty(self) -> bool:
@@ -94,7 +94,7 @@ class Model:
         if statistics.classes is not None and np.isin(examples.y, statistics.classes).all():
             weights = match_priors(examples.weights, np.searchsorted(statistics.classes, examples.y), statistics.priors)
             examples = replace(examples, weights=weights)
-        mean = found.feature_mean + self.recipe.summation.shift  # type: ignore[attr-defined]
+        mean = found.feature_mean + self.recipe.accumulator.shift  # type: ignore[attr-defined]
         return fit_novelty(self.recipe.feature_map, mean, found.ff, examples, shares)
 
     def with_components(self, sizes: int | Shape | None) -> "Model":
@@ -109,7 +109,7 @@ class Model:
         return self.with_statistics(self.statistics.with_classes(join_labels(self.statistics.classes, classes)))
 
     def with_statistics(self, statistics: Statistics | None) -> "Model":
-        return replace(self, statistics=statistics, solved=None, origin=replace(self.origin, held_out=None))
+        return replace(self, statistics=statistics, solved=None, metadata=replace(self.metadata, held_out=None))
 
     def adding(self, statistics: Statistics | None) -> "Model":
         """Return the model of its own samples and those behind ``statistics``."""
@@ -130,7 +130,7 @@ class Model:
 
     def _were_summed(self, examples: Reservoir) -> bool:
         """Say whether the statistics hold these samples. A blank model may have been given the first data again."""
-        counted = self.statistics and self.statistics.census
+        counted = self.statistics and self.statistics.distinct
         if self.reference_summed or examples.sketches is None or counted is None:
             return self.reference_summed
         return bool(np.isin(examples.sketches[:, 0], counted.sketches[:, 0]).any())

@@ -100,7 +100,7 @@ class TrainingMetadata:
     axes: AxisNames | None = None
     reading: dict[str, Any] | None = None  # how ``ingest`` read the files
     value_range: ValueRange | None = None
-    marks: DataFingerprint | None = None
+    fingerprint: DataFingerprint | None = None
     held_out: dict[str, Any] | None = None  # the score on samples that such a model had not seen, in JSON values
 
 

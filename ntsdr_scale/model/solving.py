@@ -56,7 +56,7 @@ def solver_inputs(recipe: Recipe, statistics: Statistics) -> SolverInputs:
     count = statistics.n_distinct
     if count is None and isinstance(statistics.sums, Moments) and not recipe.first_format:
         count = statistics.sums.count**2 / statistics.sums.squared_weights  # Kish's
-    return SolverInputs(recipe.feature_map, recipe.response_map, statistics.sums, statistics.kept, count)
+    return SolverInputs(recipe.feature_map, recipe.response_map, statistics.sums, statistics.reservoir, count)
 
 
 def solve(
@@ -77,7 +77,7 @@ def solve(
         settings = replace(settings, n_components=size)
     inputs = solver_inputs(recipe, statistics)
     if settings.n_components is not None or reference is None:
-        solution, regression = recipe.summation.solve(inputs, settings)
+        solution, regression = recipe.accumulator.solve(inputs, settings)
     else:
         solution, regression = _solve_for_auto(recipe, statistics, settings, reference, reference_summed)
     if head is None:
@@ -85,7 +85,7 @@ def solve(
     # The ridge's leave-one-out formula is exact for the whole operator. Tucker and CP keep only a share of its fit.
     is_constrained = regression is not None and settings.form != "stretched" and reference is not None
     with one_blas_thread():
-        kept = statistics.kept and statistics.kept.distinct()
+        kept = statistics.reservoir and statistics.reservoir.distinct()
         if regression is None:
             assert kept is not None
             regression = _regress_reservoir(recipe, statistics, kept, solution.readout)
@@ -113,7 +113,7 @@ def _solve_for_auto(
             estimate = estimate_dimension(folds, largest, in_sample) if folds else None
         return in_sample() if estimate is None else estimate.sizes
 
-    solution, regression = recipe.summation.solve_choosing(solver_inputs(recipe, statistics), settings, choose)
+    solution, regression = recipe.accumulator.solve_choosing(solver_inputs(recipe, statistics), settings, choose)
     if estimate is None:
         return solution, regression
     return replace(solution, dimensions=estimate.table, has_signal=estimate.has_signal), regression
@@ -182,7 +182,7 @@ def _cross_validated(
     for out in (folds == fold for fold in np.unique(folds)):
         sums = recipe.sum_reservoir(reference.take(np.flatnonzero(~out)), classes)
         inputs = SolverInputs(recipe.feature_map, None, sums, None, float(np.sum(~out)))
-        trial = recipe.summation.trial_predictors(inputs, settings, reference.terms, sizes)(sizes)
+        trial = recipe.accumulator.trial_predictors(inputs, settings, reference.terms, sizes)(sizes)
         trial = trial - trial[~out].mean(axis=0)
         held_out[out] = trial[out] @ np.linalg.lstsq(trial[~out], in_sample[~out], rcond=1e-8)[0]
 

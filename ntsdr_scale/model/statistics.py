@@ -25,8 +25,8 @@ class Statistics:
     n_rows: int
     classes: Array | None  # sorted, one a response column; None for a continuous response
     sums: Sums | None  # None for a solver that keeps every sample
-    kept: Reservoir | None
-    census: DistinctCountSketch | None = None  # without one, every row counts as a sample of its own
+    reservoir: Reservoir | None
+    distinct: DistinctCountSketch | None = None  # without one, every row counts as a sample of its own
     n_outliers: int = 0
 
     def merge(self, other: "Statistics") -> "Statistics":
@@ -37,8 +37,8 @@ class Statistics:
             n_rows=self.n_rows + other.n_rows,
             classes=self.classes,
             sums=self.sums.merge(other.sums) if self.sums and other.sums else None,
-            kept=self.kept.merge(other.kept) if self.kept and other.kept else None,
-            census=self.census.merge(other.census) if self.census and other.census else None,
+            reservoir=self.reservoir.merge(other.reservoir) if self.reservoir and other.reservoir else None,
+            distinct=self.distinct.merge(other.distinct) if self.distinct and other.distinct else None,
             n_outliers=self.n_outliers + other.n_outliers,
         )
 
@@ -52,15 +52,17 @@ class Statistics:
     def n_distinct(self) -> float | None:
         """The effective number of distinct samples; None where duplicates were not looked for."""
         with one_blas_thread():
-            return self.census.count() if self.census else None
+            return self.distinct.count() if self.distinct else None
 
     @property
     def priors(self) -> Array:
         """Each class's share of the weight, (n_classes,)."""
         if self.sums is not None:
             return self.sums.response_sum / self.sums.count
-        assert self.kept is not None and self.classes is not None
-        return np.bincount(np.searchsorted(self.classes, self.kept.y), minlength=len(self.classes)) / len(self.kept.y)
+        assert self.reservoir is not None and self.classes is not None
+        return np.bincount(np.searchsorted(self.classes, self.reservoir.y), minlength=len(self.classes)) / len(
+            self.reservoir.y
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +71,9 @@ class Recipe:
 
     feature_map: FeatureMap[Any]
     response_map: ResponseMap | None  # None for classes
-    summation: Accumulator
-    capacity: int  # how many samples the statistics keep for a head
-    screen: RobustFilter | None = None  # None with robust=False
+    accumulator: Accumulator
+    reservoir_size: int  # how many samples the statistics keep for a head
+    robust_filter: RobustFilter | None = None  # None with robust=False
     adjustment: Adjustment | None = None
     first_format: bool = False  # a model of format version 1 counts weights as repeats, and its LDA has no shrinkage
 
@@ -88,9 +90,9 @@ class Recipe:
     def screened(self, batch: Batch) -> Screened:
         """Return the batch's weights after the robust stage."""
         assert batch.y is not None
-        if self.screen is None:
+        if self.robust_filter is None:
             return Screened(batch.weights)
-        return self.screen.screen(sketch_samples(batch.X), batch.y, batch.weights)
+        return self.robust_filter.screen(sketch_samples(batch.X), batch.y, batch.weights)
 
     def nuisance(self, batch: Batch) -> Nuisance | None:
         """Return the batch's groups and covariates, if this recipe removes any."""
@@ -108,12 +110,12 @@ class Recipe:
 
     def sum(self, batch: Batch, terms: Terms, response: Array, weights: Array | None) -> Sums:
         """Return the solver's sums of a batch. Folds share these, and nothing else of the statistics."""
-        return self.summation.sum(self.feature_map, terms, response, weights, self.nuisance(batch))
+        return self.accumulator.sum(self.feature_map, terms, response, weights, self.nuisance(batch))
 
     def sum_reservoir(self, samples: Reservoir, classes: Array | None) -> Sums:
         """Return the solver's sums of samples that were kept."""
         response = response_features(self.response_map, samples.y, classes)
-        return self.summation.sum(self.feature_map, samples.terms, response, samples.weights, samples.nuisance)
+        return self.accumulator.sum(self.feature_map, samples.terms, response, samples.weights, samples.nuisance)
 
     def statistics(
         self, batch: Batch, terms: Terms, classes: Array | None, screened: Screened, sums: Sums | None
@@ -121,9 +123,11 @@ class Recipe:
         """Return a batch's statistics around these ``sums``."""
         assert batch.y is not None
         kept = None
-        if self.capacity:
+        if self.reservoir_size:
             groups = batch.groups if self.centers_groups else None
-            kept = Reservoir.of(terms, batch.y, screened.weights, batch.rows, self.capacity, screened.sketches, groups)
+            kept = Reservoir.of(
+                terms, batch.y, screened.weights, batch.rows, self.reservoir_size, screened.sketches, groups
+            )
         return Statistics(len(batch), classes, sums, kept, screened.distinct_count(batch.y), screened.n_outliers)
 
 

@@ -95,7 +95,7 @@ class SolverInputs:
     feature_map: FeatureMap[Any]
     response_map: ResponseMap | None
     sums: Sums | None
-    kept: Reservoir | None
+    reservoir: Reservoir | None
     count: float | None = None  # the effective number of samples, where the weights alone do not tell it
 
 

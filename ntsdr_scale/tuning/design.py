@@ -36,7 +36,7 @@ def design_model(
     pilot: Pilot,
     classes: Array | None,
     options: Options,
-    origin: TrainingMetadata,
+    metadata: TrainingMetadata,
     seed: int,
     *,
     head: bool,
@@ -97,7 +97,7 @@ def design_model(
         candidates=found.candidates + candidates,
         recipe=Recipe(feature_map, response_map, accumulator, capacity, robust_filter, adjustment),
         head_inputs=head_inputs if head else None,
-        origin=origin,
+        metadata=metadata,
         statistics=_all_samples(whole, classes, feature_map, terms, robust_filter) if solver.keeps_all else None,
         reference=reference,
     )

@@ -89,7 +89,7 @@ class SlotAccumulator(Accumulator):
     def solve(self, inputs: SolverInputs, settings: SolveSettings) -> tuple[Solution, None]:
         feature_map = inputs.feature_map
         sums = inputs.sums
-        kept = inputs.kept
+        kept = inputs.reservoir
         assert isinstance(feature_map, SvdMap) and settings.eta is not None and settings.epsilon is not None
         problem = settings.form, settings.n_components
         if isinstance(sums, SlotSums):

@@ -183,7 +183,8 @@ class FactorProblem:
         def normal(factor: Array) -> Array:
             fit = np.zeros(self.cross.shape)
             for block, partner in partners.items():
-                shape, part = self.shapes[block], factor.reshape(last.shape)[places[block]] @ partner
+                shape = self.shapes[block]
+                part = factor.reshape(last.shape)[places[block]] @ partner
                 part = part.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :], -1)
                 fit[self._rows[block]] = np.moveaxis(part, 0, mode).reshape(-1, fit.shape[1])
             return gathered(self.sigma @ fit)

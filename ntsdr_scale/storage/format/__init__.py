@@ -40,7 +40,11 @@ def sample_description(path: StrPath, storage_options: StorageOptions | None = N
     """Return the "reading", "modes" and "sample_shape" of a saved model's training samples."""
     saved = read_estimator(path, storage_options)
     assert saved.model is not None
-    return {"reading": saved.model.origin.reading, "modes": saved.model.origin.axes, "sample_shape": saved.input_shape}
+    return {
+        "reading": saved.model.metadata.reading,
+        "modes": saved.model.metadata.axes,
+        "sample_shape": saved.input_shape,
+    }
 
 
 def packed(model: Model) -> dict[str, Any]:

@@ -37,14 +37,19 @@ COMMON = (
     Stored(
         "model",
         Model,
-        "decomposition map_settings response_settings solve_settings candidates recipe head_inputs origin statistics "
+        "decomposition map_settings response_settings solve_settings candidates recipe head_inputs origin=metadata statistics "
         "solution=solved reference reference_summed",
     ),
-    Stored("origin", TrainingMetadata, "response_shape axes reading value_range marks held_out"),
+    Stored("origin", TrainingMetadata, "response_shape axes reading value_range marks=fingerprint held_out"),
     Stored("value_range", ValueRange, "typical levels spreads typical_spread"),
     Stored("marks", DataFingerprint, "rows digests"),
     Stored("solve_settings", SolveSettings, "form n_components eta epsilon max_iter tol least_penalty group_penalty"),
-    Stored("recipe", Recipe, "feature_map response_map summation capacity screen adjustment first_format"),
+    Stored(
+        "recipe",
+        Recipe,
+        "feature_map response_map summation=accumulator capacity=reservoir_size screen=robust_filter "
+        "adjustment first_format",
+    ),
     Stored("nuisance", Nuisance, "groups columns covariates"),
     Stored("adjustment", Adjustment, "center_groups offsets"),
     Stored("response_map", ResponseMap, "mean scale basis knots"),
@@ -52,7 +57,7 @@ COMMON = (
     Stored("kernel", Kernel, "name gamma symmetric"),
     Stored("head_inputs", HeadInputs, "calibration held_out_ratios by_groups"),
     Stored("held_out_fit", HeldOutFit, "classes fitted y weights"),
-    Stored("statistics", Statistics, "n_rows classes sums kept census n_outliers"),
+    Stored("statistics", Statistics, "n_rows classes sums kept=reservoir census=distinct n_outliers"),
     Stored(
         "kept_samples", Reservoir, "terms y weights tickets=priorities capacity signatures=sketches groups nuisance"
     ),
