@@ -114,7 +114,7 @@ def _solve_halves(model: Model, cross: CrossFit, n_splits: int, random: np.rando
             n_parts //= 2
         cross = replace(cross, split=Split(cross.split.folds % n_parts))
         parts = cross.summing(model, n_parts, 0).reduce(
-            partial(_by_part, replace(model.recipe, capacity=0), cross.classes)
+            partial(_by_part, replace(model.recipe, reservoir_size=0), cross.classes)
         )
 
     def solve(half: list[int]) -> Solution:

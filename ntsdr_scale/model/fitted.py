@@ -73,7 +73,7 @@ class Model:
     def examples(self) -> Reservoir | None:
         """Some ordinary samples. A reducer of format version 1 or 2 has none."""
         calibration = self.head_inputs and self.head_inputs.calibration
-        return self.reference or calibration or (self.statistics and self.statistics.reservoir)
+        return self.reference or calibration or (self.statistics.reservoir if self.statistics else None)
 
     @property
     def can_score_novelty(self) -> bool:
@@ -130,7 +130,7 @@ class Model:
 
     def _were_summed(self, examples: Reservoir) -> bool:
         """Say whether the statistics hold these samples. A blank model may have been given the first data again."""
-        counted = self.statistics and self.statistics.distinct
+        counted = self.statistics.distinct if self.statistics else None
         if self.reference_summed or examples.sketches is None or counted is None:
             return self.reference_summed
         return bool(np.isin(examples.sketches[:, 0], counted.sketches[:, 0]).any())

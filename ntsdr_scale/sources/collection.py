@@ -215,7 +215,7 @@ def as_collection(
     y: Any = None,
     groups: Any = None,
     weights: Any = None,
-    storage_options: dict[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
     *,
     covariates: Any = None,
 ) -> Collection:
@@ -242,7 +242,7 @@ def as_collection(
     return replace(data, y=columns["y"], groups=columns["groups"], weights=columns["sample_weight"], covariates=chosen)
 
 
-def _open_samples(X: Any, storage_options: dict[str, Any] | None) -> Collection:
+def _open_samples(X: Any, storage_options: Mapping[str, object] | None) -> Collection:
     if isinstance(X, Collection):
         return X
     if isinstance(X, str | os.PathLike):

@@ -185,7 +185,7 @@ class FactorProblem:
             for block, partner in partners.items():
                 shape = self.shapes[block]
                 part = factor.reshape(last.shape)[places[block]] @ partner
-                part = part.reshape(shape[mode], *shape[:mode], *shape[mode + 1 :], -1)
+                part = part.reshape((shape[mode], *shape[:mode], *shape[mode + 1 :], -1))
                 fit[self._rows[block]] = np.moveaxis(part, 0, mode).reshape(-1, fit.shape[1])
             return gathered(self.sigma @ fit)
 

@@ -37,8 +37,8 @@ COMMON = (
     Stored(
         "model",
         Model,
-        "decomposition map_settings response_settings solve_settings candidates recipe head_inputs origin=metadata statistics "
-        "solution=solved reference reference_summed",
+        "decomposition map_settings response_settings solve_settings candidates recipe head_inputs "
+        "origin=metadata statistics solution=solved reference reference_summed",
     ),
     Stored("origin", TrainingMetadata, "response_shape axes reading value_range marks=fingerprint held_out"),
     Stored("value_range", ValueRange, "typical levels spreads typical_spread"),
