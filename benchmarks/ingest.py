@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import zarr
 from PIL import Image
@@ -118,7 +119,7 @@ def time_workers(work: Path, count: int, repeats: int) -> None:
     from distributed import Client, LocalCluster
 
     write_photographs(work / "shared", count)
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, **options) as one, LocalCluster(n_workers=2, **options) as two:
 
         def run(cluster: LocalCluster, pattern: str | None = None) -> None:
@@ -147,8 +148,8 @@ def measure_memory(work: Path, count: int, classes: int = 10) -> None:
         for label in range(classes):
             (work / "many" / f"class{label}").mkdir(parents=True, exist_ok=True)
         for index in range(start, stop):
-            pixels = np.frombuffer(index.to_bytes(16), np.uint8).reshape(4, 4)
-            Image.fromarray(pixels).save(f"{work}/many/class{index % classes}/image_{index:07}.png")
+            with open(f"{work}/many/class{index % classes}/image_{index:07}.png", "wb") as file:
+                file.write(imagecodecs.png_encode(np.frombuffer(index.to_bytes(16), np.uint8).reshape(4, 4)))
         command = [sys.executable, "-c", PEAK_OF_INGEST, work / "many", work / "many.zarr"]
         peaks.append(int(subprocess.run(command, check=True, capture_output=True).stdout))
     print(

@@ -1,64 +1,88 @@
-"""Fit and transform on a dask cluster. The calls are those of a laptop; only the ``Client`` is new.
+"""From image files to predictions on a dask cluster. The calls are those of a laptop; only the ``Client`` is new.
 
-    python examples/cluster.py                      two local workers, on synthetic images
-    python examples/cluster.py --scheduler ADDRESS --store samples.zarr --folder results
+    python examples/cluster.py          two local workers, on synthetic images in a temporary folder
+    python examples/cluster.py --scheduler ADDRESS --source s3://bucket/photos --folder s3://bucket/results
 
-On a real cluster, the store and the folder must lie where every worker sees them.
+The source has a sub-folder for each class. With URLs the workers need no disk in common with the client. Credentials
+come from the environment, or from --storage. After a kill, the same command goes on where it stopped.
 """
 
 import argparse
+import io
+import json
 import tempfile
 from contextlib import ExitStack
-from pathlib import Path
 
-import dask.array as da
+import fsspec
 import numpy as np
-import zarr
 from distributed import Client, LocalCluster
 
-from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, write_samples
+from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, ingest, open_store
+
+IMAGES_PER_FILE = 1000
 
 
-def synthetic_store(path, n):
-    """Write noisy 16 x 16 images of a wave whose frequency is the class. They are never all in memory."""
-    y = np.arange(n) % 3
-    waves = np.sin(np.outer([0.3, 0.6, 0.9], np.arange(16)))
-    patterns = (waves[:, :, None] * waves[:, None, :]).astype(np.float32)
-    labels = da.from_array(y, chunks=10_000)
-    signal = labels.map_blocks(lambda block: patterns[block], new_axis=(1, 2), chunks=(*labels.chunks, 16, 16))
-    noise = da.random.default_rng(0).standard_normal(signal.shape, chunks=signal.chunks, dtype=np.float32)
-    return write_samples(path, signal + noise / 2, y)
+def write_synthetic_files(folder, n, storage_options):
+    """Write noisy 16 x 16 images of a wave whose frequency is the class, a thousand to a .npy file."""
+    file_system, root = fsspec.url_to_fs(folder, **storage_options)
+    if file_system.exists(f"{root}/.complete"):
+        return
+    random = np.random.default_rng(0)
+    for number, start in enumerate(range(0, n, IMAGES_PER_FILE)):
+        wave = np.sin(0.3 * (1 + number % 3) * np.arange(16))
+        images = np.outer(wave, wave) + random.normal(0, 0.5, (min(IMAGES_PER_FILE, n - start), 16, 16))
+        np.save(content := io.BytesIO(), images.astype(np.float32))
+        file_system.makedirs(f"{root}/wave{number % 3}", exist_ok=True)
+        file_system.pipe_file(f"{root}/wave{number % 3}/{number}.npy", content.getvalue())
+    file_system.pipe_file(f"{root}/.complete", b"")
+
+
+def is_finished(store, storage_options):
+    try:
+        open_store(store, storage_options)
+    except (FileNotFoundError, ValueError):  # absent, or unfinished
+        return False
+    return True
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--scheduler", help="the address of a running dask scheduler")
-    parser.add_argument("--store", help="the path or URL of a store with classes")
-    parser.add_argument("--folder", type=Path, help="for the checkpoint and the results; a temporary one by default")
+    parser.add_argument("--source", help="the path or URL of a folder or an archive of images")
+    parser.add_argument("--store", help="the path or URL of a sample store, to use in place of --source")
+    parser.add_argument("--folder", help="the path or URL for the results; a temporary folder by default")
+    parser.add_argument("--storage", type=json.loads, default={}, help='fsspec options, as in {"endpoint_url": ...}')
+    parser.add_argument("--resize", default="64x64", help="the size of the source's images in the store")
     parser.add_argument("--samples", type=int, default=200_000, help="how many synthetic images")
     options = parser.parse_args(arguments)
     if options.scheduler and not options.folder:
-        parser.error("--scheduler needs a --folder that every worker sees")
+        parser.error("--scheduler needs a --folder that every worker reaches")
+    storage = options.storage
 
     with ExitStack() as stack:
-        folder = options.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        store = options.store or folder / "synthetic.zarr"
-        if not options.store:
-            print(f"The images are synthetic, in {store}.")
-            if not store.exists():
-                synthetic_store(store, options.samples)
+        folder = (options.folder or stack.enter_context(tempfile.TemporaryDirectory())).rstrip("/")
         address = options.scheduler or stack.enter_context(
             LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
         )
         client = stack.enter_context(Client(address))
 
-        model = NTSDRClassifier(StretchedNTSDR(memory_limit="1GB", verbose=True, random_state=0))
+        store = options.store or f"{folder}/samples.zarr"
+        if not (options.store or options.source):
+            print(f"The images are synthetic, in {folder}/files.")
+            write_synthetic_files(f"{folder}/files", options.samples, storage)
+        if not (options.store or is_finished(store, storage)):
+            reading = {"resize": options.resize} if options.source else {"sample_axis": 0}
+            print(ingest(options.source or f"{folder}/files", store, **reading, verbose=True, storage_options=storage))
+
+        model = NTSDRClassifier(
+            StretchedNTSDR(memory_limit="1GB", verbose=True, random_state=0, storage_options=storage)
+        )
         print(f"{len(client.nthreads())} workers. {model.plan(store)}")
-        model.fit(store, checkpoint=folder / "checkpoint")  # after a kill, the same command goes on from here
-        model.save(folder / "model.zarr", overwrite=True)
-        model.transform_to(store, folder / "predictors.zarr", overwrite=True)  # each worker writes its own chunks
+        model.fit(store, checkpoint=f"{folder}/checkpoint")
+        model.save(f"{folder}/model.zarr", overwrite=True)
+        model.transform_to(store, f"{folder}/predictors.zarr", overwrite=True)  # each worker writes its own chunks
         accuracy = model.score(store)
-        shape = zarr.open_array(folder / "predictors.zarr", mode="r").shape
+        shape = open_store(f"{folder}/predictors.zarr", storage).shape
         print(f"Wrote predictors {shape}. Accuracy on the training samples: {accuracy:.3f}")
         return accuracy
 

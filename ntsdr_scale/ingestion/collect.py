@@ -173,7 +173,7 @@ def read_parts(
                 yield file, image_part(image, options, [])
             else:
                 stop_if_abandoned()
-                yield file, opened.pop(file.name, None) or read_part(file, options)
+                yield file, opened.pop(file.name) if file.name in opened else read_part(file, options)
 
 
 class _NotFinite(ValueError):

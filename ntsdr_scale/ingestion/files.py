@@ -1,5 +1,6 @@
 """A file to read, wherever it lies, and a compact list of millions of them."""
 
+import hashlib
 import io
 import os
 import re
@@ -8,12 +9,13 @@ import tempfile
 import unicodedata
 import weakref
 from abc import ABC, abstractmethod
+from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice, pairwise, repeat
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar, overload
+from typing import IO, NamedTuple, TypeVar, overload
 
 import numpy as np
 
@@ -234,26 +236,22 @@ class FileList(Sequence[File]):
         """Collect files with distinct names, all of one container or of none."""
         if isinstance(files, FileList):
             return files
-        result = cls("", None, np.empty(0, TEXT), [], np.empty(0, np.uint8), np.empty((0, 2), np.int64), {})
-        names, codes, numbers = [], [], []
-        reader_codes: dict[str, int] = {}
+        prefix, container = None, None
+        columns = ColumnBuilder()
+        readers: dict[str, int] = {}
+        codes = bytearray()
+        irregular = {}
         for batch in batched(files, LISTING_BATCH):
-            if not names:
-                prefixes = Counter(file.path.removesuffix(file.name) for file in batch)
-                result.prefix = prefixes.most_common(1)[0][0]
-                result.container = batch[0].container
+            if prefix is None:
+                prefix = Counter(file.path.removesuffix(file.name) for file in batch).most_common(1)[0][0]
+                container = batch[0].container
             for file in batch:
-                if file.path != result.prefix + file.name or file.companions or file.neighbors or file.sidecars:
-                    result.irregular[file.name] = file
-            names.append(np.array([file.name for file in batch], TEXT))
-            codes.append(np.array([reader_codes.setdefault(file.reader, len(reader_codes)) for file in batch], "u1"))
-            numbers.append(np.array([(file.size, file.stamp, *file.address) for file in batch], np.int64))
-        if names:
-            result.reader_names = list(reader_codes)
-            result.reader_codes = concatenate_and_clear(codes)
-            result.numbers = concatenate_and_clear(numbers)
-            result.names = concatenate_and_clear(names)
-        return result
+                if file.path != prefix + file.name or file.companions or file.neighbors or file.sidecars:
+                    irregular[file.name] = file
+            columns.add([file.name for file in batch], [(file.size, file.stamp, *file.address) for file in batch])
+            codes.extend(readers.setdefault(file.reader, len(readers)) for file in batch)
+        names, numbers = columns.build()
+        return cls(prefix or "", container, names, list(readers), np.frombuffer(codes, np.uint8), numbers, irregular)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -266,7 +264,7 @@ class FileList(Sequence[File]):
 
     def __getitem__(self, index: int | slice | Array) -> "File | FileList":
         if not isinstance(index, slice | np.ndarray):
-            return self._file(self.names[index], self.reader_codes[index], self.numbers[index].tolist())
+            return self._files(np.array([index]))[0]
         names = self.names[index]
         irregular = {name: self.irregular[name] for name in names if name in self.irregular} if self.irregular else {}
         codes, numbers = self.reader_codes[index], self.numbers[index]
@@ -274,8 +272,14 @@ class FileList(Sequence[File]):
 
     def __iter__(self) -> Iterator[File]:
         for start in range(0, len(self), LISTING_BATCH):
-            columns = (self.names, self.reader_codes, self.numbers)
-            yield from map(self._file, *(column[start : start + LISTING_BATCH].tolist() for column in columns))
+            yield from self._files(slice(start, start + LISTING_BATCH))
+
+    def fingerprint(self) -> bytes:
+        """Return a digest that changes when any of the files does."""
+        irregular = [file.fingerprint() for file in self.irregular.values()]
+        digest = hashlib.sha256(repr((self.prefix, self.names.tolist(), self.readers(), irregular)).encode())
+        digest.update(self.numbers.astype("<i8").tobytes())
+        return digest.digest()
 
     def where(self, mask: Array) -> "FileList":
         """Return the files for which ``mask`` is true, with no copy if those are all."""
@@ -289,7 +293,7 @@ class FileList(Sequence[File]):
 
     def readers(self) -> list[str]:
         """Return the readers that some file has."""
-        return [reader for code, reader in enumerate(self.reader_names) if (self.reader_codes == code).any()]
+        return sorted(reader for code, reader in enumerate(self.reader_names) if (self.reader_codes == code).any())
 
     def total_sizes(self) -> Array:
         if self.irregular:
@@ -303,11 +307,14 @@ class FileList(Sequence[File]):
         if (name := self.names[index]) in self.irregular:
             self.irregular[name] = self.irregular[name]._replace(reader=reader)
 
-    def _file(self, name: str, code: int, numbers: list[int]) -> File:
-        size, stamp, *address = numbers
-        return self.irregular.get(name) or File(
-            name, self.prefix + name, self.reader_names[code], self.container, size, stamp, tuple(address)
-        )
+    def _files(self, rows: slice | Array) -> list[File]:
+        names = self.names[rows].tolist()
+        readers = map(self.reader_names.__getitem__, self.reader_codes[rows].tolist())
+        sizes, stamps, *address = self.numbers[rows].T.tolist()
+        addresses = zip(*address, strict=True) if address else repeat(())
+        paths = map(self.prefix.__add__, names)
+        files = map(File, names, paths, readers, repeat(self.container), sizes, stamps, addresses)
+        return [self.irregular.get(file.name, file) for file in files] if self.irregular else list(files)
 
 
 def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
@@ -316,13 +323,35 @@ def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
         yield batch
 
 
-def concatenate_and_clear(blocks: list[Array]) -> Array:
-    joined = np.concatenate(blocks)
-    blocks.clear()
-    return joined
+class ColumnBuilder:
+    """Collects names with rows of integers. Its buffers grow in place, where joining blocks would double the memory."""
+
+    def __init__(self) -> None:
+        self._text = bytearray()
+        self._ends = [0]  # of each batch in the text
+        self._numbers = array("q")
+        self._count = 0
+
+    def add(self, names: list[str], rows: Iterable[Sequence[int]]) -> None:
+        if names:
+            self._text += "\0".join(names).encode()
+            self._ends.append(len(self._text))
+            self._numbers.extend(chain.from_iterable(rows))
+            self._count += len(names)
+
+    def build(self) -> tuple[Array, Array]:
+        """Return the names of shape (n,) and the integers of shape (n, k)."""
+        names = np.empty(self._count, TEXT)
+        filled = 0
+        for start, stop in pairwise(self._ends):
+            batch = self._text[start:stop].decode().split("\0")
+            names[filled : filled + len(batch)] = batch
+            filled += len(batch)
+        self._text.clear()
+        return names, np.frombuffer(self._numbers, np.int64).reshape((filled, -1) if filled else (0, 3))
 
 
-def names_of(files: Sequence[File]) -> Any:
+def names_of(files: Sequence[File]) -> Array:
     """Return the files' names as an array of text."""
     return files.names if isinstance(files, FileList) else np.array([file.name for file in files], TEXT)
 
@@ -358,5 +387,9 @@ def is_hidden(name: str) -> bool:
 
 def visible_name(written: str) -> str:
     """Return a name from an archive or a server as a relative path that cannot lead upwards, or "" if it is hidden."""
-    parts = [part for part in clean_name(written).replace("\\", "/").split("/") if part not in ("", ".", "..")]
+    parts = [
+        part
+        for part in clean_name(written).partition("\0")[0].replace("\\", "/").split("/")
+        if part not in ("", ".", "..")
+    ]
     return "" if any(map(is_hidden, parts)) else "/".join(parts)

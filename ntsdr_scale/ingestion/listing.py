@@ -16,12 +16,12 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.archives import ArchiveScanner, has_content
 from ntsdr_scale.ingestion.files import (
     LISTING_BATCH,
+    ColumnBuilder,
     Container,
     File,
     FileList,
     batched,
     clean_name,
-    concatenate_and_clear,
     container_at,
     is_hidden,
 )
@@ -60,16 +60,14 @@ class FolderListing:
         self.folder = folder
         self.spellings: dict[str, str] = {}  # the names as stored, where cleaning changed them
         markers: set[str] = set()
-        names, numbers = [np.empty(0, TEXT)], [np.empty((0, 3), np.int64)]
+        columns = ColumnBuilder()
         for batch in batched(folder.children(), LISTING_BATCH):
             markers.update(entry.name for entry in batch if entry.name in ZARR_FILES)
             batch = [entry for entry in batch if not is_hidden(entry.name)]
             cleaned = [clean_name(entry.name) for entry in batch]
             self.spellings |= {new: old.name for new, old in zip(cleaned, batch, strict=True) if new != old.name}
-            names.append(np.array(cleaned, TEXT))
-            numbers.append(np.array([entry[1:] for entry in batch], np.int64).reshape(-1, 3))
-        self._numbers = concatenate_and_clear(numbers)
-        self._names = concatenate_and_clear(names)
+            columns.add(cleaned, (entry[1:] for entry in batch))
+        self._names, self._numbers = columns.build()
         self._order = natural_order(self._names)
         self.zarr_keys = zarr_keys(folder) if markers else None
 
@@ -115,7 +113,7 @@ def walk(folder: Location, container: Container | None = None) -> Iterator[File]
         if keys is not None and (not in_collection or "@array" in keys):
             return
         path = str(here).rstrip("/") + ("/" if container else os.sep)
-        for entries in batched(listing, CONCURRENT_REQUESTS):
+        for entries in batched(listing, CONCURRENT_REQUESTS if container else 1):
             folders = [each.name for each in entries if each.is_folder and not (in_collection and each.name == "OME")]
             listings = here.each(FolderListing, map(listing.child, folders)) if folders else []
             for name, is_folder, size, stamp in entries:

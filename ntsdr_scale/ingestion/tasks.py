@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import pairwise
 from operator import call, methodcaller
@@ -63,7 +63,7 @@ class TaskRunner:
         self.has_cluster = active_client() is not None
         self.fell_back = False
 
-    def map(self, tasks: Sequence[Any], max_threads: int) -> Iterator[Any]:
+    def map(self, tasks: Sequence[Any], max_threads: int) -> Generator[Any, None, None]:
         """Yield the tasks' results in order. Closing the generator stops those under way."""
         done = 0
         self.fell_back = False
@@ -83,7 +83,9 @@ class TaskRunner:
         scheduler.limit_threads(max_threads)
         yield from self._scheduled(scheduler, tasks, call)
 
-    def _scheduled(self, scheduler: "Scheduler", tasks: Sequence[Any], run: Callable[[Any], Any]) -> Any:
+    def _scheduled(
+        self, scheduler: "Scheduler", tasks: Sequence[Any], run: Callable[[Any], Any]
+    ) -> Generator[Any, None, None]:
         from dask.task_spec import Task
 
         from ntsdr_scale.engine.scheduling import Wave
@@ -128,9 +130,10 @@ def read_files_in_tasks(
     verbose: bool,
 ) -> tuple[Collector, int]:
     """Read all files into pieces in ``folder``. Return what they gave, and how many an earlier run had read."""
+    description = repr((release(), plan)).encode()
     tasks = []
     for run in cut_files(files):
-        key = hashlib.sha256(repr((release(), plan, [file.fingerprint() for file in run])).encode()).hexdigest()
+        key = hashlib.sha256(description + run.fingerprint()).hexdigest()
         tasks.append(ReadTask(plan, run, key[:24], folder, first_row, opened))
         first_row += len(run)
     saved = _saved_files(folder)
@@ -145,7 +148,7 @@ def read_files_in_tasks(
     total, unit = (None, "samples") if alone else (len(files), "files")
     with (
         progress_bar("Reading", total, shown=verbose, done=0 if alone else resumed, unit=unit) as advance,
-        closing(runner.map(pending, useful_threads(files))) as outcomes,  # type: ignore[type-var]
+        closing(runner.map(pending, useful_threads(files))) as outcomes,
     ):
         if alone:
             tasks[0].advance = advance
