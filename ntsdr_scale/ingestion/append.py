@@ -23,7 +23,7 @@ class EarlierStore:
         from ntsdr_scale.storage.opening import checked, open_node, sample_arrays
 
         self.path = path = Location.of(store, storage_options)
-        self._root = (path / METADATA).entry()
+        self._stamp = (path / "X" / METADATA).entry()
         node = open_node(store, storage_options)
         self.attributes = dict[str, Any](node.attrs.asdict())
         arrays = sample_arrays(node)
@@ -107,7 +107,7 @@ class EarlierStore:
 
     def check_unchanged(self) -> None:
         """Refuse to drop what another run has added meanwhile."""
-        if (self.path / METADATA).entry() != self._root:
+        if (self.path / "X" / METADATA).entry() != self._stamp:
             raise FileExistsError(f"{self.path} changed while samples were being added. Run the command again.")
 
     def _check_labels(self, old: Array, new: Array) -> None:

@@ -8,6 +8,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
+from ntsdr_scale.ingestion.formats import family_noun
 from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.summary import PREPROCESSING, some
 
@@ -18,7 +19,7 @@ FOR_RECORDINGS = (
     *("sampling_rate", "channel_names", "event_column", "annotations", "unmarked"),
     *PREPROCESSING,
 )
-FOREIGN = {
+NOT_APPLICABLE = {
     "pictures": (*FOR_RECORDINGS, "variable", "sample_shape"),
     "arrays": (*FOR_RECORDINGS, "full_decoding"),
     "recordings": ("resize", "spacing", "gray", "full_decoding", "sample_shape"),
@@ -44,11 +45,11 @@ def checked_settings(arguments: Mapping[str, object]) -> Settings:
         if name in ("response", "label_from") and value == "auto":
             continue
         try:
-            settings[name] = _READERS[name][0](value) if name in _READERS else value
+            settings[name] = _PARSERS[name][0](value) if name in _PARSERS else value
         except (ValueError, TypeError, re.error):
-            raise ValueError(f"{flag(name)} is {value}. Give {_READERS[name][1]}.") from None
+            raise ValueError(f"{flag(name)} is {value}. Give {_PARSERS[name][1]}.") from None
     settings = {name: value for name, value in settings.items() if value is not False and value not in ([], {}, "")}
-    for first, others, reason in _CLASHES:
+    for first, others, reason in _CONFLICTS:
         if first in settings and (given := [flag(name) for name in others if name in settings]):
             raise ValueError(f"{flag(first)} {reason}. Leave out {' and '.join(given)}.")
     return settings
@@ -56,11 +57,11 @@ def checked_settings(arguments: Mapping[str, object]) -> Settings:
 
 def check_family(settings: Settings, family: str, *, has_like: bool) -> None:
     """Refuse an option that these files would silently ignore."""
-    if foreign := [name for name in FOREIGN[family] if name in settings]:
+    if ignored := [name for name in NOT_APPLICABLE[family] if name in settings]:
         remedy = "Leave it out"
-        if family == "arrays" and foreign[0] in FOR_RECORDINGS:
+        if family == "arrays" and ignored[0] in FOR_RECORDINGS:
             remedy += ", or give --sampling-rate if these arrays are continuous signals"
-        raise ValueError(f"{flag(foreign[0])} does not apply to {family}. {remedy}.")
+        raise ValueError(f"{flag(ignored[0])} does not apply to {family_noun(family)}. {remedy}.")
     if "unmarked" in settings and "epoch_length" not in settings and not has_like:
         raise ValueError("--unmarked names the class of consecutive epochs. Give their length: --epoch-length.")
     if family == "pictures" and "labels" not in settings and asked_columns(settings):
@@ -131,10 +132,10 @@ def _count(value: object) -> int:
     return int(_number(value, 0))
 
 
-def _span(value: object, least: float = -math.inf) -> list[float | None]:
+def _span(value: object, minimum: float = -math.inf) -> list[float | None]:
     ends = value.split(",") if isinstance(value, str) else _items(value)
     low, high = (None if str(end).strip().lower() in ("", "none") else _number(end) for end in ends)
-    if any(end is not None and end < least for end in (low, high)) or (
+    if any(end is not None and end < minimum for end in (low, high)) or (
         low is not None and high is not None and low > high
     ):
         raise ValueError(value)
@@ -187,7 +188,8 @@ def _one_of(*choices: str) -> tuple[Callable[[object], object], str]:
     return lambda value: choices[choices.index(str(value))], f"one of {some(map(repr, choices))}"
 
 
-_READERS: dict[str, tuple[Callable[[object], object], str]] = {
+# Each argument's parser, and the form that it expects in words.
+_PARSERS: dict[str, tuple[Callable[[object], object], str]] = {
     "response": _one_of("auto", "classes", "continuous"),
     "label_from": _one_of("auto", "files", "folders", "none"),
     "background": _one_of("white", "black", "none"),
@@ -215,7 +217,7 @@ _READERS: dict[str, tuple[Callable[[object], object], str]] = {
     ),
     **dict.fromkeys(("tmin", "tmax", "fill_nan"), (_number, "a finite number")),
 }
-_CLASHES = (
+_CONFLICTS = (
     ("append", ("overwrite",), "keeps the store and --overwrite replaces it"),
     ("labels", ("label_from", "label_level"), "already says where labels come from"),
     ("label_pattern", ("label_column", "label_from", "label_level"), "already says where labels come from"),

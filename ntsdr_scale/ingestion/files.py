@@ -300,6 +300,10 @@ class FileList(Sequence[File]):
             return np.fromiter((file.total_size for file in self), np.int64, len(self))
         return self.numbers[:, 0]
 
+    def forget_details(self) -> None:
+        """Free the sizes, stamps and addresses of files that have been read. Labeling needs only their names."""
+        self.numbers = np.broadcast_to(np.int64(0), self.numbers.shape)
+
     def set_reader(self, index: int, reader: str) -> None:
         if reader not in self.reader_names:
             self.reader_names.append(reader)

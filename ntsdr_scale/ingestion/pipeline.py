@@ -79,6 +79,7 @@ class Ingestion:
             with summary.noting_files():
                 collector.conclude(summary, {self.earlier.X.dtype.name: "the store"} if self.earlier else {})
                 modes = collector.geometry.describe(collector.settled, settings, summary)
+            files.forget_details()
             samples = collector.samples()
             columns = make_columns(samples, files, label_file, self._label_options(settings), summary)
         family = files[0].family
@@ -119,7 +120,7 @@ class Ingestion:
         shown = "verbose" in self.typed and len(tasks) > 1
         with (
             progress_bar("Writing", total, shown=shown, unit="chunks") as advance,
-            closing(self.runner.map(tasks, MAX_THREADS)) as counts,
+            closing(self.runner.map(tasks, min(MAX_THREADS, len(tasks) // 4))) as counts,
         ):
             for count in counts:
                 advance(count)

@@ -83,23 +83,44 @@ class IngestSummary:
     resumed: int = 0
 
     def note(self, text: str) -> None:
-        """Add a note, unless it is there already."""
+        """Add a note, unless it is there already.
+
+        Parameters
+        ----------
+        text : str
+        """
         if text not in self.notes:
             self.notes.append(text)
 
     def doubt(self, text: str) -> None:
-        """Add a note that must reach even a user who sees no summary."""
+        """Add a note that must reach even a user who sees no summary.
+
+        Parameters
+        ----------
+        text : str
+        """
         self.note(text)
         if text not in self.doubts:
             self.doubts.append(text)
 
     def count_lost(self, class_name: str, reason: str, count: int) -> None:
-        """Count epochs that were left out."""
+        """Count epochs that were left out.
+
+        Parameters
+        ----------
+        class_name, reason : str
+        count : int
+        """
         reasons = self.lost.setdefault(class_name, {})
         reasons[reason] = reasons.get(reason, 0) + count
 
     def merge(self, other: "IngestSummary") -> None:
-        """Add what was noted, skipped and lost in other files."""
+        """Add what was noted, skipped and lost in other files.
+
+        Parameters
+        ----------
+        other : IngestSummary
+        """
         for note in other.notes:
             self.note(note)
         for doubt in other.doubts:
@@ -117,7 +138,19 @@ class IngestSummary:
         self.file_notes += self.notes[before:]
 
     def chosen_splits(self, splits: Iterable[str], asked: Sequence[str]) -> set[str]:
-        """Return those of the samples' ``splits`` to keep. Say which were left out, or that several were joined."""
+        """Choose the splits to keep, and note which were left out, or that several were joined.
+
+        Parameters
+        ----------
+        splits : iterable of str
+            The split of each sample.
+        asked : sequence of str
+            The splits that were asked for. If it is empty, all are kept.
+
+        Returns
+        -------
+        chosen : set of str
+        """
         found = set(splits)
         present = sorted(found - {""})
         if missing := [word for word in asked if not any(is_chosen(split, [word]) for split in present)]:

@@ -234,7 +234,7 @@ def work_folder(path: StrPath, *, kind: str, storage_options: StorageOptions | N
     """Yield a hidden folder for the intermediate results of the output ``path``, which must have been checked.
 
     After a kill, an interrupt or a failure of the infrastructure, the next run finds the folder as it was left. It is
-    deleted after success, after an error in the input, and when the disk is full.
+    deleted after success. An error in the input or a full disk deletes it too, unless it holds an earlier run's work.
     """
     with _explaining_full_disk(path), ExitStack() as stack:
         folder: Location
@@ -247,13 +247,14 @@ def work_folder(path: StrPath, *, kind: str, storage_options: StorageOptions | N
         else:
             local_path(path).parent.mkdir(parents=True, exist_ok=True)
             folder = LocalLocation(str(stack.enter_context(work_folder_of(local_path(path)))))
+        is_resumed = folder.list_files() != ["lock"]
         keep = False
         try:
             yield folder
         except BaseException as error:
             is_bad_input = isinstance(error, ValueError | ImportError | FileNotFoundError | FileExistsError)
             is_empty = not is_url(path) and folder.list_files() == ["lock"]
-            keep = not (is_bad_input or is_empty or getattr(error, "errno", None) in _NO_ROOM)
+            keep = is_resumed or not (is_bad_input or is_empty or getattr(error, "errno", None) in _NO_ROOM)
             raise
         finally:
             if not keep:

@@ -1,12 +1,16 @@
 """Ingest gives one store from any source, on any scheduler, and after any interruption."""
 
+import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 import warnings
+from functools import partial
+from http.server import SimpleHTTPRequestHandler
 from pathlib import Path
 
 import dask
@@ -21,6 +25,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image
 
+from examples import cluster as example
 from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, ingest, open_store, write_samples
 from ntsdr_scale.exceptions import ReadingWarning
 from ntsdr_scale.ingestion import listing, tasks, writer
@@ -28,8 +33,8 @@ from ntsdr_scale.ingestion.files import File, FileList
 from ntsdr_scale.ingestion.names import natural_key
 from ntsdr_scale.storage import locations
 from ntsdr_scale.storage.locations import Location, StorageError
-from tests.engine.server import serving
-from tests.s3 import s3_server
+from tests.engine.server import Server, serving
+from tests.s3 import SECRET, s3_server
 
 N = 24
 IMAGES = np.random.default_rng(0).integers(1, 250, (N, 6, 5), np.uint8)
@@ -149,6 +154,35 @@ def test_an_archive_and_a_table_come_from_a_plain_web_server_and_its_signature_i
     assert "hunter2" not in str(summary.to_dict())
 
 
+def test_a_folder_is_read_through_the_index_pages_of_a_web_server(tmp_path):
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with Server(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            ingest(f"http://127.0.0.1:{server.server_port}/in", "out.zarr")
+        finally:
+            server.shutdown()
+    assert contents("out.zarr") == expected()
+
+
+def test_series_are_padded_to_the_longest_of_all_tasks():
+    Path("series").mkdir()
+    for length in range(20, 32):
+        np.save(f"series/{length}.npy", np.ones((2, length), np.float32))
+    ingest("series", "out.zarr", resize_mode="pad")
+    assert stored("X").shape == (12, 2, 31)
+
+
+def test_an_ome_zarr_image_is_read_from_a_url(memory):
+    for index in range(2):
+        axes = [{"name": name, "type": "space"} for name in "yx"]
+        scale = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [1, 1]}]}
+        attributes = {"ome": {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [scale]}]}}
+        zarr.create_group(f"ome/{index}.ome.zarr", attributes=attributes).create_array("0", data=IMAGES[index])
+    ingest(upload("ome", memory), "out.zarr")
+    assert_array_equal(stored("X"), IMAGES[:2])
+
+
 def write_recordings():
     """Two BIDS subjects in BrainVision files, whose events and participants lie in tables."""
     for subject in (1, 2):
@@ -203,6 +237,8 @@ def test_an_interrupted_run_goes_on_with_the_task_in_flight(reads, memory, place
         ingest("in", store)
     with pytest.raises((ValueError, FileNotFoundError), match="unfinished|no store"):
         open_store(store)
+    with pytest.raises(ValueError, match="No data files"):  # a slip costs none of the work
+        ingest("in", store, pattern="*.mistyped")
     reads.clear()
     assert ingest("in", store).resumed == 20
     assert reads == NAMES[:1] + NAMES[20:]  # the first file settles the size
@@ -268,6 +304,14 @@ def test_workers_read_a_bucket_and_write_the_same_store_into_it(cluster, reads, 
         summary = ingest(f"{bucket}/{source}", f"{bucket}/out", storage_options=s3.options)
     assert reads == NAMES[:1] and not summary.notes
     assert s3.files(f"{bucket}/out") == expected()
+
+
+def test_the_example_goes_from_a_bucket_to_a_bucket(cluster):
+    s3 = s3_server()
+    bucket = s3.bucket()
+    arguments = ["--scheduler", cluster.scheduler_address, "--folder", bucket, "--storage", json.dumps(s3.options)]
+    assert example.main([*arguments, "--samples", "1100"]) > 0.9
+    assert not any(SECRET.encode() in content for content in s3.files(bucket).values())
 
 
 def test_workers_that_cannot_see_the_store_send_their_samples_and_the_client_reads_what_they_cannot(
