@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import dask
 import imagecodecs
 import numpy as np
 import zarr
@@ -104,8 +105,6 @@ def draft_loop(paths: list[Path], size: int) -> None:
 
 
 def time_jpeg(work: Path, count: int, repeats: int) -> None:
-    import dask
-
     paths = write_photographs(work / "large", count)
     ours = partial(ingest, work / "large", work / "large.zarr", resize=128, overwrite=True)
     with dask.config.set(num_workers=1):
@@ -121,14 +120,17 @@ def time_workers(work: Path, count: int, repeats: int) -> None:
     write_photographs(work / "shared", count)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, **options) as one, LocalCluster(n_workers=2, **options) as two:
+        clients = [Client(cluster, set_as_default=False) for cluster in (one, two)]
 
-        def run(cluster: LocalCluster, pattern: str | None = None) -> None:
-            with Client(cluster):
+        def run(client: Client, pattern: str | None = None) -> None:
+            with dask.config.set(scheduler=client):
                 ingest(work / "shared", work / "shared.zarr", resize=128, pattern=pattern, overwrite=True)
 
-        for cluster in (one, two):
-            run(cluster, "?.jpg")  # so that the workers have imported the package
-        times = best_times([partial(run, one), partial(run, two)], repeats)
+        for client in clients:
+            run(client, "?.jpg")  # so that the workers have imported the package
+        times = best_times([partial(run, client) for client in clients], repeats)
+        for client in clients:
+            client.close()
     print_row(f"{count} such files on one worker", "two workers", times, "at least 1.6")
 
 
@@ -161,7 +163,7 @@ def measure_memory(work: Path, count: int, classes: int = 10) -> None:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["png", "tables", "jpeg", "workers", "memory"])
-    parser.add_argument("--photographs", type=int, default=60, help="for jpeg; workers takes five times as many")
+    parser.add_argument("--photographs", type=int, default=100, help="for jpeg; workers takes four times as many")
     parser.add_argument("--files", type=int, default=1_000_000, help="for memory")
     parser.add_argument("--data", type=Path, default=FASHION_MNIST, help="folder of the four IDX files")
     parser.add_argument("--images", type=int, default=60_000)
@@ -173,7 +175,7 @@ def main(arguments: list[str] | None = None) -> None:
         "png": partial(time_images, data=options.data, count=options.images, repeats=options.repeats),
         "tables": partial(time_tables, count=options.rows, repeats=options.repeats),
         "jpeg": partial(time_jpeg, count=options.photographs, repeats=options.repeats),
-        "workers": partial(time_workers, count=5 * options.photographs, repeats=options.repeats),
+        "workers": partial(time_workers, count=4 * options.photographs, repeats=options.repeats),
         "memory": partial(measure_memory, count=options.files),
     }
     if unknown := set(options.cases) - cases.keys():

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # The files are cut into about so many tasks, within limits on a task's bytes. Opening a file counts as FILE_BYTES.
 TARGET_TASKS = 64
+MIN_TASK_FILES = 8  # which share a task's fixed cost, unless that leaves fewer than MIN_TASKS
+MIN_TASKS = 16
 MIN_TASK_BYTES = 128 << 10
 MAX_TASK_BYTES = 16 << 20
 FILE_BYTES = 4 << 10
@@ -30,6 +32,7 @@ FILE_BYTES = 4 << 10
 MIN_THREADED_FILE_BYTES = 16 << 10
 MAX_OPEN_BYTES = 512 << 20  # of files that threads read at once; a recording takes about four times its file in memory
 MAX_THREADS = 8
+MAX_WAVE_TASKS_PER_THREAD = 16
 
 
 def cut_files(files: FileList) -> list[FileList]:
@@ -38,7 +41,8 @@ def cut_files(files: FileList) -> list[FileList]:
     Sizes are rounded to powers of two, so that mending a file rarely moves the cuts and a resumed run keeps its work.
     """
     costs = np.exp2(np.round(np.log2(files.total_sizes() + FILE_BYTES, dtype=np.float32)))
-    task_bytes = np.clip(2 ** np.floor(np.log2(costs.sum() / TARGET_TASKS)), MIN_TASK_BYTES, MAX_TASK_BYTES)
+    n_tasks = np.clip(len(files) / MIN_TASK_FILES, MIN_TASKS, TARGET_TASKS)
+    task_bytes = np.clip(2 ** np.floor(np.log2(costs.sum() / n_tasks)), MIN_TASK_BYTES, MAX_TASK_BYTES)
     ends = np.cumsum(np.minimum(costs, task_bytes), dtype=np.float64)
     cuts = np.searchsorted(ends, np.arange(task_bytes, ends[-1], task_bytes), side="right")
     return [files[start:stop] for start, stop in pairwise([0, *cuts.tolist(), len(files)]) if stop > start]
@@ -96,8 +100,11 @@ class TaskRunner:
             name = f"ingest-{uuid4().hex}"
             start = 0
             while start < len(tasks):
-                # Local threads wait for each other after a wave, so waves grow once an early error is unlikely.
-                size = 2 * scheduler.threads_now() if scheduler.is_cluster else max(scheduler.threads, min(start, 128))
+                # Each wave has a fixed cost, so waves grow once an early error or a large result is unlikely.
+                threads = scheduler.threads_now()
+                size = int(np.clip(start, threads, MAX_WAVE_TASKS_PER_THREAD * threads))
+                if scheduler.is_cluster and result_bytes:
+                    size = min(size, 2 * threads)
                 indices = range(start, min(start + size, len(tasks)))
                 graph: dict[Any, Any] = {(name, index): Task((name, index), run, tasks[index]) for index in indices}
                 yield Wave(graph, list(graph), dict.fromkeys(graph, 1), result_bytes * len(graph))
