@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from ntsdr_scale.evaluation.validation import evaluate
     from ntsdr_scale.report.explorer import ExplorerPage
     from ntsdr_scale.report.model_plots import plot_comparison, plot_convergence, plot_mode, plot_spectrum, plot_tuning
-    from ntsdr_scale.report.page import plot_panel
     from ntsdr_scale.report.sample_plots import (
         plot_along_predictors,
         plot_evidence,
@@ -65,7 +64,6 @@ __all__ = [
     "plot_group_scores",
     "plot_mistakes",
     "plot_mode",
-    "plot_panel",
     "plot_patterns",
     "plot_power_spectra",
     "plot_precision_recall",
@@ -92,7 +90,6 @@ __getattr__ = lazy_names(
         "evaluation.validation": ("evaluate",),
         "report.explorer": ("ExplorerPage",),
         "report.model_plots": ("plot_comparison", "plot_convergence", "plot_mode", "plot_spectrum", "plot_tuning"),
-        "report.page": ("plot_panel",),
         "report.sample_plots": (
             "plot_along_predictors",
             "plot_evidence",

@@ -117,7 +117,7 @@ NAMES = {
 }
 # Users catch, subclass or receive these, and do not call them.
 CLASSES = {
-    analysis: "Evaluation ScoreReport",
+    analysis: "Evaluation ExplorerPage ScoreReport",
     decompositions: "BaseDecomposition CustomDecomposition",
     exceptions: """NTSDRWarning OutlierWarning DuplicateWarning DataMismatchWarning ReadingWarning FitWarning
         EvaluationWarning""",

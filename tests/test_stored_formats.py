@@ -17,6 +17,7 @@ import zarr
 
 from ntsdr_scale import ingest, load, open_store
 from ntsdr_scale._runtime.moved import MOVED
+from ntsdr_scale.features.custom import RECORD_PREFIX
 from ntsdr_scale.model.statistics import Recipe
 from ntsdr_scale.storage.format.schema import record_types
 from tests.stored.make import FEW, MANY, collection, interrupted_fits
@@ -25,6 +26,9 @@ from tests.stored.make_pickles import continued, write_arrays
 STORED = Path(__file__).parent / "stored"
 PICKLES = sorted(STORED.glob("pickles-*.zip"))
 X, labels, numbers = collection(FEW)
+RECORD_TYPES = [
+    each for each in record_types() if not each.name.startswith(RECORD_PREFIX)
+]  # without other tests' classes
 
 
 @pytest.fixture(params=sorted(STORED.glob("release-*.zip")), ids=lambda path: path.stem)
@@ -50,10 +54,10 @@ def assert_gives(model, samples, outputs):
 def test_the_format_is_the_one_that_the_manual_writes_down():
     manual = (STORED.parents[1] / "docs/formats.md").read_text(encoding="utf-8")
     written = dict(re.findall(r"^\| `(\w+)` \| ([a-z_ ]+) \|$", manual.partition("## Record types")[2], re.M))
-    assert written == {each.name: " ".join(each.attributes) for each in record_types()}
+    assert written == {each.name: " ".join(each.attributes) for each in RECORD_TYPES}
 
 
-@pytest.mark.parametrize("stored", record_types(), ids=lambda each: each.name)
+@pytest.mark.parametrize("stored", RECORD_TYPES, ids=lambda each: each.name)
 def test_a_record_type_stores_all_that_tells_its_objects_apart(stored):
     needed = {field.name for field in fields(stored.holder) if field.compare}
     assert needed <= set(stored.attributes.values()) <= {field.name for field in fields(stored.holder)}
@@ -119,7 +123,7 @@ def members(archive, name):
 def test_every_record_type_is_in_some_releases_stores():
     text = json.dumps([members(archive, "zarr.json") for archive in STORED.glob("*.zip")])
     # These two need a network's files or a user's class. The manual's table pins their fields.
-    names = {each.name for each in record_types() if not each.name.startswith(("network_", "custom_"))}
+    names = {each.name for each in RECORD_TYPES if not each.name.startswith(("network_", "custom_"))}
     assert names <= set(re.findall(r'"type": "(\w+)"', text))
 
 

@@ -152,7 +152,8 @@ def fit(
         from ntsdr_scale.cli.output import fit_lines, show
         from ntsdr_scale.workflows.training import fit_store
 
-    options = pop_head_params(params) | {"covariates": covariates, "checkpoint": checkpoint, "overwrite": overwrite}
+    options: dict[str, Any] = pop_head_params(params)
+    options |= {"covariates": covariates, "checkpoint": checkpoint, "overwrite": overwrite}
     reducer = make_reducer(form, params, seed, storage, verbose)
     with _connected(scheduler):
         result = fit_store(reducer, store, model, score_folds=score_folds if score else 0, **options)
@@ -202,7 +203,8 @@ def evaluate(
         from ntsdr_scale.cli.output import evaluation_lines, show
         from ntsdr_scale.workflows.training import evaluate_store
 
-    options = pop_head_params(params) | {"covariates": covariates, "predictions": predictions, "overwrite": overwrite}
+    options: dict[str, Any] = pop_head_params(params)
+    options |= {"covariates": covariates, "predictions": predictions, "overwrite": overwrite}
     options |= {"groups": groups, "within_groups": within_groups, "prevent_leaks": prevent_leaks}
     options["folds"] = int(folds) if re.fullmatch(r"[-+]?\d+", folds) else folds
     reducer = make_reducer(form, params, seed, storage, verbose)

@@ -392,9 +392,12 @@ class Splitter:
             reason = "overlap" if self.timeline.overlaps else "are close in time"
             notes.append(f"Neighbouring epochs {reason}, so the folds are made of {units.max() + 1:,} blocks of time.")
         if duplicates is not None:
-            notes.insert(
-                0, f"{self.n_copies:,} samples are copies or near copies. No model was tested on one that it saw."
+            copies = (
+                "1 sample is a copy or a near copy"
+                if self.n_copies == 1
+                else f"{self.n_copies:,} samples are copies or near copies"
             )
+            notes.insert(0, f"{copies}. No model was tested on one that it saw.")
         return None if units is None else units.astype(np.min_scalar_type(units.max())), notes
 
     def _leaks(self, split: Split) -> tuple[dict[int, Array], int]:

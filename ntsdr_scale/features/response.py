@@ -61,8 +61,9 @@ def skewed_targets(y: Array) -> Array:
 def rank_knots(y: Array) -> Array:
     """Return (2, k, n_targets): quantiles of each column of ``y`` (n, n_targets), and their normal scores."""
     ascending = np.sort(y, axis=0)
-    shares = np.linspace(*ndtri(np.array([0.5, len(y) - 0.5]) / len(y)), min(N_KNOTS, len(y)))
-    values = ascending[np.minimum((ndtr(shares) * len(y)).astype(int), len(y) - 1)]
+    reach = -ndtri(0.5 / len(y))
+    scores = np.linspace(-reach, reach, min(N_KNOTS, len(y)))
+    values = ascending[np.minimum((ndtr(scores) * len(y)).astype(int), len(y) - 1)]
     # Tied values share the middle of their ranks.
     ranks = [
         np.searchsorted(column, own, "left") + np.searchsorted(column, own, "right")

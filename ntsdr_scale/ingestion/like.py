@@ -184,7 +184,7 @@ class Like:
                 "unfiltered: give --events and --bandpass if that is wrong."
             )
 
-    def _for_labels(self, typed: Settings, family: str, names: Sequence[str]) -> Settings:
+    def _for_labels(self, typed: Settings, family: str, names: Array) -> Settings:
         """Return the earlier ways to labels and groups that these files allow."""
         kept = [] if typed.keys() & {*LABEL_SOURCES, "label_column"} else list(LABEL_SETTINGS)
         kept += [] if typed.keys() & {*GROUP_SETTINGS} else GROUP_SETTINGS

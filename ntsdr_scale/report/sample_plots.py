@@ -230,7 +230,8 @@ def plot_evidence(model: StreamingEstimator, X: Samples, *, ax: Axes | None = No
     if not data.evidence.on_sample:
         _draw_table(ax, shares.reshape(len(np.atleast_1d(shares)), -1), *data.table_axes(shares))
     elif data.appearance.kind == "series":
-        ax.fill_between(*thinned(data.appearance.time.positions, shares), color=BLUE, alpha=0.7, linewidth=0)
+        times, heights = thinned(data.appearance.time.positions, shares)
+        ax.fill_between(times, heights, color=BLUE, alpha=0.7, linewidth=0)
         ax.axhline(100 / len(shares), color=GRAY, linestyle="--", label="if all counted alike")
         ax.set(ylabel=SHARE_LABEL, xmargin=0)
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0, fontsize="small")

@@ -260,7 +260,8 @@ def test_a_cluster_runs_each_image_once_and_keeps_nothing(folder, model, tmp_pat
         return sum(dask_worker.counts), len(_loaded), len(on_this_worker)
 
     many, labels = images(300)
-    monkeypatch.setattr(pilot, "PILOT_ROWS", 100)  # the workers get the other 200
+    for limit in ("PILOT_ROWS", "MAX_PILOT_ROWS"):
+        monkeypatch.setattr(pilot, limit, 100)  # the workers get the other 200
     store = write_samples(tmp_path / "samples", many, labels)
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client, counting_images() as counts:

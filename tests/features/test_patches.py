@@ -219,7 +219,7 @@ def test_exact_mode_takes_every_patch():
     ],
 )
 def test_every_candidate_is_what_its_parameters_ask_for(kind, shape, n):
-    rules = decomposition(kind, shape, n).rules
+    rules = decomposition(kind, shape, n)
     lines = [line for stage in rules.stages() for best in rules.initial_candidates() for line in stage(best)]
     for settings in itertools.chain(rules.initial_candidates(), *lines):
         assert decomposition(kind, shape, n, **settings.params()).defaults() == settings
@@ -227,7 +227,7 @@ def test_every_candidate_is_what_its_parameters_ask_for(kind, shape, n):
 
 def test_no_candidate_changes_what_the_user_gave_or_is_too_narrow_for_tucker():
     given = {"n_landmarks": 20, "patch_size": 4, "symmetry": "none"}
-    rules = decomposition(PatchDecomposition, (32, 32, 3), 2000, {"tucker_sizes": (2, 3, 4)}, **given).rules
+    rules = decomposition(PatchDecomposition, (32, 32, 3), 2000, {"tucker_sizes": (2, 3, 4)}, **given)
     candidates = [
         *rules.initial_candidates(),
         *(s for stage in rules.stages() for line in stage(rules.defaults()) for s in line),

@@ -106,8 +106,8 @@ def test_one_changed_bit_in_any_array_is_noticed(model):
         (lambda found: found.pop("ntsdr"), "a store that ntsdr did not write"),
         (lambda found: found["ntsdr"].update(version="one"), "damaged"),
         (
-            lambda found: found.update(ntsdr={"kind": "model", "version": 3}, tree=0),
-            "version 3, which is newer.*Upgrade",
+            lambda found: found.update(ntsdr={"kind": "model", "version": 4}, tree=0),
+            "version 4, which is newer.*Upgrade",
         ),
     ],
 )

@@ -183,9 +183,9 @@ class FactorProblem:
         def normal(factor: Array) -> Array:
             fit = np.zeros(self.cross.shape)
             for block, partner in partners.items():
-                shape = self.shapes[block]
+                others = [size for axis, size in enumerate(self.shapes[block]) if axis != mode]
                 part = factor.reshape(last.shape)[places[block]] @ partner
-                part = part.reshape((shape[mode], *shape[:mode], *shape[mode + 1 :], -1))
+                part = part.reshape(len(part), *others, -1)
                 fit[self._rows[block]] = np.moveaxis(part, 0, mode).reshape(-1, fit.shape[1])
             return gathered(self.sigma @ fit)
 
