@@ -186,7 +186,7 @@ class FactorProblem:
                 others = [size for axis, size in enumerate(self.shapes[block]) if axis != mode]
                 part = factor.reshape(last.shape)[places[block]] @ partner
                 part = part.reshape(len(part), *others, -1)
-                fit[self._rows[block]] = np.moveaxis(part, 0, mode).reshape(-1, fit.shape[1])
+                fit[self._rows[block]] = np.moveaxis(part, 0, mode).reshape(-1, self.cross.shape[1])
             return gathered(self.sigma @ fit)
 
         def preconditioned(residual: Array) -> Array:
