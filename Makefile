@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Modules are compiled when first imported, and the tests' many processes must not each do it again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs wheel-check
 
@@ -18,8 +20,8 @@ lint: .venv/dev-installed
 docs: .venv/dev-installed
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
-wheel-check: .venv/dev-installed
-	$(BIN)/python .ci/check_install.py
+wheel-check:
+	$(PYTHON) .ci/check_install.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("ntsdr_scale needs Python 3.11 or later. Try: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
@@ -30,5 +32,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/dev-installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	touch $@
