@@ -5,7 +5,7 @@ The lines of a CSV file are formatted where the samples are read, so that a clus
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
 from pathlib import Path
@@ -283,11 +283,14 @@ def _write_sample_predictions(
         join=_Lines.join,
     )
     n_unusual = 0
-    with output.staged() as draft, open(draft, "wb") as file:
-        file.write(csv_line(header))
+
+    def texts() -> Iterator[bytes]:
+        nonlocal n_unusual
         for _, lines in blocks:
-            file.write(lines.text)
             n_unusual += lines.n_unusual
+            yield lines.text
+
+    write_csv(output, header, texts())
     return n_unusual
 
 
