@@ -5,14 +5,18 @@ from functools import cache
 from importlib import import_module
 from types import ModuleType
 
-# The reader of each extension, as "family.format". Files of one family go into one store, which records that name.
+# Readers are named "family.format". Only files of one family go into one store.
+IMAGES = "pictures"
+PILLOW_READER = f"{IMAGES}.images"
+DICOM_READER = f"{IMAGES}.dicom"
+OME_READER = f"{IMAGES}.ome"
 READERS = {
     extension: module
     for module, extensions in {
-        "pictures.images": ".png .jpg .jpeg .jpe .jfif .bmp .webp .gif .pgm .ppm .pbm .pnm",
-        "pictures.tiff": ".tif .tiff",
-        "pictures.dicom": ".dcm .dicom .ima",
-        "pictures.ome": ".zarr",
+        PILLOW_READER: ".png .jpg .jpeg .jpe .jfif .bmp .webp .gif .pgm .ppm .pbm .pnm",
+        f"{IMAGES}.tiff": ".tif .tiff",
+        DICOM_READER: ".dcm .dicom .ima",
+        OME_READER: ".zarr",
         "arrays.binary": ".npy .npz .idx .idx.gz",
         "arrays.hdf5": ".h5 .hdf5 .hdf",
         "arrays.netcdf": ".nc .nc4 .cdf",
@@ -51,7 +55,7 @@ def reader_module(reader: str) -> ModuleType:
 
 def family_noun(family: str) -> str:
     """Return the word for a family of files in messages."""
-    return "images" if family == "pictures" else family
+    return "images" if family == IMAGES else family
 
 
 def idx_labels_name(name: str) -> str:

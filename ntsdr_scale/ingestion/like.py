@@ -11,7 +11,7 @@ from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.arguments import FOR_RECORDINGS, LABEL_SOURCES, Settings
 from ntsdr_scale.ingestion.files import File, names_of
-from ntsdr_scale.ingestion.formats import family_noun
+from ntsdr_scale.ingestion.formats import IMAGES, family_noun
 from ntsdr_scale.ingestion.geometry import SampleGeometry
 from ntsdr_scale.ingestion.names import at_level, captured
 from ntsdr_scale.ingestion.readers.part import READING_VERSION, Part
@@ -54,7 +54,7 @@ def record(settings: Settings, family: str) -> Settings:
     reading |= {name: settings[name] for name in names if name in settings and name not in of_table}
     if os.path.isabs(reading.get("annotations", "")):
         reading["annotations"] = os.path.basename(reading["annotations"])
-    if family == "pictures" and "resize" in settings:
+    if family == IMAGES and "resize" in settings:
         reading["jpeg_draft"] = version > 1 and "full_decoding" not in settings
     found = settings.get("ranges", {}).get("aspect ratio")
     if found and settings.get("resize_mode") not in CUTTING_MODES:
@@ -92,7 +92,7 @@ class Like:
         """Return the remembered settings that suit these files. What is ``typed`` now wins."""
         earlier = self.reading.get("family")
         family = files[0].family
-        if {earlier, family} == {"pictures", "recordings"}:
+        if {earlier, family} == {IMAGES, "recordings"}:
             raise ValueError(
                 f"{summary.source} holds {family_noun(family)}, but {self.name} is of {family_noun(str(earlier))}. "
                 "Check the paths."
@@ -108,7 +108,7 @@ class Like:
             remembered.pop("epoch_length", None)
         if "split" in typed:
             remembered.pop("variable", None)
-        if family == "pictures":
+        if family == IMAGES:
             remembered = self._for_images(typed, summary) | remembered
         elif family == "arrays":
             remembered.setdefault("array_shape", list(self.shape))
@@ -122,7 +122,7 @@ class Like:
         """Return the geometry that the new samples are brought to, before ``finish``."""
         shape = self.shape
         modes = self.modes
-        if family == "pictures" and (axis := self._unnamed_channel_axis()) is not None:
+        if family == IMAGES and (axis := self._unnamed_channel_axis()) is not None:
             plane = shape[:axis] + shape[axis + 1 :]
             shape, modes = ((*plane, 3), [*PLANE, COLOR]) if shape[axis] == 3 else (plane, PLANE)
         return SampleGeometry.of(Part(shape, [], modes), self.name, fixed=True)
@@ -152,11 +152,11 @@ class Like:
         return any("spacing" in mode for mode in self.modes) and not (is_sized or is_stretched)
 
     def _for_images(self, typed: Settings, summary: IngestSummary) -> Settings:
-        geometry = self.geometry("pictures")
+        geometry = self.geometry(IMAGES)
         settings: Settings = {}
         if not geometry.color and (len(geometry.shape) == 2 or geometry.modes[-1]["name"] == "column"):
             settings["gray"] = True
-        if self.reading.get("family") == "pictures" and (row := axis_named("row", self.modes)) is not None:
+        if self.reading.get("family") == IMAGES and (row := axis_named("row", self.modes)) is not None:
             rows, columns = self.shape[row : row + 2]
             was_resized = "resize" in self.reading
             if was_resized or self.reading.get("resize_mode") not in CUTTING_MODES:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ntsdr_scale.ingestion.arguments import Settings
 from ntsdr_scale.ingestion.files import File, clean_name
+from ntsdr_scale.ingestion.formats import DICOM_READER, IMAGES
 from ntsdr_scale.ingestion.like import Like
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 
@@ -27,8 +28,8 @@ def select_scans(
     readers = {file.reader for file in files}
     if "arrays.nifti" in readers:
         return _of_one_suffix(files, settings, summary)
-    wants_slices = "sample_axis" in settings or (like and len(like.geometry("pictures").shape) == 2)
-    if "pictures.dicom" not in readers or wants_slices:
+    wants_slices = "sample_axis" in settings or (like and len(like.geometry(IMAGES).shape) == 2)
+    if DICOM_READER not in readers or wants_slices:
         return files
     joined = _joined_series(files, source)
     if joined is not files and not like:
@@ -43,7 +44,7 @@ def _joined_series(files: Sequence[File], source: PurePath) -> Sequence[File]:
     stacks: list[SliceStack] = []
     by_series: dict[tuple[str, str], list[SliceStack]] = defaultdict(list)  # a stack for each orientation
     for file in files:
-        if not (found := find_slice(file.open) if file.reader == "pictures.dicom" else None):
+        if not (found := find_slice(file.open) if file.reader == DICOM_READER else None):
             stacks.append(([file], []))
             continue
         series, plane = found
