@@ -8,7 +8,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from ntsdr_scale.ingestion.formats import family_noun
+from ntsdr_scale.ingestion.formats import IMAGES
 from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.summary import PREPROCESSING, some
 
@@ -20,7 +20,7 @@ FOR_RECORDINGS = (
     *PREPROCESSING,
 )
 NOT_APPLICABLE = {
-    "pictures": (*FOR_RECORDINGS, "variable", "sample_shape"),
+    IMAGES: (*FOR_RECORDINGS, "variable", "sample_shape"),
     "arrays": (*FOR_RECORDINGS, "full_decoding"),
     "recordings": ("resize", "spacing", "gray", "full_decoding", "sample_shape"),
 }
@@ -61,10 +61,10 @@ def check_family(settings: Settings, family: str, *, has_like: bool) -> None:
         remedy = "Leave it out"
         if family == "arrays" and ignored[0] in FOR_RECORDINGS:
             remedy += ", or give --sampling-rate if these arrays are continuous signals"
-        raise ValueError(f"{flag(ignored[0])} does not apply to {family_noun(family)}. {remedy}.")
+        raise ValueError(f"{flag(ignored[0])} does not apply to {family}. {remedy}.")
     if "unmarked" in settings and "epoch_length" not in settings and not has_like:
         raise ValueError("--unmarked names the class of consecutive epochs. Give their length: --epoch-length.")
-    if family == "pictures" and "labels" not in settings and asked_columns(settings):
+    if family == IMAGES and "labels" not in settings and asked_columns(settings):
         raise ValueError(
             "--label-column, --id-column, --group-column and --covariate-columns name columns of a table. "
             "Give it: --labels."

@@ -20,7 +20,7 @@ from typing import IO, NamedTuple, TypeVar, overload
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.formats import extension, reader_module
+from ntsdr_scale.ingestion.formats import DICOM_READER, OME_READER, PILLOW_READER, extension, reader_module
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.writer import TEXT
 from ntsdr_scale.storage.locations import LocalLocation, Location, RemoteLocation, StorageError
@@ -41,7 +41,7 @@ SYSTEM_NAMES = {
     "icon\r",
 }
 
-_STREAM_READERS = ("pictures.images", "pictures.dicom")
+_STREAM_READERS = (PILLOW_READER, DICOM_READER)
 
 
 class Container(ABC):
@@ -107,7 +107,7 @@ class RemoteFolder(Container):
         source = self._locate(file)
         path = folder / visible_name(file.name)
         path.parent.mkdir(parents=True, exist_ok=True)
-        if file.reader == "pictures.ome":
+        if file.reader == OME_READER:
 
             def download(key: str) -> None:
                 if ".." not in re.split(r"[/\\]", key):
@@ -209,7 +209,7 @@ def fetched(files: list[File]) -> list[File]:
     """Return the files of one container with the contents of the small ones, and of their slices, in memory."""
     if not files or (container := files[0].container) is None:
         return files
-    small = (file for file in files if file.total_size <= MAX_BYTES_IN_MEMORY and file.reader != "pictures.ome")
+    small = (file for file in files if file.total_size <= MAX_BYTES_IN_MEMORY and file.reader != OME_READER)
     wanted = [each for file in small for each in file.companions or [file]]
     contents = dict(zip((each.path for each in wanted), container.fetch(wanted), strict=True))
 

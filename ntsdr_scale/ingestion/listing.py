@@ -26,10 +26,11 @@ from ntsdr_scale.ingestion.files import (
     is_hidden,
 )
 from ntsdr_scale.ingestion.formats import (
+    DICOM_READER,
     KNOWN,
+    OME_READER,
     TABLE_EXTENSIONS,
     extension,
-    family_noun,
     idx_labels_name,
     is_archive,
     reader_of,
@@ -107,7 +108,7 @@ def walk(folder: Location, container: Container | None = None) -> Iterator[File]
             return
         if keys is not None and "multiscales" in keys:
             name = prefix.rstrip("/") or clean_name(here.name)
-            yield File(name, str(here), "pictures.ome", container, *_size_and_stamp(here))
+            yield File(name, str(here), OME_READER, container, *_size_and_stamp(here))
             return
         in_collection = in_collection or bool(keys and keys & OME_COLLECTIONS)
         if keys is not None and (not in_collection or "@array" in keys):
@@ -235,7 +236,7 @@ def _lone_file(
     if not file.reader and extension(file.name) in TABLE_EXTENSIONS:
         file = file._replace(reader="arrays.pixel_tables")
     elif not file.reader and _is_dicom(file):
-        file = file._replace(reader="pictures.dicom")
+        file = file._replace(reader=DICOM_READER)
     elif not file.reader:
         raise ValueError(f"Cannot tell the format of {source}: {KNOWN}. A label table goes after --labels.")
     files = FileList.of([file])
@@ -302,7 +303,7 @@ def _data_files(found: FileList, source: str, selection: Selection, notes: list[
     unknown = np.flatnonzero(~found.reader_mask(bool)).tolist()
     for index in unknown:
         if _is_dicom(found[index]):
-            found.set_reader(index, "pictures.dicom")
+            found.set_reader(index, DICOM_READER)
     if selection.takes_tables and not any(found.readers()):
         for index in unknown:
             if extension(found.names[index]) in TABLE_EXTENSIONS and has_content(found[index]):
@@ -319,11 +320,11 @@ def _data_files(found: FileList, source: str, selection: Selection, notes: list[
     if roots and "recordings" in families:  # scans and photos describe the recordings
         family = "recordings"
     elif counts[family] < CLEAR_MAJORITY * sum(counts.values()):
-        kinds = " and ".join(f"{family_noun(each)} ({some(found.names[mask], 2)})" for each, mask in families.items())
+        kinds = " and ".join(f"{each} ({some(found.names[mask], 2)})" for each, mask in families.items())
         example = extension(found.names[families[family].argmax()])
         raise ValueError(f"{source} mixes {kinds}. Choose with --pattern, as in '*{example}'.")
     if len(others := found.names[~families[family]]):
-        notes.append(f"Not read, as they are not {family_noun(family)} of a known format: {some(others)}.")
+        notes.append(f"Not read, as they are not {family} of a known format: {some(others)}.")
     return found.where(families[family])
 
 

@@ -16,7 +16,7 @@ from ntsdr_scale.ingestion.archives import Archive
 from ntsdr_scale.ingestion.arguments import LABEL_SOURCES, Settings, asked_columns, check_family, read_options
 from ntsdr_scale.ingestion.collect import Collector, ReadPlan, SurveyTask, read_part
 from ntsdr_scale.ingestion.files import File, FileList, batched
-from ntsdr_scale.ingestion.formats import LABEL_READERS, is_archive
+from ntsdr_scale.ingestion.formats import IMAGES, LABEL_READERS, is_archive
 from ntsdr_scale.ingestion.geometry import Resizing, SampleGeometry
 from ntsdr_scale.ingestion.labels.columns import (
     Columns,
@@ -209,7 +209,7 @@ class Ingestion:
             resizing=Resizing.of(settings),
             geometry=earlier.geometry if earlier else like.geometry(files[0].family) if like else None,
             fill_nan=settings.get("fill_nan"),
-            finish=like.finish if like and files[0].family == "pictures" else None,
+            finish=like.finish if like and files[0].family == IMAGES else None,
             skip_bad="skip_bad" in settings,
         )
         opened: dict[str, Part] = {}

@@ -11,7 +11,7 @@ from ntsdr_scale.exceptions import ReadingWarning
 from ntsdr_scale.ingestion.append import EarlierStore
 from ntsdr_scale.ingestion.arguments import _Default, checked_settings
 from ntsdr_scale.ingestion.files import PrivateFolder
-from ntsdr_scale.ingestion.formats import is_archive, reader_of
+from ntsdr_scale.ingestion.formats import OME_READER, is_archive, reader_of
 from ntsdr_scale.ingestion.like import Fitted, Like
 from ntsdr_scale.ingestion.listing import OME_COLLECTIONS, holds_samples, zarr_keys
 from ntsdr_scale.ingestion.pipeline import Ingestion
@@ -300,7 +300,7 @@ def is_user_files(location: StrPath, storage_options: StorageOptions | None = No
     from ntsdr_scale.storage.opening import is_store
 
     source = Location.of(location, storage_options)
-    is_named_as_file = is_archive(source.name) or reader_of(source.name) not in ("", "pictures.ome")
+    is_named_as_file = is_archive(source.name) or reader_of(source.name) not in ("", OME_READER)
     if is_named_as_file and (entry := source.entry()) and not entry.is_folder:
         return is_url(location) or not is_store(location)
     try:

@@ -211,6 +211,11 @@ def is_missing(text: str) -> bool:
     return not text or text.casefold() in MISSING_WORDS
 
 
+def counts_up(cells: list[str]) -> bool:
+    """Tell whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(cells == [str(first + at) for at in range(len(cells))] for first in (0, 1))
+
+
 @lru_cache(maxsize=64)
 def zero_or_one(text: str) -> float:
     """Return what a cell of a one-hot column marks, or NaN if it is neither."""

@@ -30,6 +30,7 @@ from ntsdr_scale import NTSDRClassifier, StretchedNTSDR, ingest, open_store, wri
 from ntsdr_scale.exceptions import ReadingWarning
 from ntsdr_scale.ingestion import listing, tasks, writer
 from ntsdr_scale.ingestion.files import File, FileList
+from ntsdr_scale.ingestion.formats import DICOM_READER, PILLOW_READER
 from ntsdr_scale.ingestion.names import natural_key
 from ntsdr_scale.storage import locations
 from ntsdr_scale.storage.locations import Location, StorageError
@@ -367,11 +368,9 @@ def test_the_compact_sort_is_the_natural_one(names):
 
 def test_a_list_of_files_gives_back_its_files_and_is_small():
     def files():
-        yield File("odd", "/elsewhere/odd", "pictures.dicom", size=3, sidecars=(("a", b"b"),))
+        yield File("odd", "/elsewhere/odd", DICOM_READER, size=3, sidecars=(("a", b"b"),))
         for index in range(20_000):
-            yield File(
-                f"class/image_{index:07}.png", f"/data/class/image_{index:07}.png", "pictures.images", size=index
-            )
+            yield File(f"class/image_{index:07}.png", f"/data/class/image_{index:07}.png", PILLOW_READER, size=index)
 
     tracemalloc.start()
     compact = FileList.of(files())

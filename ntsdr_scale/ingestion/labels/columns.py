@@ -11,6 +11,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.arguments import Settings
 from ntsdr_scale.ingestion.collect import Samples
 from ntsdr_scale.ingestion.files import File, names_of
+from ntsdr_scale.ingestion.formats import IMAGES
 from ntsdr_scale.ingestion.labels.label_files import LabelArray, LabelTable
 from ntsdr_scale.ingestion.labels.response import (
     MAX_AUTO_CLASSES,
@@ -215,7 +216,7 @@ def _default_labels(
         return None
     if inner is None and origin == "files":
         raise ValueError("The files hold no labels (--label-from files). Name a variable with --label-column.")
-    levels = class_levels(names, may_be_bids=(origin == "auto" or options.optional) and files[0].family != "pictures")
+    levels = class_levels(names, may_be_bids=(origin == "auto" or options.optional) and files[0].family != IMAGES)
     one_event = inner and inner.source == "events" and len(set(inner.values)) == 1
     if inner and not (one_event and origin == "auto" and levels):
         if origin == "auto" and any(len(level) > 1 for level in levels.values()):

@@ -13,7 +13,7 @@ from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.arguments import Settings, asked_columns
 from ntsdr_scale.ingestion.collect import Samples
 from ntsdr_scale.ingestion.files import File, names_of
-from ntsdr_scale.ingestion.formats import reader_module
+from ntsdr_scale.ingestion.formats import PILLOW_READER, reader_module
 from ntsdr_scale.ingestion.labels.response import RawLabels, SampleMetadata
 from ntsdr_scale.ingestion.names import NUMBERED_NAME, NameIndex, are_splits, captured, entity
 from ntsdr_scale.ingestion.readers.containers import FLAGS, USUAL_NAMES, column_of, find_variable
@@ -137,7 +137,7 @@ class LabelTable:
             return annotated
         rows = self._join(NameIndex(names, folder)) or self._join_owners(names_of(files), folder)
         if rows is None:
-            if all(file.reader == "pictures.images" for file in files):
+            if all(file.reader == PILLOW_READER for file in files):
                 raise self._no_match_error(names)
             return files
         if passed_over:
