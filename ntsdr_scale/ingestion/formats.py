@@ -6,7 +6,7 @@ from importlib import import_module
 from types import ModuleType
 
 # Readers are named "family.format". Only files of one family go into one store.
-IMAGES = "pictures"
+IMAGES = "images"
 PILLOW_READER = f"{IMAGES}.images"
 DICOM_READER = f"{IMAGES}.dicom"
 OME_READER = f"{IMAGES}.ome"
@@ -53,15 +53,11 @@ def reader_module(reader: str) -> ModuleType:
     return import_module(f"ntsdr_scale.ingestion.readers.{name}")
 
 
-def family_noun(family: str) -> str:
-    """Return the word for a family of files in messages."""
-    return "images" if family == IMAGES else family
-
-
 def idx_labels_name(name: str) -> str:
     """Return the name of the labels that go with a file of IDX images. Any other name stays as it is."""
     return re.sub(r"images([-.])idx\d", r"labels\1idx1", name)
 
 
 def is_archive(name: str) -> bool:
+    """Tell by its name whether a file is a zip or tar archive."""
     return name.lower().endswith(ARCHIVE_ENDINGS)

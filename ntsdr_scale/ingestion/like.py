@@ -10,8 +10,8 @@ import numpy as np
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.arguments import FOR_RECORDINGS, LABEL_SOURCES, Settings
-from ntsdr_scale.ingestion.files import File, names_of
-from ntsdr_scale.ingestion.formats import IMAGES, family_noun
+from ntsdr_scale.ingestion.files import FileList
+from ntsdr_scale.ingestion.formats import IMAGES
 from ntsdr_scale.ingestion.geometry import SampleGeometry
 from ntsdr_scale.ingestion.names import at_level, captured
 from ntsdr_scale.ingestion.readers.part import READING_VERSION, Part
@@ -30,6 +30,7 @@ VALUE_SETTINGS = (
 )
 LABEL_SETTINGS = ("label_from", "label_level", "label_pattern", "label_column")
 GROUP_SETTINGS = ("group_level", "group_pattern", "group_column")
+RECORDED_IMAGES = "pictures"  # what a store's record calls the family of images
 
 
 class Fitted(Protocol):
@@ -50,7 +51,7 @@ def record(settings: Settings, family: str) -> Settings:
     names = (*VALUE_SETTINGS, *LABEL_SETTINGS, *GROUP_SETTINGS)
     of_table = ("label_column", "group_column") if "labels" in settings else ()
     version = settings.get("reading_version", READING_VERSION)
-    reading = {"family": family, "reading_version": version}
+    reading = {"family": RECORDED_IMAGES if family == IMAGES else family, "reading_version": version}
     reading |= {name: settings[name] for name in names if name in settings and name not in of_table}
     if os.path.isabs(reading.get("annotations", "")):
         reading["annotations"] = os.path.basename(reading["annotations"])
@@ -88,15 +89,18 @@ class Like:
         modes = found["modes"] if len(found["modes"] or ()) == len(shape) else None
         return cls(name, found["reading"] or {}, describe_modes(modes, shape), shape)
 
-    def settings(self, typed: Settings, files: Sequence[File], summary: IngestSummary) -> Settings:
+    @property
+    def family(self) -> str | None:
+        """The family of the files that the samples came from, if that is known."""
+        recorded = self.reading.get("family")
+        return IMAGES if recorded == RECORDED_IMAGES else recorded
+
+    def settings(self, typed: Settings, files: FileList, summary: IngestSummary) -> Settings:
         """Return the remembered settings that suit these files. What is ``typed`` now wins."""
-        earlier = self.reading.get("family")
+        earlier = self.family
         family = files[0].family
         if {earlier, family} == {IMAGES, "recordings"}:
-            raise ValueError(
-                f"{summary.source} holds {family_noun(family)}, but {self.name} is of {family_noun(str(earlier))}. "
-                "Check the paths."
-            )
+            raise ValueError(f"{summary.source} holds {family}, but {self.name} is of {earlier}. Check the paths.")
         kept: Sequence[str] = VALUE_SETTINGS if earlier == family else ("fill_nan",)
         if earlier != family and is_scan(self.modes) and self.reading.get("reading_version", 1) > 1:
             kept = (*kept, "resize", "resize_mode", "spacing")  # DICOM for NIfTI, or the reverse
@@ -116,7 +120,7 @@ class Like:
                 remembered.setdefault("sample_shape", remembered["array_shape"])
         elif earlier != family:
             self._check_recordings(typed, summary)
-        return remembered | self._for_labels(typed, family, names_of(files)) | typed
+        return remembered | self._for_labels(typed, family, files.names) | typed
 
     def geometry(self, family: str) -> SampleGeometry:
         """Return the geometry that the new samples are brought to, before ``finish``."""
@@ -156,7 +160,7 @@ class Like:
         settings: Settings = {}
         if not geometry.color and (len(geometry.shape) == 2 or geometry.modes[-1]["name"] == "column"):
             settings["gray"] = True
-        if self.reading.get("family") == IMAGES and (row := axis_named("row", self.modes)) is not None:
+        if self.family == IMAGES and (row := axis_named("row", self.modes)) is not None:
             rows, columns = self.shape[row : row + 2]
             was_resized = "resize" in self.reading
             if was_resized or self.reading.get("resize_mode") not in CUTTING_MODES:
@@ -195,7 +199,7 @@ class Like:
                 return all(captured(names, value))
             if name.endswith("_level"):
                 return all(at_level(names, value))
-            return family == self.reading["family"] and "labels" not in typed
+            return family == self.family and "labels" not in typed
 
         settings = {name: value for name, value in found.items() if allowed(name, value)}
         if (found.keys() - settings.keys()) & {"label_pattern", "label_level"} and family == "recordings":

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING
 
 from ntsdr_scale.ingestion.arguments import Settings
-from ntsdr_scale.ingestion.files import File, clean_name
+from ntsdr_scale.ingestion.files import File, FileList, clean_name
 from ntsdr_scale.ingestion.formats import DICOM_READER, IMAGES
 from ntsdr_scale.ingestion.like import Like
 from ntsdr_scale.ingestion.summary import IngestSummary, some
@@ -22,10 +22,10 @@ _BIDS_SUFFIX = re.compile(r"(T1|T2|T2star|PD)(w|map)|FLAIR|angio|bold|sbref|dwi|
 
 
 def select_scans(
-    files: Sequence[File], source: PurePath, settings: Settings, like: Like | None, summary: IngestSummary
+    files: FileList, source: PurePath, settings: Settings, like: Like | None, summary: IngestSummary
 ) -> Sequence[File]:
     """Return the files to read, with one for each DICOM series. The kind of a BIDS scan is added to ``settings``."""
-    readers = {file.reader for file in files}
+    readers = files.readers()
     if "arrays.nifti" in readers:
         return _of_one_suffix(files, settings, summary)
     wants_slices = "sample_axis" in settings or (like and len(like.geometry(IMAGES).shape) == 2)
