@@ -13,6 +13,7 @@ from ntsdr_scale.sources.electrodes import match_names
 
 TOLERANCE = 0.05  # voxel sizes, or aspect ratios, that differ by less than this share count as equal
 WIDE_ASPECT_RANGE = 1.5  # the greatest aspect ratio over the least
+BODY_AXES = {code: name for codes, name in {"LR": "x", "PA": "y", "IS": "z"}.items() for code in codes}
 OPPOSITES = [{"L", "R"}, {"P", "A"}, {"I", "S"}, {"lower", "higher"}]
 
 # The names, standard names and units by which the CF conventions and common practice mark the axes of a map.
@@ -65,7 +66,7 @@ def _with_direction(axis: Axis) -> Axis:
     """Give an axis that lists its values the description that a file's axis has."""
     if "values" not in axis or "towards" in axis:
         return axis
-    return coordinate_axis(str(axis.get("name")), np.asarray(axis["values"]), {"units": axis.get("unit")})
+    return coordinate_axis(_name(axis), np.asarray(axis["values"]), {"units": axis.get("unit")})
 
 
 def _direction(values: Array) -> int:
@@ -77,13 +78,17 @@ def _direction(values: Array) -> int:
 
 
 def match_axes(wanted: Sequence[Axis], found: Sequence[Axis]) -> list[int]:
-    """Return the place of each ``wanted`` axis among those ``found``: by name, as an axis of a map, or as they are."""
+    """Return the place of each ``wanted`` axis among those ``found``.
+
+    They are matched as axes of a body, or else by name, or else as axes of a map, or else left as they are.
+    """
     order = list(range(len(found)))
-    ours, theirs = ([str(axis.get("name")) for axis in axes] for axes in (wanted, found))
-    if len(ours) != len(theirs):
+    if len(wanted) != len(found):
         return order
-    if len(set(ours)) == len(ours) and set(ours) == set(theirs):
-        return [theirs.index(name) for name in ours]
+    for name_of in (_name_in_body, _name):
+        ours, theirs = (list(map(name_of, axes)) for axes in (wanted, found))
+        if len(set(ours)) == len(ours) and set(ours) == set(theirs):
+            return [theirs.index(name) for name in ours]
     ours, theirs = (list(map(_map_letter, axes)) for axes in (wanted, found))
     if not all(letters.count(letter) == 1 for letters in (ours, theirs) for letter in "XY"):
         return order
@@ -91,8 +96,16 @@ def match_axes(wanted: Sequence[Axis], found: Sequence[Axis]) -> list[int]:
     return [theirs.index(letter) if letter else next(others) for letter in ours]
 
 
+def _name(axis: Axis) -> str:
+    return str(axis.get("name"))
+
+
+def _name_in_body(axis: Axis) -> str:
+    return BODY_AXES.get(axis.get("towards", ""), _name(axis))
+
+
 def _map_letter(axis: Axis) -> str:
-    words = [str(axis.get("name")), str(axis.get("unit"))]
+    words = [_name(axis), str(axis.get("unit"))]
     return axis.get("axis") or _map_axis(words, _DEGREES) or _map_axis(words, _PROJECTED) or ""
 
 

@@ -93,6 +93,22 @@ def test_a_series_is_one_volume_in_the_order_and_orientation_of_the_body():
     assert "stacked" in Stored("in", "s.zarr").told and "stacked" not in Stored("in", like="s.zarr").told
 
 
+def test_single_images_are_turned_like_the_first_and_keep_their_rows_and_columns():
+    image = SCAN[0]
+    save_dicom("in/1.dcm", image, ImageOrientationPatient=list(AXIAL))
+    save_dicom("in/2.dcm", image[::-1, ::-1], ImageOrientationPatient=[-1, 0, 0, 0, -1, 0])
+    save_dicom("in/3.dcm", image[::-1].T, ImageOrientationPatient=[0, -1, 0, 1, 0, 0])
+    save_dicom("in/4.dcm", image)
+    found = Stored("in", "s.zarr")
+    assert_array_equal(found.X, [image] * 4)
+    assert found.modes == [{"name": "row", "towards": "P"}, {"name": "column", "towards": "L"}]
+    assert "turned" in found.told
+    assert_array_equal(Stored("in/2.dcm", like="s.zarr").X, [image])
+    assert_array_equal(Stored("in/2.dcm").X, [image[::-1, ::-1]])
+    as_first_version("s.zarr", [{"name": "row"}, {"name": "column"}])
+    assert_array_equal(Stored("in/2.dcm", like="s.zarr").X, [image[::-1, ::-1]])
+
+
 def test_slices_are_parallel_up_to_rounding_and_a_localizer_is_not():
     for at, cosine in enumerate([0.1449, 0.1451, 0.1449, 0.1451]):
         along = [1, 0, 0, 0, round((1 - cosine**2) ** 0.5, 6), cosine]

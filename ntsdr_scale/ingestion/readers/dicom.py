@@ -72,7 +72,7 @@ def read(stream: IO[bytes], options: ReadOptions) -> Part:
             elif position_numbers(planes).any():
                 return _volume_part([(image, index) for index in range(count)], planes, options)
     frames = (_frame(image, index, options, notes) for index in range(count))
-    return stack_part(lead, (image.Rows, image.Columns), frames, options, notes, _pixel_spacing(image))
+    return stack_part(lead, (image.Rows, image.Columns), frames, options, notes, _plane_facts(image))
 
 
 def read_series(slices: Sequence[FileOpener], options: ReadOptions) -> Part:
@@ -135,10 +135,21 @@ def _functional_group(image: pydicom.Dataset, index: int, name: str) -> pydicom.
     return image
 
 
+def _cosines(image: pydicom.Dataset, index: int) -> Sequence[float] | None:
+    return _functional_group(image, index, "PlaneOrientationSequence").get("ImageOrientationPatient")
+
+
 def _directions(image: pydicom.Dataset, index: int) -> Array:
-    cosines = _functional_group(image, index, "PlaneOrientationSequence").get("ImageOrientationPatient") or AXIAL
-    across, down = np.array(cosines, float).reshape(2, 3)
+    across, down = np.array(_cosines(image, index) or AXIAL, float).reshape(2, 3)
     return np.array([np.cross(across, down), down, across])
+
+
+def _towards(directions: Array) -> list[str]:
+    """Return the side of the body that each direction points to most, or nothing if two lie along one axis."""
+    nearest = np.abs(directions).argmax(axis=1).tolist()
+    if len(set(nearest)) < len(nearest):
+        return []
+    return [TOWARDS[axis][int(direction[axis] > 0)] for direction, axis in zip(directions, nearest, strict=True)]
 
 
 def _plane(image: pydicom.Dataset, index: int) -> SlicePlane | None:
@@ -160,6 +171,17 @@ def _depths(planes: Sequence[SlicePlane]) -> Array:
 def _pixel_spacing(image: pydicom.Dataset) -> AxisFacts:
     steps = _functional_group(image, 0, "PixelMeasuresSequence").get("PixelSpacing") or image.get("ImagerPixelSpacing")
     return dict(zip(("row", "column"), map(spacing_fact, np.ravel(steps)), strict=False)) if np.size(steps) == 2 else {}
+
+
+def _plane_facts(image: pydicom.Dataset) -> AxisFacts:
+    """Return the pixel sizes, and where the rows and the columns run if the file says the same of all its frames."""
+    facts = {name: dict(_pixel_spacing(image).get(name, {})) for name in ("row", "column")}
+    with suppress(TypeError, ValueError):  # the cosines are malformed
+        sides = {tuple(_towards(_directions(image, index)[1:])) for index in range(_frame_count(image))}
+        if _cosines(image, 0) and len(sides) == 1:
+            for fact, side in zip(facts.values(), sides.pop(), strict=False):
+                fact["towards"] = side
+    return facts
 
 
 def _volume_part(slices: list[tuple[pydicom.Dataset, int]], planes: list[SlicePlane], options: ReadOptions) -> Part:
@@ -222,9 +244,7 @@ def _evenly_spaced(volume: Array, depths: Array, count: int) -> Array:
 
 def _oriented(part: Part, directions: Array) -> Part:
     """Name the first three axes after the nearest axes of the body."""
-    nearest = np.abs(directions).argmax(axis=1).tolist()
-    if part.modes and part.rows is None and len(set(nearest)) == 3:
-        codes = [TOWARDS[axis][int(direction[axis] > 0)] for direction, axis in zip(directions, nearest, strict=True)]
+    if part.modes and part.rows is None and (codes := _towards(directions)):
         part.modes[:3] = [mode | body for mode, body in zip(part.modes, oriented_modes(codes), strict=False)]
     return part
 

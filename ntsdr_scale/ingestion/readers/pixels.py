@@ -20,12 +20,12 @@ from ntsdr_scale.ingestion.readers.resampling import (
 from ntsdr_scale.ingestion.summary import size_text
 from ntsdr_scale.ingestion.writer import Mode
 from ntsdr_scale.sample_spec import MAX_COLOR_CHANNELS, SampleSpec
+from ntsdr_scale.sources.coordinates import BODY_AXES
 
 PLANE: list[Mode] = [{"name": "row"}, {"name": "column"}]
 COLOR: Mode = {"name": "colour", "labels": ["red", "green", "blue"]}  # the spelling that stores have
 BAND: Mode = {"name": "band"}
 AXIS_NAMES = {"T": "time", "Z": "depth", "C": "channel"}
-BODY_AXES = {code: name for codes, name in {"LR": "x", "PA": "y", "IS": "z"}.items() for code in codes}
 LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
 MILLIMETERS = {
     unit: size
@@ -41,7 +41,7 @@ MILLIMETERS = {
 }
 
 LeadingAxes = list[tuple[str, int]]  # the names and sizes of the axes in front of a frame's rows
-AxisFacts = Mapping[str, Mapping[str, Any]]  # by an axis's name: its "spacing" or its "labels"
+AxisFacts = Mapping[str, Mapping[str, Any]]  # by an axis's name: its "spacing", "towards" or "labels"
 
 
 def oriented_modes(codes: Iterable[str]) -> list[Mode]:
@@ -50,8 +50,8 @@ def oriented_modes(codes: Iterable[str]) -> list[Mode]:
 
 
 def is_scan(modes: list[Mode] | None) -> bool:
-    """Return whether the first axes are those of a body."""
-    return modes is not None and modes[0].get("towards") in BODY_AXES
+    """Return whether the first axes are those of a body, and not the rows and columns of an image."""
+    return modes is not None and modes[0].get("towards") in BODY_AXES and modes[0]["name"] != "row"
 
 
 def axis_named(name: str, modes: list[Mode] | None) -> int | None:
