@@ -226,6 +226,20 @@ def test_a_missing_pixel_in_the_first_row_is_missing_and_its_column_stays():
     assert Stored("a.csv", sample_shape=(1, 2), fill_nan=0).X.ravel().tolist() == [0, 1, 2, 3, 4, 5]
 
 
+@pytest.mark.parametrize("units", [",-,-", ",mm,(mm)", "name,[1/s],"])
+def test_a_row_of_units_is_left_out_with_a_note(units):
+    Path("a.csv").write_text(f"label,left,right\n{units}\na,0,1\nb,2,3\n")
+    found = Stored("a.csv", sample_shape=(1, 2), fill_nan=9)
+    assert (found.X.ravel().tolist(), found.y) == ([0, 1, 2, 3], ["a", "b"])
+    assert "Line 2 holds no number" in found.told
+
+
+@pytest.mark.parametrize("row", ["a,-,-", "c,NA,NA"])
+def test_a_first_sample_without_values_is_no_row_of_units(row):
+    Path("a.csv").write_text(f"label,left,right\n{row}\na,0,1\nb,2,3\n")
+    assert Stored("a.csv", sample_shape=(1, 2), fill_nan=9).X.ravel().tolist() == [9, 9, 0, 1, 2, 3]
+
+
 def test_rows_that_are_taken_for_titles_are_counted():
     Path("a.csv").write_text("Scans of March\nSecond try\n" + FRAME.to_csv(index=False))
     found = Stored("a.csv", sample_shape=(3, 2))

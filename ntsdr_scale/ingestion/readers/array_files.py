@@ -61,7 +61,7 @@ def variables(path: str, reading_version: int = READING_VERSION) -> dict[str, Va
         case "arrays.netcdf":
             return _netcdf_variables(path, reading_version)
     if extension(path) != ".npz":
-        return {"data": _binary_variable(partial(_open_file, path))}
+        return {"data": _binary_variable(partial(open_unzipped, path))}
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if name.endswith(".npy")]
     return {name.removesuffix(".npy"): _binary_variable(partial(_open_member, path, name)) for name in names}
@@ -79,7 +79,8 @@ def _idx_part(path: Path, found: dict[str, Variable], options: ReadOptions) -> P
     return replace(part, label_source="the IDX labels beside the images", notes=[])
 
 
-def _open_file(path: str) -> IO[bytes]:
+def open_unzipped(path: str | Path) -> IO[bytes]:
+    """Open a file that may be gzipped."""
     with open(path, "rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"  # browsers unpack a download and keep its name
     return cast(IO[bytes], gzip.open(path)) if zipped else open(path, "rb")

@@ -1,12 +1,12 @@
 """CSV, TSV and Parquet tables with a row of numbers for each sample, read a block of rows at a time."""
 
-import gzip
 import io
 import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -15,6 +15,7 @@ import numpy as np
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.names import natural_key
+from ntsdr_scale.ingestion.readers.array_files import open_unzipped
 from ntsdr_scale.ingestion.readers.containers import role_flag
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.readers.pixels import adjust_part
@@ -25,8 +26,10 @@ from ntsdr_scale.ingestion.tables import (
     Row,
     Table,
     arrow_rows,
+    counts_up,
     find_encoding,
     fold,
+    is_missing,
     is_number,
     is_usual,
     parse_numbers,
@@ -71,7 +74,7 @@ class _TextTable:
         self.path = Path(path)
         self.decimal = options.decimal
         self.notes = notes
-        with self._open() as file:
+        with open_unzipped(path) as file:
             self.encoding = find_encoding(file.read(HEAD_BYTES), self.path, options.encoding, notes, whole=False)
         with self._rows() as (rows, delimiter):
             first = [(line, tuple(map(tidy, cells))) for line, cells in islice(rows, HEAD_ROWS)]
@@ -79,6 +82,9 @@ class _TextTable:
         start = self.head.header_line or self.head.rows[0][0]
         if titles := sum(line < start for line, _ in first):
             notes.append(f"Rows above line {start} have too few cells, and were left out as titles: {titles}.")
+        if _starts_with_units(self.head):
+            notes.append(f"Line {self.head.rows[0][0]} holds no number, and was left out as a row of units.")
+            self.head = replace(self.head, rows=self.head.rows[1:])
 
     def texts(self, columns: list[int]) -> tuple[int, dict[int, list[str]]]:
         rows = [[tidy(cells[at]) for at in columns] for _, cells in self._body()]
@@ -93,12 +99,9 @@ class _TextTable:
             ]
             yield _parsed(cells, lines, size, self.decimal, self.head.delimiter)
 
-    def _open(self) -> io.BufferedReader | gzip.GzipFile:
-        return gzip.open(self.path) if self.path.suffix.lower() == ".gz" else self.path.open("rb")
-
     @contextmanager
     def _rows(self) -> Iterator[tuple[Iterator[tuple[int, list[str]]], str]]:
-        with io.TextIOWrapper(self._open(), self.encoding, newline="") as lines:
+        with io.TextIOWrapper(open_unzipped(self.path), self.encoding, newline="") as lines:
             rows, delimiter = split_lines(lines, self.path)
             yield (row for row in rows if any(map(tidy, row[1]))), delimiter
 
@@ -167,13 +170,27 @@ def _head_table(path: Path, rows: list[Row], delimiter: str, options: ReadOption
     table = Table(path, header, body, delimiter, line)
     asked = {fold(name) for names in options.columns.values() for name in names if not name.isdecimal()}
     numbers = [word for name in header for word in _words(name) if is_number(word)]
-    counts_up = len(numbers) > 2 and any(numbers == [str(n + at) for n in range(len(numbers))] for at in (0, 1))
+    is_numbering = len(numbers) > 2 and counts_up(numbers)
     named = any(is_usual(name) or fold(name) in asked for name in header if name != "y")
-    if len(numbers) > filled[start] / 2 and not (counts_up or named):
+    if len(numbers) > filled[start] / 2 and not (is_numbering or named):
         return table.without_header()
     if not body:
         raise ValueError("it has a header and no rows")
     return table
+
+
+def _starts_with_units(table: Table) -> bool:
+    """Tell a row of units below the header from a sample, which has a number, a label of other rows, or only gaps."""
+    first, *others = (cells for _, cells in table.rows)
+    if not others or any(is_number(word) for cell in first for word in _words(cell)[:1]):
+        return False
+    has_units = False
+    for cell, below in zip(first, zip(*others, strict=True), strict=True):
+        if is_number("".join(_words(below[0])[:1])):
+            has_units |= cell == "-" or not is_missing(cell)
+        elif not is_missing(cell) and cell in below:
+            return False
+    return has_units
 
 
 def _is_total(cells: list[str]) -> bool:
