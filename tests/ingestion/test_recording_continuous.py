@@ -86,7 +86,7 @@ def test_a_column_or_a_variable_gives_the_events(name, write, column):
     assert store["y"].tolist() == [7, 9, 7, 9] and store["onsets"].tolist() == [1, 3, 5.5, 8]
 
 
-@pytest.mark.parametrize("states", [(0, 1), ("open", "closed")])
+@pytest.mark.parametrize("states", [(0, 1), (-1, 1), ("open", "closed")])
 def test_a_column_of_states_labels_consecutive_epochs(states):
     FRAME.assign(label=np.array(states)[1 * (TIMES >= 5)]).to_csv("a.csv", index=False)
     summary, store = run("a.csv", **CUT)
@@ -128,6 +128,27 @@ def test_no_epoch_crosses_a_jump_in_the_time_stamps():
     FRAME.assign(time=1.7e9 + TIMES + 60 * (TIMES >= 5)).to_csv("a.csv", index=False)
     summary, store = run("a.csv", **CUT)
     assert store["onsets"] == pytest.approx([0, 2, 66, 68], abs=1e-4) and summary.lost == {"": {"at a gap": 1}}
+
+
+def test_stamps_in_whole_seconds_show_only_the_real_gap():
+    pd.DataFrame({"time": TIMES // 1 + 60 * (TIMES >= 5)} | dict(FRAME)).to_csv("a.csv", index=False)
+    summary, store = run("a.csv", **CUT)
+    assert_allclose(store["X"], np.array(PIECES)[[0, 1, 3, 4]], atol=1e-12)
+    assert summary.lost == {"": {"at a gap": 1}} and not summary.doubts
+
+
+def test_dates_show_a_gap_though_whole_seconds_have_no_fraction():
+    dates = pd.to_datetime(1_700_000_000_000 + 10 * np.arange(len(TIMES)) + 60_000 * (TIMES >= 5), unit="ms")
+    FRAME.assign(time=list(map(str, dates))).to_csv("a.csv", index=False)
+    assert run("a.csv", **CUT)[1]["onsets"] == pytest.approx([0, 2, 66, 68], abs=1e-4)
+
+
+def test_a_row_of_units_does_not_name_the_channels():
+    rows = pd.DataFrame(np.vstack([TIMES, VALUES[:2]]).T).to_csv(index=False, header=False)
+    Path("a.csv").write_text("time,Cz,ECG\n[s],[uV],[mV]\n" + rows)
+    store = run("a.csv", **CUT)[1]
+    assert_allclose(store["X"], np.array(PIECES)[:, :1], atol=1e-12)
+    assert store["modes"][0]["labels"] == ["Cz"]
 
 
 def test_a_rate_that_the_file_contradicts_is_pointed_out():

@@ -186,6 +186,15 @@ def test_a_trigger_line_that_rests_high_is_pointed_out():
     assert store["y"].tolist() == [251, 247] and "rests at 255" in str(summary)
 
 
+def test_a_channel_that_is_named_as_the_trigger_line_may_rest_high():
+    line = np.full(len(TIMES), 255)
+    line[200:230], line[600:630] = 251, 247
+    make_raw([*SIGNAL, line], [*NAMES, "Port"], {}).save("in/a_raw.fif")
+    summary, store = run(event_column="Port")
+    assert store["y"].tolist() == [251, 247] and "Port rests at 255" in str(summary)
+    assert run(event_column="Port", events="255")[1]["onsets"].tolist() == [2.3, 6.3]
+
+
 @pytest.mark.parametrize("dtype", ["<i2", "<i4"])
 def test_what_follows_the_counted_samples_of_neuroscan_is_not_read(dtype):
     write_cnt("in/a.cnt", dtype, 1000, trailer=np.random.default_rng(0).bytes(4001))

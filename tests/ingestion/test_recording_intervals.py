@@ -111,6 +111,9 @@ def test_pages_follow_a_hypnogram_that_starts_later():
         ("night_events.tsv", table("onset\tduration\ttrial_type", "{start}\t{length}\t{name}")),
         ("night.csv", table("Stage;Start (s);End (s)", "{name};{start},0;{end},0")),
         ("night_annotations.csv", table("start_sample,stop_sample,label", "{start}0,{end}0,{name}")),
+        ("night_annotations.csv", table("onset_ms,duration,label", "{start}000,{length}000,{name}")),
+        ("night_annotations.csv", table("onset_ms,duration_s,label", "{start}000,{length},{name}")),
+        ("night_annotations.csv", table("sample,duration,label", "{start}0,{length}0,{name}")),
         ("night_stages.txt", table("", "{start} {end} {name}")),
         ("night_stages.tsv", table("", "{start}\t{length}\t{name}")),
         ("night_stages.csv", table("onset,stage", "{start},{name}")),
@@ -192,6 +195,20 @@ def test_times_in_another_unit_are_refused():
         run(epoch_length=30, unmarked="background")
 
 
+def test_a_duration_in_seconds_is_not_taken_for_samples():
+    write_night()
+    Path("in/night_events.csv").write_text("start_sample,duration_s,label\n600,60,seizure\n")
+    with pytest.raises(ValueError, match="mixes samples and seconds"):
+        run(epoch_length=30, unmarked="background")
+
+
+def test_an_array_of_stages_may_have_negative_codes_and_gaps():
+    write_night()
+    np.save("in/night_stages.npy", [0, 0, -1, np.nan, 2, 2, 3, 4])
+    assert run(epoch_length=30, events="0,-1=moved,2")[1]["y"].tolist() == ["0", "0", "moved", "2", "2"]
+    assert run(epoch_length=30)[1]["y"].tolist() == [0, 0, -1, 2, 2, 3, 4]
+
+
 def test_a_table_of_subjects_with_an_onset_and_a_duration_labels_whole_files():
     write_night("in/a_raw.fif")
     write_night("in/b_raw.fif")
@@ -269,6 +286,12 @@ def test_an_incomplete_row_never_becomes_background(row):
     Path("in/night_events.csv").write_text(f"start,end,label\n0,30,seizure\n{row}\n")
     with pytest.raises(ValueError, match="1 of its rows in night_events.csv lack"):
         run(epoch_length=30, unmarked="background")
+
+
+def test_a_row_without_an_end_is_counted():
+    write_night()
+    Path("in/night_events.csv").write_text("start,end,label\n0,210,W\n210,,R\n")
+    assert run(epoch_length=30)[0].lost == {"": {"rows without an end": 1, "in no interval": 1}}
 
 
 def test_a_table_whose_times_have_unknown_names_is_no_list_of_stages():

@@ -176,14 +176,20 @@ def find_variable(wanted: str, variables: Mapping[str, Variable], flag: str) -> 
             return found[0]
     if wanted in variables:
         return wanted
-    raise ValueError(f"it has no single variable {wanted} ({flag}); it holds {_inventory(variables)}")
+    raise ValueError(f"it has no single variable {wanted} ({flag}); it holds {inventory(variables)}")
+
+
+def base_name(name: str) -> str:
+    """Return a variable's name without its groups or structs: "data" for "study/data" and "eeg.data"."""
+    return re.split(r"[/.]", name)[-1]
 
 
 def _last_part(name: str) -> str:
-    return re.split(r"[/.]", name)[-1].casefold()
+    return base_name(name).casefold()
 
 
-def _inventory(variables: Mapping[str, Variable]) -> str:
+def inventory(variables: Mapping[str, Variable]) -> str:
+    """List the variables with their sizes, for a message."""
     return some((f"{name} ({size_text(each.shape)})" for name, each in variables.items()), 20) or "no arrays"
 
 
@@ -204,7 +210,7 @@ def _data_name(variables: Mapping[str, Variable], options: ReadOptions) -> str:
         if len(found) == 1:
             return found[0]
     or_split = ", or one split with --split" if all(map(split_within, highest)) else ""
-    raise ValueError(f"it holds {_inventory(variables)}; name the samples with --variable{or_split}")
+    raise ValueError(f"it holds {inventory(variables)}; name the samples with --variable{or_split}")
 
 
 def _column_names(role: str, variables: Mapping[str, Variable], data: str, options: ReadOptions) -> list[str]:

@@ -1,6 +1,5 @@
 """Continuous recordings in arrays and tables, which state no sampling rate: their channels, times and events."""
 
-import gzip
 import io
 import math
 import re
@@ -14,8 +13,9 @@ import pandas as pd
 
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.formats import TABLE_EXTENSIONS, extension, reader_module, reader_of
-from ntsdr_scale.ingestion.readers.containers import Variable, find_variable
+from ntsdr_scale.ingestion.formats import TABLE_EXTENSIONS, extension
+from ntsdr_scale.ingestion.readers import array_files
+from ntsdr_scale.ingestion.readers.containers import Variable, base_name, find_variable, inventory
 from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.readers.recordings.events import annotations_from_line, annotations_from_list
 from ntsdr_scale.ingestion.readers.recordings.recording import (
@@ -31,6 +31,7 @@ from ntsdr_scale.ingestion.tables import (
     PARQUET_MARK,
     SNIFFED_LINES,
     SUBJECT_NAME,
+    counts_up,
     find_encoding,
     fold,
     is_missing,
@@ -52,6 +53,7 @@ _BOOKKEEPING = re.compile(
     r"(sample|row|packet|frame)?(index|idx|number|counter|id)|samples?|unnamed\d+|trial|epoch|run|session"
 )
 _EVENTS = re.compile("|".join(("states?|stages?|condition|annotations?|eyedetection", *LABEL_NAMES)))
+_UNIT = re.compile(r"[mnuµμ]?V|[mu]?s|sec(onds)?|(hh:)?mm:ss\S*|samples?|%|-")
 _RATE = re.compile(r"fs|sr|srate|sfreq|fsample|rate|freq|samp(le|ling)?(rate|freq|frequency)")
 _CHANNEL_NAMES = re.compile(r"(ch|chan|channel|electrode)s?(names?|labels?)?|labels?|clab")
 
@@ -68,7 +70,7 @@ def open_continuous(path: str, options: ReadOptions) -> Recording:
     if extension(path) in TABLE_EXTENSIONS:
         columns = _table_columns(Path(path), options, notes)
     else:
-        columns, extras, others = _array_columns(reader_module(reader_of(path)).variables(path), options, notes)
+        columns, extras, others = _array_columns(array_files.variables(path), options, notes)
     if len(options.channel_names) == len(columns) and not _selects(options.channel_names, columns):
         columns = [(name, values) for name, (_, values) in zip(options.channel_names, columns, strict=True)]
     width = len(columns)
@@ -102,8 +104,8 @@ def open_continuous(path: str, options: ReadOptions) -> Recording:
         recording.timeline = _timeline(stamps[0], rate, doubts)
     for name, values in others.items():
         if values.size == 1:
-            recording.metadata[_last_part(name).casefold()] = _as_text(values.item())
-            if _RATE.fullmatch(fold(_last_part(name))) and values.dtype.kind in "iuf":
+            recording.metadata[base_name(name).casefold()] = _as_text(values.item())
+            if _RATE.fullmatch(fold(base_name(name))) and values.dtype.kind in "iuf":
                 _check_rate(float(values.item()), rate, f"The variable {name}", doubts)
     recording.series = {name.casefold(): columns[at][1] for name, at in asked.items() if at is not None}
     recording.series |= {columns[at][0].casefold(): columns[at][1] for at in subjects if at not in taken}
@@ -121,7 +123,7 @@ def _selects(names: list[str], columns: list[Column]) -> bool:
 
 def _find_column(wanted: str, columns: list[Column], width: int) -> int | None:
     """Return the column of this name, or of this number from 1. A negative number counts from the last."""
-    for spell in (str, fold, lambda name: fold(_last_part(name))):
+    for spell in (str, fold, lambda name: fold(base_name(name))):
         if found := [at for at, (name, _) in enumerate(columns) if name and spell(name) == spell(wanted)]:
             return found[0]
     if re.fullmatch(r"-?[1-9]\d*", wanted) and abs(number := int(wanted)) <= width:
@@ -131,12 +133,8 @@ def _find_column(wanted: str, columns: list[Column], width: int) -> int | None:
 
 def _find_other(wanted: str, others: Mapping[str, Array]) -> Array | None:
     return next(
-        (values for name, values in others.items() if fold(wanted) in (fold(name), fold(_last_part(name)))), None
+        (values for name, values in others.items() if fold(wanted) in (fold(name), fold(base_name(name)))), None
     )
-
-
-def _last_part(name: str) -> str:
-    return re.split(r"[/.]", name)[-1]
 
 
 def _as_text(value: object) -> str:
@@ -163,12 +161,12 @@ def _event_column(
             raise ValueError(f"its column {options.event_column} holds a signal, not event codes (--event-column)")
         return found
     labels = [at for name in options.columns.get("y", ()) if (at := asked[name]) is not None]
-    has_triggers = any(type_by_name(_last_part(name)) == "stim" for name, _ in columns)
+    has_triggers = any(type_by_name(base_name(name)) == "stim" for name, _ in columns)
     if labels and (options.epoch_length or not has_triggers):
         return labels[0] if len(labels) == 1 and _has_codes(columns[labels[0]][1]) else None
     for at, (name, values) in enumerate(columns):
-        is_marker = type_by_name(_last_part(name)) == "stim" and (at >= width or values.dtype.kind == "U")
-        is_usual = is_marker or _EVENTS.fullmatch(fold(_last_part(name)))
+        is_marker = type_by_name(base_name(name)) == "stim" and (at >= width or values.dtype.kind == "U")
+        is_usual = is_marker or _EVENTS.fullmatch(fold(base_name(name)))
         if is_usual and at not in asked.values() and _has_codes(values):
             notes.append(f"Events come from the column {name} (--event-column).")
             return at
@@ -196,7 +194,7 @@ def _time_columns(columns: list[Column], taken: set[int | None]) -> list[int]:
             return False
         return bool((values[1:] >= values[:-1]).all()) and len(np.unique(values[:1000])) > 2
 
-    named = [at for at, (name, _) in enumerate(columns) if _TIME.fullmatch(fold(_last_part(name)))]
+    named = [at for at, (name, _) in enumerate(columns) if _TIME.fullmatch(fold(base_name(name)))]
     rising = [at for at, (_, values) in enumerate(columns) if at not in taken and rises(values)]
     if len(rising) == len(set(range(len(columns))) - taken):
         rising = []
@@ -219,7 +217,7 @@ def _channel_names(
     if all(own):
         return own
     for name, values in others.items():
-        if _CHANNEL_NAMES.fullmatch(fold(_last_part(name))) and values.dtype.kind in "US" and values.size == len(own):
+        if _CHANNEL_NAMES.fullmatch(fold(base_name(name))) and values.dtype.kind in "US" and values.size == len(own):
             return [_as_text(each).strip() for each in values.ravel().tolist()]
     numbers = [name or str(at + 1) for at, name in enumerate(own)]
     earlier = options.like_modes[0].get("labels", []) if options.like_modes else []
@@ -238,7 +236,8 @@ def _timeline(stamps: Array, rate: float, doubts: list[str]) -> Timeline:
     """Return the unbroken segments that time stamps show, and check the rate against them."""
     if stamps.dtype.kind == "U":
         with quiet_mne():  # pandas warns of a format that it must guess
-            dates = pd.to_datetime(pd.Series(stamps), errors="coerce", utc=True)
+            layout = "ISO8601" if re.match(r"\d{4}-\d\d-", stamps[0]) else None  # whole seconds may lack a fraction
+            dates = pd.to_datetime(pd.Series(stamps), errors="coerce", utc=True, format=layout)
         stamps = (dates - dates[0]).dt.total_seconds().to_numpy()
     steps = np.diff(stamps.astype(np.float64))
     if not steps.size or not np.isfinite(steps).all() or steps.max() <= 0:
@@ -250,9 +249,13 @@ def _timeline(stamps: Array, rate: float, doubts: list[str]) -> Timeline:
     steps = steps * min(units, key=lambda unit: abs(math.log(usual * unit * rate)))
     largest = float(np.quantile(steps, 0.99, method="lower"))
     limit = 1.5 * largest if largest < 1.5 * np.median(steps) else max(1.5 * largest, MIN_GAP_WITH_JITTER)
+    tick = float(np.median(steps[steps > 0]))  # a coarse clock repeats each stamp many times
+    limit = max(limit, 1.5 * tick)
     is_gap = (steps > limit) | (steps < -limit)
-    if (mean := steps[~is_gap].mean()) > 0:
-        _check_rate(1 / mean, rate, "The time column", doubts)
+    elapsed = steps[~is_gap].sum()
+    count = np.count_nonzero(~is_gap)
+    if elapsed > 0 and abs(elapsed - count / rate) > tick * (1 + is_gap.sum()):  # each segment may be off by a tick
+        _check_rate(count / elapsed, rate, "The time column", doubts)
     in_samples = np.append(0, np.flatnonzero(is_gap) + 1) / rate
     return Timeline(in_samples + np.append(0, np.cumsum((steps[is_gap] - 1 / rate).clip(0))), in_samples)
 
@@ -266,16 +269,15 @@ def _array_columns(
     if options.variable and not (options.like_modes and len(largest) == 1 and options.variable not in variables):
         largest = [find_variable(options.variable, variables, "--variable")]
     shapes = [tuple(size for size in variables[name].shape if size > 1) for name in largest]
-    if not largest or (len(largest) > 1 and any(len(shape) > 1 for shape in shapes)):
-        inventory = some(f"{name} ({size_text(each.shape)})" for name, each in variables.items()) or "no arrays"
-        raise ValueError(f"it holds {inventory}; name the signals with --variable")
+    if not (largest and shapes[0]) or (len(largest) > 1 and any(len(shape) > 1 for shape in shapes)):
+        raise ValueError(f"it holds {inventory(variables)}; name the signals with --variable")
     if len(shapes[0]) > 2:
         raise ValueError(
             f"{largest[0]} is {size_text(shapes[0])}, but a continuous recording has two axes; "
             "for epochs that are cut already, leave out --sampling-rate"
         )
     if len(shapes[0]) == 1:  # one channel, or a variable for each
-        columns = [(_last_part(name) if largest[1:] else "", variables[name].load().ravel()) for name in largest]
+        columns = [(base_name(name) if largest[1:] else "", variables[name].load().ravel()) for name in largest]
     else:
         data = variables[largest[0]].load().squeeze()
         time_axis = int(data.shape[1] >= data.shape[0]) if options.sample_axis is None else options.sample_axis % 2
@@ -292,7 +294,7 @@ def _array_columns(
         values = values.astype(str) if values.dtype.kind == "S" else values
         if values.shape == (length,):
             extras.append((name, values))
-        elif size == 1 and (fold(_last_part(name)) in LABEL_NAMES or SUBJECT_NAME.fullmatch(fold(name))):
+        elif size == 1 and (fold(base_name(name)) in LABEL_NAMES or SUBJECT_NAME.fullmatch(fold(name))):
             extras.append((name, np.full(length, values.item())))
         else:
             others[name] = values
@@ -301,11 +303,11 @@ def _array_columns(
 
 def _table_columns(path: Path, options: ReadOptions, notes: list[str]) -> list[Column]:
     """Return the columns of a table with a row for each time point, or the rows of one with a row for each channel."""
-    data = path.read_bytes()
+    with array_files.open_unzipped(path) as file:
+        data = file.read()
     if data.startswith(PARQUET_MARK):
         frame = require("pyarrow.parquet", "files").read_table(path).to_pandas(ignore_metadata=True)
         return [(str(name), _typed(frame[name], ".", "", f"column {name}")) for name in frame]
-    data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     text = data.decode(find_encoding(data, path, options.encoding, notes)).lstrip("\ufeff").rstrip("\x1a\0")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     head = [line[0] for line in islice(re.finditer(r".*\n|.+", text), SNIFFED_LINES)]
@@ -376,19 +378,24 @@ def _header(rows: list[tuple[int, list[str]]], head: list[str], delimiter: str) 
         """A typing error must not turn a row into a title, and names such as 1, 2, 3 are no data."""
         values = [cells[at] for at in numeric if at < len(cells) and not is_missing(cells[at])]
         numbers = list(filter(is_number, values))
-        counts_up = any(numbers == [str(at + base) for at in range(len(numbers))] for base in (0, 1))
         if len(numbers) == len(values):
-            return bool(numbers) and len(cells) >= len(numeric) and not (counts_up and len(numbers) > 1)
-        return not counts_up and 2 * len(numbers) >= len(values) == len(numeric)
+            return bool(numbers) and len(cells) >= len(numeric) and not (counts_up(numbers) and len(numbers) > 1)
+        return not counts_up(numbers) and 2 * len(numbers) >= len(values) == len(numeric)
 
     first_line, first = next((row for row in rows if is_data(row[1])), rows[len(rows) // 2])
     for line in reversed(head[: first_line - 1]):  # numpy writes its header as a comment; units may follow the names
         cells = _split(line.lstrip("#% "), delimiter)
         names = list(filter(None, cells))
-        if len(first) >= len(set(names)) == len(names) >= max(len(numeric) - 1, 1):
+        if len(first) >= len(set(names)) == len(names) >= max(len(numeric) - 1, 1) and not _are_units(names):
             is_header = len(numeric) > 1 or not _COMMENT.match(line)
             return first_line, cells if is_header and not all(map(str.isdecimal, names)) else []
     return first_line, []
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Tell whether a row has only units, and one of them a voltage. A channel may well be called V."""
+    units = [cell.strip("'[]() ") for cell in cells]
+    return all(map(_UNIT.fullmatch, units)) and any(unit.endswith("V") and unit != "V" for unit in units)
 
 
 def _channel_rows(rows: list[list[str]], decimal: str, delimiter: str) -> list[Column]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.formats import reader_of
-from ntsdr_scale.ingestion.readers.containers import FLAGS
+from ntsdr_scale.ingestion.readers.containers import role_flag
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.readers.recordings import INTERVALS
 from ntsdr_scale.ingestion.readers.recordings.events import (
@@ -54,6 +54,7 @@ MAX_LOADED_VALUES = 8 << 20  # a larger recording that needs no filter is read a
 _BAD = re.compile("(?i)bad")
 _SKIPPED = re.compile("(?i)edge|bad_acq_skip")  # MNE filters around these
 _JOIN = re.compile("(?i)edge|new segment|boundary$")
+_AMBIGUOUS = re.compile("(?i)bad(?!_acq_skip| boundary| interval)|edge(?! boundary)")  # no recorder writes these
 
 
 @dataclass
@@ -204,9 +205,7 @@ def _note_bad_names(recording: Recording, options: ReadOptions) -> None:
     """Point out names that were taken as marks of bad spans, but could be those of events."""
     names = {name for each in recording.annotations for name in each.names[is_marker(each, options)].tolist()}
     for name in sorted(names):
-        if re.match(r"(?i)bad(?!_acq_skip| boundary| interval)|edge(?! boundary)", name) and not name.startswith(
-            "BAD_"
-        ):
+        if _AMBIGUOUS.match(name) and not name.startswith("BAD_"):
             recording.notes.append(f"'{name}' was taken to mark bad data. If it is an event, name it in --events.")
 
 
@@ -215,9 +214,9 @@ def cut_epochs(recording: Recording, selection: ChannelSelection, options: ReadO
     epochs = recording.source
     assert isinstance(epochs, mne.BaseEpochs)
     names = np.array(recording.epoch_events, str)
-    classes, absent = classify(
-        names if options.reading_version == 1 else np.array(list(map(plain_spaces, names))), options
-    )
+    if options.reading_version > 1:
+        names = np.array(list(map(plain_spaces, names)), str)
+    classes, absent = classify(names, options)
     if not any(classes):
         raise no_such_event(names, options)
     filtering = Filtering.plan(options, epochs.info["sfreq"], "edge", recording.doubts)
@@ -316,14 +315,12 @@ def _preprocess(
         skipped = ~np.isfinite(data.sum(axis=0))
         missing = _runs(skipped)
         data[:, skipped] = 0
-        for start, stop in (
-            np.round(_spans(recording, _SKIPPED, options) * signals.rate - signals.first).clip(0).astype(int)
-        ):
+        marked = _spans(recording, _SKIPPED, options) * signals.rate - signals.first
+        for start, stop in np.round(marked).clip(0).astype(int):
             skipped[start:stop] = True
-        edges = np.unique(np.concatenate([[0, signals.length], joins, _runs(skipped).ravel()]).clip(0, signals.length))[
-            :-1
-        ]
-        data = filtering.apply(data, edges[1:].tolist(), set(edges[skipped[edges]].tolist()))
+        starts = np.unique(np.concatenate([[0], joins, _runs(skipped).ravel()]))  # of the segments
+        starts = starts[(starts >= 0) & (starts < signals.length)]
+        data = filtering.apply(data, starts[1:].tolist(), set(starts[skipped[starts]].tolist()))
     return lambda start, stop: data[:, start:stop], missing
 
 
@@ -334,8 +331,8 @@ def _add_columns(part: Part, recording: Recording, plan: EpochPlan, rows: Array,
     table |= own
     for role, asked in options.columns.items():
         if missing := [name for name in asked if name.casefold() not in table]:
-            flag = FLAGS.get(role, "--covariate-columns")
-            raise ValueError(f"it has no metadata column {missing[0]} ({flag}); it has {some(table, 30) or 'none'}")
+            known = some(table, 30) or "none"
+            raise ValueError(f"it has no metadata column {missing[0]} ({role_flag(role)}); it has {known}")
         columns = [_whole_numbers(table[name.casefold()][rows], name.casefold() in recording.series) for name in asked]
         part.columns[role] = columns[0] if len(columns) == 1 else np.column_stack(columns)
     if asked := options.columns.get("y", []):

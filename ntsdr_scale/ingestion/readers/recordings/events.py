@@ -8,7 +8,7 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.readers.part import ReadOptions
-from ntsdr_scale.ingestion.readers.recordings.recording import Annotations, Recording
+from ntsdr_scale.ingestion.readers.recordings.recording import Annotations, Recording, SignalReader
 from ntsdr_scale.ingestion.summary import size_text, some
 from ntsdr_scale.ingestion.tables import is_missing, plain_spaces
 from ntsdr_scale.sources.electrodes import match_names
@@ -118,7 +118,12 @@ def use_event_channel(recording: Recording, options: ReadOptions) -> None:
         )
     recording.types[channel] = "stim"
     signals = recording.reader([channel], as_codes=True)
-    line = np.rint(np.nan_to_num(signals.read(0, signals.length)[0])).astype(np.int64) & recording.trigger_bits
+    (line,) = _codes(recording, signals)
+    if not options.epoch_length:  # with it, the level that holds longest is a class like any other
+        rest = trigger_steps(line)[1]
+        if rest and str(rest) not in options.events:
+            _note_rest(recording, channel, rest)
+            line = np.where(line == rest, 0, line)
     recording.annotations.insert(0, annotations_from_line(line, recording, options, signals.rate))
 
 
@@ -247,16 +252,24 @@ def _from_triggers(recording: Recording) -> Events | None:
     signals = recording.reader(picks, as_codes=True)
     ticks = []
     codes = []
-    lines = np.rint(np.nan_to_num(signals.read(0, signals.length))).astype(np.int64) & recording.trigger_bits
-    for at, line in zip(picks, np.abs(lines), strict=True):
+    for at, line in zip(picks, np.abs(_codes(recording, signals)), strict=True):
         steps, rest = trigger_steps(line)
         ticks += (steps + signals.first).tolist()
         codes += line[steps].tolist()
         if rest and steps.size:
-            recording.notes.append(f"The trigger line {recording.names[at]} rests at {rest}, so that is not an event.")
+            _note_rest(recording, at, rest)
     if not ticks:
         return None
     return Events(np.array(ticks), signals.rate, np.array(codes, str), np.zeros(len(ticks), bool), np.zeros(len(ticks)))
+
+
+def _codes(recording: Recording, signals: SignalReader) -> Array:
+    """Read trigger channels as whole numbers, of shape (channels, times)."""
+    return np.rint(np.nan_to_num(signals.read(0, signals.length))).astype(np.int64) & recording.trigger_bits
+
+
+def _note_rest(recording: Recording, channel: int, level: int) -> None:
+    recording.notes.append(f"The trigger line {recording.names[channel]} rests at {level}, so that is not an event.")
 
 
 def _matching_names(names: set[str], word: str) -> set[str]:
@@ -281,4 +294,4 @@ def _normalized(name: str) -> str:
 
 def _without_decimal(name: str) -> str:
     """Spell a code as a whole number: MATLAB keeps 7 as 7.0."""
-    return re.sub(r"^(\d+)\.0$", r"\1", name)
+    return re.sub(r"^(-?\d+)\.0$", r"\1", name)

@@ -22,6 +22,7 @@ from ntsdr_scale.ingestion.tables import (
     SUBJECT_NAME,
     Row,
     Table,
+    counts_up,
     fold,
     is_missing,
     is_number,
@@ -164,20 +165,21 @@ def parse_intervals(table: Table, decimal: str | None, name_column: int | None =
     if times is None:
         others = [table.column(at) for at in range(len(table.header)) if at != name_column]
         is_hypnogram = name_column is not None and fold(table.header[name_column]) in STAGE_COLUMNS
-        if name_column is None or not (is_hypnogram or all(_is_counter(cells) or not any(cells) for cells in others)):
+        if name_column is None or not (is_hypnogram or all(counts_up(cells) or not any(cells) for cells in others)):
             raise ValueError(f"{table.path.name} has no column start or onset. It has: {some(table.header)}.")
         return IntervalRows([line for line, _ in table.rows], [1] * len(names), names, "pages", columns)
     onsets, base = _times(table, times.start, decimal)
     durations = np.full(len(onsets), np.nan)
     if (column := times.duration if times.end is None else times.end) is not None:
-        values, other = _times(table, column, decimal)
-        if (base == "samples") != (other == "samples") and (times.end is not None or other == "samples"):
+        values, other = _times(table, column, decimal, _unit(table.header[times.start]))
+        if (base == "samples") != (other == "samples"):
             raise ValueError(f"{table.path.name} mixes samples and seconds. Give all its times in seconds.")
         durations = values if times.end is None else values - onsets
         if base == "clock":
             durations = np.where(durations < -DAY / 2, durations + DAY, durations)  # past midnight
-        for row in np.flatnonzero(durations < 0):
-            raise ValueError(f"Line {table.rows[row][0]} of {table.path.name} ends before it starts. Correct it.")
+        if (durations < 0).any():
+            line = table.rows[np.argmax(durations < 0)][0]
+            raise ValueError(f"Line {line} of {table.path.name} ends before it starts. Correct it.")
     return IntervalRows(onsets.tolist(), durations.tolist(), names, base, columns)
 
 
@@ -231,16 +233,12 @@ def _is_header(cells: tuple[str, ...], last_row: tuple[str, ...]) -> bool:
     return (filled > 1 and TimeColumns.of(cells) is not None) or any(fold(cell) in NAME_COLUMNS for cell in cells)
 
 
-def _is_counter(cells: list[str]) -> bool:
-    return any(cells == [str(row + first) for row in range(len(cells))] for first in (0, 1))
-
-
 def _guessed_header(table: Table) -> tuple[str, ...]:
     """Name the columns of a stage, of a page number and a stage, or of [file] start [end or duration] label."""
     width = len(table.header)
     if width == 1:
         return ("stage",)
-    if width == 2 and _is_counter(table.column(0)):
+    if width == 2 and counts_up(table.column(0)):
         return "page", "stage"
     header = [f"column {at + 1}" for at in range(width)]
     if not (timed := [at for at in range(width) if all(map(_is_time, table.column(at)))]):
@@ -289,7 +287,13 @@ def _date(cell: str) -> float | None:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else None
 
 
-def _times(table: Table, column: int, decimal: str | None) -> tuple[Array, TimeBase]:
+def _unit(name: str) -> str:
+    """Return the unit in the name of a column of times, such as "ms" for "Onset (ms)", or ""."""
+    matches = (pattern.fullmatch(fold(name)) for pattern in (_START, _END, _DURATION, _MOMENT))
+    return next((found["unit"] or "" for found in matches if found), "")
+
+
+def _times(table: Table, column: int, decimal: str | None, default_unit: str = "") -> tuple[Array, TimeBase]:
     cells = table.column(column)
     given = [cell for cell in cells if not is_missing(cell)]
     if given and all(_date(cell) is not None for cell in given):
@@ -302,8 +306,7 @@ def _times(table: Table, column: int, decimal: str | None) -> tuple[Array, TimeB
 
     texts = [re.sub(r"(?<=\d)\s*(s|sec|seconds)$", "", cell) for cell in cells]
     values = parse_numbers(texts, decimal, table.delimiter, place, " Times are seconds or hh:mm:ss.")
-    matches = (pattern.fullmatch(fold(table.header[column])) for pattern in (_START, _END, _DURATION, _MOMENT))
-    unit = next((found["unit"] or "" for found in matches if found), "")
+    unit = _unit(table.header[column]) or (default_unit if texts == cells else "")  # a cell such as "30 s" has its own
     if unit.startswith(("sample", "i")):
         return values, "samples"
     return values * (1e-3 if unit.startswith(("ms", "mil")) else 60 if unit.startswith("min") else 1), "seconds"

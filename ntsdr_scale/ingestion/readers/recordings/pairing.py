@@ -7,9 +7,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from posixpath import dirname, splitext
-from typing import TYPE_CHECKING
 
 from ntsdr_scale._runtime.imports import require
+from ntsdr_scale.ingestion.files import File
 from ntsdr_scale.ingestion.formats import LABEL_READERS, READERS, TABLE_EXTENSIONS, extension
 from ntsdr_scale.ingestion.names import NameIndex
 from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
@@ -24,9 +24,6 @@ from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
 )
 from ntsdr_scale.ingestion.summary import some
 from ntsdr_scale.ingestion.tables import Table
-
-if TYPE_CHECKING:
-    from ntsdr_scale.ingestion.files import File
 
 TEXT_EXTENSIONS = (".txt", ".csv", ".tsv", ".xlsx", ".hyp", ".tse", ".csv_bi")
 BINARY_EXTENSIONS = (".edf", ".bdf", ".fif", ".fif.gz", ".eve", ".npy", ".mat")
@@ -53,7 +50,7 @@ def may_be_annotations(name: str, pattern: str | None) -> bool:
 
 
 def pair_files(
-    found: Sequence["File"],
+    found: Sequence[File],
     *,
     is_chosen: Callable[[str], bool],
     annotations: str | None,
@@ -62,7 +59,7 @@ def pair_files(
     encoding: str | None,
     notes: list[str],
     decimal: str | None = None,
-) -> list["File"]:
+) -> list[File]:
     """Return the chosen files, without those that belong to a recording. Recordings get their ``sidecars``.
 
     Parameters
@@ -119,7 +116,7 @@ def pair_files(
 
 
 def _pair_usual(
-    files: list["File"], bare: set[str], recordings: list[str], is_chosen: Callable[[str], bool], encoding: str | None
+    files: list[File], bare: set[str], recordings: list[str], is_chosen: Callable[[str], bool], encoding: str | None
 ) -> tuple[Sidecars, set[str]]:
     """Return the sidecars that are found by their names and contents, and the names of all that have a recording."""
     usual = bare | {file.name for file in files if _has_usual_name(file.name)}
@@ -144,7 +141,7 @@ def _pair_usual(
 
 
 def _pair_named(
-    files: list["File"],
+    files: list[File],
     recordings: list[str],
     is_chosen: Callable[[str], bool],
     encoding: str | None,
@@ -176,7 +173,7 @@ def _pair_named(
     return shared | _read_sidecars(pairs, is_chosen), used
 
 
-def _read_sidecars(pairs: list[tuple[int, "File", list[str]]], is_chosen: Callable[[str], bool]) -> Sidecars:
+def _read_sidecars(pairs: list[tuple[int, File, list[str]]], is_chosen: Callable[[str], bool]) -> Sidecars:
     """Read the files of the chosen recordings. The closest name comes first, and a binary file before its export."""
     sidecars: Sidecars = {}
     for _, file, owners in sorted(pairs, key=lambda pair: (pair[0], extension(pair[1].name) not in BINARY_EXTENSIONS)):
@@ -277,7 +274,7 @@ def _fits(name: str, pattern: str | None) -> bool:
     return bool(pattern) and any(fnmatch.fnmatchcase(each, str(pattern).lower()) for each in spellings)
 
 
-def _named_files(possible: list["File"], pattern: str | None, required: bool, found: Sequence["File"]) -> list["File"]:
+def _named_files(possible: list[File], pattern: str | None, required: bool, found: Sequence[File]) -> list[File]:
     """Return the files that ``annotations`` names, by a pattern or by a path."""
     if pattern is None or pattern == "none":
         return []
@@ -286,7 +283,7 @@ def _named_files(possible: list["File"], pattern: str | None, required: bool, fo
     if not os.path.isfile(path := os.path.abspath(os.path.expanduser(pattern))):
         others = some((file.name for file in possible), 5) or "none"
         raise ValueError(f"No annotation file fits --annotations {pattern}. The other files are: {others}.")
-    return [file for file in found if file.path == path] or [type(found[0])(os.path.basename(path), path, "")]
+    return [file for file in found if file.path == path] or [File(os.path.basename(path), path, "")]
 
 
 def _has_usual_name(name: str) -> bool:
@@ -295,7 +292,7 @@ def _has_usual_name(name: str) -> bool:
     return extension(name) == ".hyp" or (has_word and extension(name) in (*TEXT_EXTENSIONS, ".npy"))
 
 
-def _holds_only_annotations(file: "File") -> bool:
+def _holds_only_annotations(file: File) -> bool:
     """Tell MNE's files of events, and an EDF+ file without signals, such as a hypnogram, from a recording."""
     if _MNE_ANNOTATIONS.search(file.name):
         return True
@@ -305,7 +302,7 @@ def _holds_only_annotations(file: "File") -> bool:
     return head[252:256].strip() == b"1" and head[257:271] == b"DF Annotations"
 
 
-def _holds_annotations(file: "File", has_usual_name: bool, encoding: str | None) -> bool:
+def _holds_annotations(file: File, has_usual_name: bool, encoding: str | None) -> bool:
     """Look into a file that nobody named: it may as well hold notes, labels of files, or another recording."""
     if extension(file.name) in BINARY_EXTENSIONS:
         return True
@@ -324,12 +321,12 @@ def _holds_annotations(file: "File", has_usual_name: bool, encoding: str | None)
     return is_stage_list(table) or (bool(table.header_line) and is_interval_table(table))
 
 
-def _content(file: "File") -> bytes:
+def _content(file: File) -> bytes:
     with file.open() as stream:
         return stream.read()
 
 
-def _recordings(files: list["File"], continuous: bool, is_chosen: Callable[[str], bool]) -> list["File"]:
+def _recordings(files: list[File], continuous: bool, is_chosen: Callable[[str], bool]) -> list[File]:
     """Return the files of recording formats, or if none is chosen, the arrays and tables that are continuous."""
     native = [file for file in files if file.reader == "recordings"]
     if not continuous or any(is_chosen(file.name) for file in native):
@@ -342,7 +339,7 @@ def _recordings(files: list["File"], continuous: bool, is_chosen: Callable[[str]
     ]
 
 
-def _later_parts(files: list["File"], is_chosen: Callable[[str], bool], notes: list[str]) -> set[str]:
+def _later_parts(files: list[File], is_chosen: Callable[[str], bool], notes: list[str]) -> set[str]:
     """Return the FIF files that are read through an earlier one. MNE decides for files on a disk."""
     by_name = {file.name: file for file in files}
     later: set[str] = set()

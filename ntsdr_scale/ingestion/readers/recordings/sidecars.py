@@ -12,7 +12,8 @@ import mne
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.formats import extension, reader_module, reader_of
+from ntsdr_scale.ingestion.formats import extension
+from ntsdr_scale.ingestion.readers import array_files
 from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.readers.recordings.events import annotations_from_line, annotations_from_list
 from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
@@ -111,13 +112,14 @@ def _from_array(data: bytes, name: str, recording: Recording, options: ReadOptio
     """Read a vector with a code for each time point or page, or a list of samples and codes."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "file" + extension(name))).write_bytes(data)
-        variables = reader_module(reader_of(name)).variables(str(path))
+        variables = array_files.variables(str(path))
         if len(variables) != 1:
             raise ValueError(f"{name} must hold one array of events or stages, but has {some(variables) or 'none'}")
         values = next(iter(variables.values())).load().squeeze()
     if values.ndim != 1:
         return annotations_from_list(values, recording, name)
-    stages = IntervalRows(list(range(len(values))), [], values.astype(str).tolist(), "pages")
+    names = ["" if name == "nan" else name for name in values.astype(str).tolist()]
+    stages = IntervalRows(list(range(len(values))), [], names, "pages")
     return _from_rows(stages, name, recording, options)
 
 
@@ -167,6 +169,8 @@ def _from_rows(rows: IntervalRows, name: str, recording: Recording, options: Rea
         notes.append("A table of annotations has no ends or durations, so each row was taken to last until the next.")
     columns = {column: np.array(cells, str)[timed] for column, cells in rows.columns.items()}
     unusable = {"rows without a start": int((~timed & (names != "")).sum())}
+    if options.epoch_length:
+        unusable["rows without an end"] = int((timed & (names != "") & np.isnan(durations)).sum())
     return Annotations(
         onsets[timed] + raw.first_time,
         np.nan_to_num(durations[timed]),
