@@ -32,7 +32,7 @@ from ntsdr_scale.sources.coordinates import (
 from ntsdr_scale.sources.electrodes import electrode_key, match_names
 
 ONE_WINDOW = "give all one rate and window with --resample, --tmin and --tmax"
-CUT_SERIES = "--resize-mode crop cuts all to the shortest, and --resize-mode pad fills all up to the longest"
+CROP_OR_PAD = "--resize-mode crop cuts all to the smallest size, and --resize-mode pad fills all up to the largest"
 PARTICIPLES = {"stretch": "stretched", "crop": "cropped", "pad": "padded"}
 
 Ranges = dict[str, list[Any]]  # the name of a measure -> its least and its greatest value, each a number or a list
@@ -352,11 +352,11 @@ class SampleGeometry:
             return "they differ in their number of channels or bands, so keep the files of one kind (--pattern)"
         is_matrix = part.modes is None and len(shape) == 2
         continuous = "if they are continuous recordings, give --sampling-rate and --epoch-length; "
-        cut = "--resize-mode crop cuts or pads it" if self.fixed else CUT_SERIES
+        cut = "--resize-mode crop cuts or pads it" if self.fixed else CROP_OR_PAD
         if series_axis(part.modes, shape, self.shape) is not None:
-            return continuous * (not self.fixed) + f"for series of unequal length, {cut}"
+            return ("" if self.fixed else continuous) + f"for series of unequal length, {cut}"
         if len(shape) > 3 and not is_scan(self.modes):
-            return cut.replace("shortest", "smallest").replace("longest", "largest")
+            return cut
         remedy = f"to give all one size, pass --resize {size_text(self._spatial_shape())}"
         if is_matrix and not self.fixed and np.equal(shape, self.shape).any():
             return f"{continuous}for series of unequal length, {cut}; for images, {remedy}"
