@@ -248,7 +248,7 @@ def test_an_existing_store_is_not_replaced_unasked(first_batch):
 @pytest.mark.parametrize("open_array", [lambda path: zarr.open_array(path, mode="r"), da.from_zarr])
 @pytest.mark.parametrize("lost", ["X/c/1/0/0", "y/c/0"])
 def test_a_lost_chunk_is_not_copied_as_zeros(first_batch, open_array, lost, monkeypatch):
-    monkeypatch.setenv("NTSDR_RETRY_SECONDS", "0")
+    monkeypatch.setattr("ntsdr_scale.storage.locations.RETRY_PAUSES", (0.001,))
     os.remove(f"out.zarr/{lost}")
     with pytest.raises(OSError, match=lost[2:]):
         write_samples("copy.zarr", open_array("out.zarr/X"), open_array("out.zarr/y"))

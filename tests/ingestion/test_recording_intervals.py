@@ -181,7 +181,7 @@ def test_a_table_of_seizures_labels_all_recordings(argument):
     seizures = store["y"] == "seizure"
     assert store["ids"][seizures].tolist() == ["a_raw.fif#2", "a_raw.fif#3", "b_raw.fif#2", "b_raw.fif#7"]
     assert summary.class_counts == {"background": 19, "seizure": 4}
-    assert summary.lost == {"": {"across the edge of an interval": 1}}
+    assert summary.lost == {"": {"across the edge of an interval": 1}} and "--unmarked" not in str(summary)
     assert store["groups"].tolist() == ["p1"] * 8 + ["p2"] * 7 + ["c_raw.fif"] * 8
     summary = run(epoch_length=30, **{argument: "seizures.csv"})[0]
     assert summary.count == 4

@@ -71,7 +71,9 @@ def test_like_takes_the_same_electrodes_from_another_cap():
 
 def test_like_keeps_an_average_of_more_channels_than_are_stored():
     earlier = trained(channels="Oz,Cz", **STEPS)
-    assert_array_equal(run(like="train.zarr")[1]["X"], earlier["X"])
+    summary, store = run(like="train.zarr")
+    assert_array_equal(store["X"], earlier["X"])
+    assert "--tmin" not in str(summary)
 
 
 def test_like_brings_another_rate_to_the_earlier_one():

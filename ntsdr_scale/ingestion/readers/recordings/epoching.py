@@ -261,9 +261,9 @@ def _window(
     if tmin > tmax:
         raise ValueError(f"its epochs would start at {tmin:g} s and end at {tmax:g} s; give --tmin below --tmax")
     offsets = np.arange(round(tmin * rate), round(tmax * rate) + 1)
-    if has_events:
+    if has_events and earlier_times(options) is None:  # else the window is known, and a note would be a warning
         recording.notes.append(f"Recordings were cut from {tmin:g} s to {tmax:g} s around each event (--tmin, --tmax).")
-    elif not options.epoch_length:
+    elif not has_events and not options.epoch_length:
         recording.doubts.append(f"A recording with no events was cut into pieces of {len(offsets) / rate:g} s.")
     return offsets, {"tmin": tmin, "tmax": tmax} if has_events else {}
 

@@ -229,7 +229,8 @@ def _note_outcome(recording: Recording, plan: EpochPlan, classes: set[str], opti
         recording.notes.append(
             f"In some recordings no whole epoch lies within {name} alone (--epoch-length, --events)."
         )
-    if not (options.events or options.like_modes) and any(each.any() for each in plan.drop_reasons.values()):
+    is_chosen = options.events or options.unmarked or options.like_modes
+    if not is_chosen and any(each.any() for each in plan.drop_reasons.values()):
         recording.notes.append(
             "Only epochs within one interval were kept. --events chooses the intervals, --unmarked names a class for "
             "the time between them, and --label-from none keeps all epochs."
