@@ -1,1 +1,1 @@
-"""Sample stores, model stores, file readers and label tables."""
+"""Opening stores, safe outputs on a disk or at a URL, and the stored format."""

@@ -9,8 +9,9 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.storage.locations import RetryPolicy, is_refusal
+from ntsdr_scale.storage.output import NODE_FILES
 
-METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+METADATA_FILES = (*NODE_FILES, ".zattrs", ".zmetadata")
 _NO_SUCH_KEY = "no-such-array/.zarray"
 
 
@@ -36,7 +37,7 @@ class CheckedStore(Store):
         self.witness = witness
         inherited = inner.policy if isinstance(inner, CheckedStore) else None
         self.policy: RetryPolicy = policy or inherited or RetryPolicy.of(address(self.inner))
-        self.policy.patient |= witness is not None  # the array has been opened, so its server exists
+        self.policy.waits |= witness is not None  # the array has been opened, so its server exists
         self.refused = False  # whether a 403 was taken for "not found"
         self.remote = not isinstance(self.inner, LocalStore | ZipStore | MemoryStore)
 
@@ -103,7 +104,7 @@ class CheckedStore(Store):
                 if pause is None:
                     raise self.policy.failure(f"read {key} of {self}", error) from None
             else:
-                self.policy.patient = True
+                self.policy.waits = True
                 if value is not None or not (expected and self.remote) or (pause := next_pause(None)) is None:
                     return value
             await asyncio.sleep(pause)

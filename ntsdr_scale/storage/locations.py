@@ -76,7 +76,7 @@ class RetryPolicy:
     """How long one server is waited for. It travels to the workers with whatever they read or write."""
 
     seconds: float
-    patient: bool  # False until the server has answered once, so that a mistyped address fails quickly
+    waits: bool  # False until the server has answered once, so that a mistyped address fails quickly
     _logged_at: float = field(default=-1e9, repr=False)
 
     @classmethod
@@ -91,7 +91,7 @@ class RetryPolicy:
         if not seconds >= 0:
             raise ValueError(f"retry_seconds (NTSDR_RETRY_SECONDS) is {given!r}. Give a number of seconds, 0 or more.")
         server = hide_secrets(url).split("/")[:3], options.get("endpoint_url"), options.get("client_kwargs"), given
-        return _POLICIES.setdefault(hash(repr(server)), cls(seconds, patient=given is not None))
+        return _POLICIES.setdefault(hash(repr(server)), cls(seconds, waits=given is not None))
 
     def pauses(self, place: object) -> Callable[[Exception | None], float | None]:
         """Return a function from each failure of one request to the pause before the next try, or None to give up."""
@@ -104,7 +104,7 @@ class RetryPolicy:
             away = away or is_outage(error)  # a server that is starting up fails in other ways too
             pause = next(short_pauses, None)
             now = time.monotonic()
-            if pause is not None or error is None or not (away and self.patient) or now - started >= self.seconds:
+            if pause is not None or error is None or not (away and self.waits) or now - started >= self.seconds:
                 return pause
             if now - self._logged_at > 60:
                 self._logged_at = now
@@ -117,7 +117,7 @@ class RetryPolicy:
         """Return the error for a request that was given up, such as the action "read X"."""
         cause = hide_secrets(error).rstrip(".") or type(error).__name__
         remedy = "Check the connection and your access, then run again."
-        if is_outage(error) and self.patient:
+        if is_outage(error) and self.waits:
             remedy += f" To wait longer than {self.seconds:g} seconds, set the storage option retry_seconds."
         return StorageError(f"Could not {action}: {cause}. {remedy}")
 
@@ -492,13 +492,13 @@ class RemoteLocation(Location):
                     cause = hide_secrets(error.__cause__ or error).rstrip(".")
                     raise AccessError(f"The server refuses to {verb} {self}: {cause}. Check your access.") from None
                 if isinstance(error, FileNotFoundError) and not is_outage(error):
-                    self.policy.patient = True
+                    self.policy.waits = True
                     raise FileNotFoundError(errno.ENOENT, "No such file or bucket", str(self)) from None
                 if (pause := next_pause(error)) is None:
                     raise self.policy.failure(f"{verb} {self}", error) from None
                 time.sleep(pause)
             else:
-                self.policy.patient = True
+                self.policy.waits = True
                 return result
 
 

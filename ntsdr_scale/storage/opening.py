@@ -23,13 +23,12 @@ from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.storage.checked import CheckedStore, address
 from ntsdr_scale.storage.locations import RetryPolicy, StorageOptions, StrPath, absolute_path, is_url, open_file_system
-from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, UNFINISHED
+from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, MARK, NODE_FILES, UNFINISHED
 
 SAMPLES_VERSION = 2
 LARGE_CHUNK_BYTES = 2**19
 ROLES = ("X", "y", "groups", "ids")
 EPOCH_ROLES = ("recordings", "onsets")
-NODE_FILES = ("zarr.json", ".zarray", ".zgroup")
 
 Node = zarr.Array | zarr.Group
 Result = TypeVar("Result")

@@ -42,12 +42,12 @@ from ntsdr_scale.storage.uploads import (
 
 # On an array, this attribute promises that every chunk was written, so a missing one is a loss and not a fill value.
 ALL_CHUNKS_WRITTEN = "ntsdr_all_chunks_written"
+NODE_FILES = (METADATA, ".zarray", ".zgroup")  # a folder with one of these is a zarr array or group
 
 _OUR_NAMES = re.compile(r"zarr\.json|c|\d+")  # metadata, chunks and a record's arrays
 _SAMPLE_ARRAYS = ("X", "y", "groups", "ids", "recordings", "onsets", "covariates")
 _SYSTEM_FILES = re.compile(r"\.DS_Store|Thumbs\.db|desktop\.ini|\._.*|\.nfs[0-9a-f]+")
 _LONE_CHUNK = re.compile(r"(X/)?c(/\d+)+")  # a worker may write one after its run has failed
-_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def local_path(path: StrPath) -> Path:
@@ -80,7 +80,7 @@ def check_target(
         return os.fspath(path)
     target = local_path(path)
     for source in (local_path(each) for each in inputs if not is_url(each)):
-        inside_store = target.is_relative_to(source) and any((source / n).exists() for n in (METADATA, ".zgroup"))
+        inside_store = target.is_relative_to(source) and any((source / name).exists() for name in NODE_FILES)
         if source.is_relative_to(target) or inside_store:
             raise FileExistsError(f"The output {path} overlaps the input {source}. Choose another output path.")
     if not (folder := next(each for each in (*target.parents, target) if each.exists())).is_dir():
@@ -89,6 +89,8 @@ def check_target(
     if target.exists() and not is_empty:
         is_same_kind = store_kind(target) == kind if kind else target.is_file()
         _check_replaceable(path, kind, is_same_kind, overwrite, _paths_below(target))
+    if not any(each.is_dir() and os.access(each, os.W_OK | os.X_OK) for each in (folder, target)):
+        raise PermissionError(f"Cannot write {path}: you may not write in {folder}. Choose another path.")
     return target
 
 
@@ -166,7 +168,11 @@ def staged(
     inputs: Iterable[StrPath] = (),
     storage_options: StorageOptions | None = None,
 ) -> Iterator[Path]:
-    """Yield a hidden local path to write to, new or empty. It becomes ``path`` only if the block succeeds."""
+    """Yield a hidden local path to write to, new or empty. It becomes ``path`` only if the block succeeds.
+
+    At a URL this writes a single file. A store there needs ``staged_store``.
+    """
+    assert not (kind and is_url(path))
     target = check_target(path, kind=kind, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
     with _explaining_full_disk(path), ExitStack() as stack:
         if isinstance(target, Path):
@@ -178,18 +184,13 @@ def staged(
         check_target(target, kind=kind, overwrite=overwrite, storage_options=storage_options)  # hours may have passed
         if isinstance(target, Path):
             put_in_place(draft, target)
-        elif kind:
-            _upload_store(draft, _remote(target, storage_options), kind)
         else:
             _remote(target, storage_options).upload(draft)
 
 
-def _upload_store(folder: Path, target: RemoteLocation, kind: str) -> None:
-    files = LocalLocation(str(folder)).list_files()
-    with remote_draft(target, kind) as draft:
-        draft.metadata = {key: (folder / key).read_bytes() for key in files if key.endswith(METADATA)}
-        chunks = [key for key in files if key not in draft.metadata]
-        target.each(lambda key: (draft.location / key).write((folder / key).read_bytes()), chunks)
+def is_disk_full(error: BaseException) -> bool:
+    """Tell whether an error means that a disk or a quota is exhausted."""
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -197,9 +198,9 @@ def _explaining_full_disk(path: StrPath) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in _NO_ROOM:
+        if not is_disk_full(error):
             raise
-        cause = f"There is no room to write {hide_secrets(path)} ({os.strerror(error.errno)})"
+        cause = f"There is no room to write {hide_secrets(path)} ({os.strerror(error.errno or 0)})"
         raise OSError(error.errno, f"{cause}. Nothing was replaced: free space and try again.") from None
 
 
@@ -254,7 +255,7 @@ def work_folder(path: StrPath, *, kind: str, storage_options: StorageOptions | N
         except BaseException as error:
             is_bad_input = isinstance(error, ValueError | ImportError | FileNotFoundError | FileExistsError)
             is_empty = not is_url(path) and folder.list_files() == ["lock"]
-            keep = is_resumed or not (is_bad_input or is_empty or getattr(error, "errno", None) in _NO_ROOM)
+            keep = is_resumed or not (is_bad_input or is_empty or is_disk_full(error))
             raise
         finally:
             if not keep:
@@ -336,7 +337,7 @@ def staged_array(
                 f"Some chunks of {hide_secrets(path)} did not arrive. Write to a URL, or to a file system that all "
                 "workers share."
             )
-        draft.metadata[METADATA] = files[METADATA].to_bytes()
+        draft.take_metadata(files)
 
 
 def chunk_key(index: int, ndim: int) -> str:

@@ -8,7 +8,7 @@ writer finishes it.
 
 import json
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -30,6 +30,10 @@ class Draft:
     location: Location  # where its chunks go, from any process
     metadata: dict[str, bytes] = field(default_factory=dict)  # each zarr.json by its key; these are written last
     kept: list[str] = field(default_factory=list)  # files of the store that it replaces, which stay as they are
+
+    def take_metadata(self, files: Mapping[str, Any]) -> None:
+        """Take the metadata from the contents of a zarr ``MemoryStore`` in which the nodes were created."""
+        self.metadata = {key: value.to_bytes() for key, value in files.items() if key.endswith(METADATA)}
 
 
 def read_mark(store: Location) -> dict[str, Any]:

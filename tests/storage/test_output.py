@@ -117,6 +117,15 @@ def test_a_path_through_a_file_is_refused(kind, tmp_path):
         WRITERS[kind](tmp_path / "notes" / "results" / "out")
 
 
+def test_a_folder_without_write_access_is_refused_at_once_unless_the_output_is_a_folder_with_it(tmp_path, monkeypatch):
+    (volume := tmp_path.resolve() / "volume").mkdir()
+    monkeypatch.setattr(os, "access", lambda path, _: path == volume)  # as root has access everywhere
+    with pytest.raises(PermissionError, match="you may not write in"):
+        output.check_target(tmp_path / "new" / "model", kind="model", overwrite=False)
+    WRITERS["model"](volume)
+    assert output.store_kind(volume) == "model"
+
+
 def test_a_file_that_appears_during_the_work_is_kept(tmp_path):
     with pytest.raises(FileExistsError), staged(tmp_path / "out.csv", kind=None, overwrite=False) as draft:
         draft.write_text("ours")

@@ -7,8 +7,7 @@ from ntsdr_scale.model.fitted import FitState, Model, SavedEstimator
 from ntsdr_scale.storage.format import version1, version2
 from ntsdr_scale.storage.format.records import read_record, write_record
 from ntsdr_scale.storage.format.schema import VERSION, from_tree, to_tree
-from ntsdr_scale.storage.opening import StorageOptions
-from ntsdr_scale.storage.output import StrPath
+from ntsdr_scale.storage.locations import StorageOptions, StrPath
 
 T = TypeVar("T")
 UPGRADES: dict[int, Callable[[object], Any]] = {1: version1.upgraded, 2: version2.upgraded}  # each to the next version

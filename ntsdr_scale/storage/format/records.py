@@ -5,18 +5,17 @@ import io
 import json
 import math
 import operator
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 import zarr
-from zarr.abc.buffer import Buffer
-from zarr.storage import LocalStore
+from zarr.storage import MemoryStore
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.storage.opening import StorageOptions, check_mark, describe, open_node, read_key
-from ntsdr_scale.storage.output import MARK, StrPath, staged
+from ntsdr_scale.storage.locations import Location, StorageOptions, StrPath
+from ntsdr_scale.storage.opening import check_mark, describe, open_node, read_key
+from ntsdr_scale.storage.output import MARK, staged_store
 
 T = TypeVar("T")
 TYPE = "@type"  # the key that makes a dict a record
@@ -40,32 +39,15 @@ def write_record(
     listing = [{"shape": list(each.shape), "dtype": each.dtype.name, "sha256": _digest(each)} for each in arrays]
     body = {"tree": tree, "arrays": listing}
     attributes = {MARK: {"kind": kind, "version": version}, **body, "sha256": _json_digest(body)}
-    with staged(path, kind=kind, overwrite=overwrite, storage_options=storage_options) as draft:
-        group = create_group(draft, attributes)
-        for index, values in enumerate(arrays):
-            # Uncompressed, so that a file's size bounds what reading it allocates.
-            stored = group.create_array(
-                str(index),
-                shape=(values.size,),
-                dtype=values.dtype.name,
-                chunks=(_chunk_length(values.size),),
-                compressors=None,
-                config={"write_empty_chunks": True},
-            )
-            stored[:] = values.ravel()
-
-
-class _DraftStore(LocalStore):
-    """zarr claims a new key with a hard link, which FAT and many network disks lack. A draft has only one writer."""
-
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        if not await self.exists(key):
-            await self.set(key, value)
-
-
-def create_group(draft: Path, attributes: Mapping[str, Any] | None = None) -> zarr.Group:
-    """Create a group of zarr format 3 at a path from ``staged``."""
-    return zarr.create_group(_DraftStore(draft), attributes=dict(attributes or {}), zarr_format=3)
+    files: dict[str, Any] = {}
+    group = zarr.create_group(MemoryStore(files), attributes=attributes, zarr_format=3)
+    for index, values in enumerate(arrays):
+        # Uncompressed, so that a file's size bounds what reading it allocates.
+        chunks = (_chunk_length(values.size),)
+        group.create_array(str(index), shape=(values.size,), dtype=values.dtype.name, chunks=chunks, compressors=None)
+    with staged_store(path, kind=kind, overwrite=overwrite, storage_options=storage_options) as draft:
+        draft.location.each(lambda index: _write_array(draft.location / str(index), arrays[index]), range(len(arrays)))
+        draft.take_metadata(files)
 
 
 def read_record(
@@ -114,6 +96,14 @@ def from_bytes(data: bytes) -> Any:
     return _decode(tree, [np.lib.format.read_array(stream, allow_pickle=False) for _ in range(count)])
 
 
+def _write_array(location: Location, values: Array) -> None:
+    """Write the chunks of a flat array. The last is filled up with zeros, as zarr does."""
+    flat = _little_endian(values).ravel()
+    length = _chunk_length(flat.size)
+    for index, start in enumerate(range(0, flat.size, length)):
+        (location / f"c/{index}").write(flat[start : start + length].tobytes().ljust(length * flat.itemsize, b"\0"))
+
+
 def _read_array(group: zarr.Group, name: str, entry: dict[str, Any]) -> Array:
     """Read chunk by chunk, so that memory follows the bytes that are really there and not a claimed shape."""
     dtype = np.dtype(entry["dtype"])
@@ -139,6 +129,7 @@ def _read_array(group: zarr.Group, name: str, entry: dict[str, Any]) -> Array:
 
 
 def _chunk_length(size: int) -> int:
+    """Return the length that cuts ``size`` values into the fewest equal chunks of at most CHUNK_VALUES."""
     return -(-size // -(-size // CHUNK_VALUES))
 
 
@@ -218,8 +209,12 @@ def _small_array(values: list[Any], dtype: np.dtype) -> Array:
     return np.array(values, dtype)
 
 
+def _little_endian(values: Array) -> Array:
+    return np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+
+
 def _digest(values: Array) -> str:
-    return hashlib.sha256(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data).hexdigest()
+    return hashlib.sha256(_little_endian(values).data).hexdigest()
 
 
 def _json_digest(body: Any) -> str:
