@@ -127,5 +127,12 @@ class EarlierStore:
 def concatenate(columns: list[Array]) -> Array:
     """Join columns end to end, as text if any of them is."""
     if any(column.dtype.kind in "UT" for column in columns):
-        columns = [np.where(column != column, "", column.astype(TEXT)) for column in columns]  # NaN is missing
+        columns = list(map(_as_text, columns))
     return np.concatenate(columns)
+
+
+def _as_text(column: Array) -> Array:
+    """Write numbers as a table would, so that 7.0 joins the category "7". NaN is a missing value."""
+    if column.dtype.kind != "f":
+        return column.astype(TEXT)
+    return np.array(["" if value == "nan" else value.removesuffix(".0") for value in column.astype(TEXT)], TEXT)

@@ -1,4 +1,4 @@
-"""The members of a zip or tar archive. Their names become ids, and never a path on the disk.
+"""The members of a zip or tar archive. No name or link in it can lead out of a temporary folder.
 
 Each member is a range of bytes that any process can read without listing the archive again. A compressed tar file
 has no such ranges, so it is inflated once, and the members that are wanted are kept in one scratch file.
@@ -45,6 +45,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, OSError)
 _ZIP_UTF8, _ZIP_ENCRYPTED = 0x800, 0x1  # flags
 _ZIP_UNICODE_PATH = 0x7075
+_ZIP_DEFLATE64 = 9  # the method that Windows uses for large files, which Python cannot read
 _ZIP_HEADER = struct.Struct("<4s22xHH")  # signature, and the lengths of the name and of the extra fields
 
 ReadRange = Callable[[int, int], bytes]
@@ -219,6 +220,8 @@ class ArchiveScanner:
                 continue
             if info.flag_bits & _ZIP_ENCRYPTED:
                 raise ValueError(f"{name} in {self.shown} is locked by a password. Unpack the archive first.")
+            if info.compress_type == _ZIP_DEFLATE64:
+                raise ValueError(f"{name} in {self.shown} is compressed with Deflate64. Unpack the archive first.")
             self._count(name, info.file_size)
             yield self._file(
                 name, info.file_size, info.CRC, (info.header_offset, info.compress_size, info.compress_type)

@@ -209,7 +209,7 @@ _PARSERS: dict[str, tuple[Callable[[object], object], str]] = {
     **dict.fromkeys(COLUMN_ROLES.values(), (_columns, "a name")),
     **dict.fromkeys(("channels", "drop_channels", "reference", "split", "session", "task"), (_listed, "names")),
     **dict.fromkeys(("channel_names", "covariate_columns"), (_listed, "names")),
-    **dict.fromkeys(("event_column", "annotations", "unmarked"), (str, "text")),
+    **dict.fromkeys(("event_column", "annotations", "unmarked", "pattern", "id_prefix"), (str, "text")),
     **dict.fromkeys(("label_pattern", "group_pattern"), (_pattern, "a regular expression with one group: '_([a-z]+)'")),
     **dict.fromkeys(("label_level", "group_level"), (_count, "a number above 0")),
     **dict.fromkeys(

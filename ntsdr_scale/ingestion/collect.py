@@ -23,7 +23,7 @@ from ntsdr_scale.ingestion.readers.pixels import image_part
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.ingestion.writer import TEXT, ChunkCutter, Piece, encode_chunk, stop_if_abandoned
 from ntsdr_scale.storage.locations import Location, StorageError
-from ntsdr_scale.storage.output import is_reachable
+from ntsdr_scale.storage.output import is_disk_full, is_reachable
 
 BATCH_FILES = 256
 # A worker that cannot see the store sends its pieces to the client, unless they come from more input than this.
@@ -245,6 +245,8 @@ class _FileReader:
         except (ImportError, StorageError, _NotFinite):
             raise
         except Exception as error:  # each library has its own ways to fail on a damaged file
+            if is_disk_full(error):  # while the file was copied from an archive or a server
+                raise
             reason = str(error).rstrip(".") or type(error).__name__
             if not self.plan.skip_bad:
                 remedy = "" if file.path == self.plan.source else " To go on without such files, pass --skip-bad."
@@ -347,8 +349,8 @@ class Samples:
     files: Array  # the index of each sample's file
     positions: Array  # among all samples of the source, left out or not
     total: int
-    one_a_file: bool
-    spoilt: Array  # written, but to be taken out again
+    one_per_file: bool  # each file is one sample
+    rejected: Array  # the indices of samples that were written, but are to be left out
     columns: dict[str, dict[int, Array]]  # role -> first sample of a run -> values
     label_source: str
     label_names: Sequence[str]
@@ -400,7 +402,7 @@ class Collector:
             self._others.add(SampleGeometry(**fields), count)
         self.report.merge(IngestSummary("", "", **result.report))
 
-    def commoner_geometry(self) -> SampleGeometry | None:
+    def majority_geometry(self) -> SampleGeometry | None:
         """Return the geometry of the most files, if they were skipped because the first file had another."""
         if self.geometry is None or self.geometry.fixed or not (others := self._others.items()):
             return None
@@ -440,9 +442,9 @@ class Collector:
             names = np.strings.rstrip(names, "/")
         files = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         ids = names if (counts == 1).all() else names[files]
-        one_a_file = all((rows < 0).all() for rows in self._rows)
+        one_per_file = all((rows < 0).all() for rows in self._rows)
         positions = files
-        if not one_a_file or (totals != 1).any():
+        if not one_per_file or (totals != 1).any():
             rows = np.concatenate(self._rows)
             positions = (np.cumsum(totals) - totals)[files] + np.maximum(rows, 0)
             ids = np.strings.add(ids, np.where(rows < 0, "", np.strings.add("#", rows.astype(TEXT))))
@@ -452,8 +454,8 @@ class Collector:
             files=files,
             positions=positions,
             total=int(totals.sum()),
-            one_a_file=one_a_file,
-            spoilt=np.unique(np.array(self._rejected, np.int64)),
+            one_per_file=one_per_file,
+            rejected=np.unique(np.array(self._rejected, np.int64)),
             columns={role: runs for role, runs in self._columns.items() if role != "onsets"},
             label_source=self.facts.get("label_source", ""),
             label_names=self.facts.get("label_names", ()),

@@ -20,7 +20,7 @@ from typing import IO, NamedTuple, TypeVar, overload
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.formats import DICOM_READER, OME_READER, PILLOW_READER, extension, reader_module
+from ntsdr_scale.ingestion.formats import DICOM_READER, OME_READER, PILLOW_READER, reader_module
 from ntsdr_scale.ingestion.readers.part import Part, ReadOptions
 from ntsdr_scale.ingestion.writer import TEXT
 from ntsdr_scale.storage.locations import LocalLocation, Location, RemoteLocation, StorageError
@@ -38,10 +38,13 @@ SYSTEM_NAMES = {
     "desktop.ini",
     "@eadir",
     "$recycle.bin",
+    "system volume information",
+    "lost+found",
     "icon\r",
 }
 
 _STREAM_READERS = (PILLOW_READER, DICOM_READER)
+_FORBIDDEN_ON_WINDOWS = re.compile(r'[<>:"|?*\x00-\x1f]')  # a colon could also name another drive
 
 
 class Container(ABC):
@@ -62,15 +65,19 @@ class Container(ABC):
         """Tell whether this process can read the files."""
 
     def local_copy(self, file: "File", folder: Path) -> Path:
-        """Copy a file into ``folder``, under a name that tells only its format."""
-        idx = re.search(r"(images|labels)[-.]idx(\d)", file.name)
-        path = folder / (f"{idx[1]}-idx{idx[2]}" if idx else "member" + re.sub(r"[^a-z0-9.]", "", extension(file.name)))
-        with path.open("xb") as copy:
-            if file.content is None:
-                self.copy(file, copy)
-            else:
-                copy.write(file.content)
+        """Copy a file into ``folder``. It keeps its relative path, by which a reader finds the files beside it."""
+        path = folder / _FORBIDDEN_ON_WINDOWS.sub("_", visible_name(file.name))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if file.content is None:
+            self.download(file, path)
+        else:
+            path.write_bytes(file.content)
         return path
+
+    def download(self, file: "File", path: Path) -> None:
+        """Write the content of one of its files to a local path."""
+        with path.open("wb") as target:
+            self.copy(file, target)
 
     def scratch_folder(self) -> Path | None:
         return self.scratch if self.scratch and self.scratch.is_dir() else None  # a worker may not see the client's
@@ -102,26 +109,20 @@ class RemoteFolder(Container):
     def is_reachable(self) -> bool:
         return is_reachable(self.location)
 
-    def local_copy(self, file: "File", folder: Path) -> Path:
-        """Keep the relative path, by which a recording finds its other files."""
+    def download(self, file: "File", path: Path) -> None:
         source = self._locate(file)
-        path = folder / visible_name(file.name)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if file.reader == OME_READER:
-
-            def download(key: str) -> None:
-                if ".." not in re.split(r"[/\\]", key):
-                    LocalLocation(str(path / key.lstrip("/"))).write((source / key).read())
-
-            source.each(download, source.list_files())
-        elif file.content is None:
+        if file.reader != OME_READER:
             source.download(path)
-        else:
-            path.write_bytes(file.content)
-        return path
+            return
+
+        def download_key(key: str) -> None:
+            if ".." not in re.split(r"[/\\]", key):
+                LocalLocation(str(path / key.lstrip("/"))).write((source / key).read())
+
+        source.each(download_key, source.list_files())
 
     def _locate(self, file: "File") -> RemoteLocation:
-        return self.location / file.path[len(str(self.location)) + 1 :]
+        return self.location / file.path.removeprefix(str(self.location)).lstrip("/")
 
 
 class File(NamedTuple):
@@ -198,6 +199,7 @@ class File(NamedTuple):
         paths = [each.local_copy(copies.folder) for each in (self, *self.neighbors)]
         part = module.read(paths[0], options)
         part.blocks = copies.kept_alive_by(part.blocks)
+        part.doubts = [text.replace(paths[0], self.path) for text in part.doubts]  # name the file, not its copy
         return part
 
     def local_copy(self, folder: Path) -> str:

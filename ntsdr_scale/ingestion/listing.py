@@ -40,18 +40,18 @@ from ntsdr_scale.ingestion.readers.recordings.pairing import may_be_annotations,
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.ingestion.writer import TEXT
 from ntsdr_scale.storage.locations import CONCURRENT_REQUESTS, Entry, LocalLocation, Location
+from ntsdr_scale.storage.output import NODE_FILES
 
 CLEAR_MAJORITY = 0.75
 BIDS_MARK = "dataset_description.json"
 BIDS_EXTRAS = ("derivatives/", "sourcedata/", "code/", "stimuli/", "phenotype/")
-ZARR_FILES = ("zarr.json", ".zgroup", ".zarray")
 OME_COLLECTIONS = {"plate", "well", "bioformats2raw.layout"}
 
 _DIGITS = re.compile(r"0*([0-9]+)")
 _COMPANION = re.compile(r"\.(eeg|vmrk|fdt)$|labels[-.]idx1|(^|/)dicomdir$", re.IGNORECASE)
 _BIDS_SIDECAR = re.compile(r"\.(json|tsv|tsv\.gz|bval|bvec|md|cff)$|(^|/)(README|CHANGES|LICENSE)")
 _FIF_PART = re.compile(r"(-\d+|_split-\d+)(?=(_[a-zA-Z]+)?\.fif)")
-_NAMED_PARTS = re.compile(r"\.(vhdr|fdt)$|_(events|channels)\.tsv$|-1\.fif$|_split-\d\d_\w+\.fif$", re.IGNORECASE)
+_RECORDING_PARTS = (".eeg", ".vmrk", ".fdt", ".dat")  # of BrainVision and EEGLAB
 
 
 class FolderListing:
@@ -63,7 +63,7 @@ class FolderListing:
         markers: set[str] = set()
         columns = ColumnBuilder()
         for batch in batched(folder.children(), LISTING_BATCH):
-            markers.update(entry.name for entry in batch if entry.name in ZARR_FILES)
+            markers.update(entry.name for entry in batch if entry.name in NODE_FILES)
             batch = [entry for entry in batch if not is_hidden(entry.name)]
             cleaned = [clean_name(entry.name) for entry in batch]
             self.spellings |= {new: old.name for new, old in zip(cleaned, batch, strict=True) if new != old.name}
@@ -129,7 +129,7 @@ def walk(folder: Location, container: Container | None = None) -> Iterator[File]
 
 def zarr_keys(folder: Location) -> set[str] | None:
     """Return the names of a zarr group's attributes, {"@array"} for an array, and None for any other folder."""
-    for name in ZARR_FILES:
+    for name in NODE_FILES:
         try:
             metadata = json.loads((folder / name).read())
             if name == ".zarray" or metadata.get("node_type") == "array":
@@ -187,10 +187,15 @@ class Selection:
         return not self.pattern or any(fnmatch.fnmatchcase(each, self.pattern.lower()) for each in spellings)
 
     def may_be_read(self, name: str) -> bool:
-        """Tell whether a member of an archive may be needed."""
-        is_table = (self.takes_tables or self.continuous) and extension(name) in TABLE_EXTENSIONS
-        is_data = self.matches(name) and (bool(reader_of(name)) or is_table or _may_be_dicom(name))
-        return is_data or may_be_annotations(name, self.annotations)
+        """Tell whether a member of an archive may be needed.
+
+        Whatever may belong to a recording counts even if it does not match the pattern, as a hypnogram need not.
+        """
+        reader, ending = reader_of(name), extension(name)
+        is_table = (self.takes_tables or self.continuous) and ending in TABLE_EXTENSIONS
+        is_data = self.matches(name) and (bool(reader) or is_table or _may_be_dicom(name))
+        is_signal = reader == "recordings" or ending in _RECORDING_PARTS or (self.continuous and bool(reader))
+        return is_data or is_signal or may_be_annotations(name, self.annotations)
 
 
 def list_files(
@@ -211,19 +216,20 @@ def list_files(
             raise FileNotFoundError(f"{source} holds no {inner} (--labels). Its tables are: {tables or 'none'}.")
     elif is_folder:
         found = FileList.of(walk(source, container_at(source, scratch)))
+        if not len(found) and zarr_keys(source) is not None:
+            raise ValueError(f"{source} is a zarr store already. Give it to fit or predict as it is.")
     else:
         return _lone_file(source, label_file, selection, scratch, notes), label_file
     files = _data_files(_without(found, label_file), str(source), selection, notes)
-    if in_archive and files[0].family == "recordings" and (linked := next(filter(_NAMED_PARTS.search, found.names), 0)):
-        raise ValueError(f"{source} holds files that find one another by name, such as {linked}. Unpack it first.")
     return _with_neighbors(files, found), label_file
 
 
 def _without(files: FileList, label_file: File | None) -> FileList:
     """Drop the label file, by whatever link it was named."""
+    if label_file is None:
+        return files
     kept = np.ones(len(files), bool)
-    for index in np.flatnonzero(np.strings.endswith(files.names, label_file.name)).tolist() if label_file else ():
-        assert label_file is not None
+    for index in np.flatnonzero(np.strings.endswith(files.names, label_file.name)).tolist():
         paths = files[index].path, label_file.path
         kept[index] = paths[0] != paths[1] and not (all(map(os.path.exists, paths)) and os.path.samefile(*paths))
     return files.where(kept)
@@ -286,7 +292,7 @@ def _is_dicom(file: File) -> bool:
 
 
 def _data_files(found: FileList, source: str, selection: Selection, notes: list[str]) -> FileList:
-    """Return the files of the family that most are of."""
+    """Return the files that hold samples, with their readers."""
     roots = [name.removesuffix(BIDS_MARK) for name in found.names[np.strings.endswith(found.names, BIDS_MARK)]]
     if roots:
         extras = tuple(root + folder for root in roots for folder in BIDS_EXTRAS)
@@ -309,15 +315,19 @@ def _data_files(found: FileList, source: str, selection: Selection, notes: list[
             if extension(found.names[index]) in TABLE_EXTENSIONS and has_content(found[index]):
                 found.set_reader(index, "arrays.pixel_tables")
 
-    families = {
-        family: found.reader_mask(lambda reader, family=family: reader.partition(".")[0] == family)  # type: ignore[misc]
-        for family in dict.fromkeys(reader.partition(".")[0] for reader in found.readers() if reader)
-    }
-    if not families:
+    if not any(found.readers()):
         raise _no_data_files(source, found.names, selection)
+    return _main_family(found, source, notes, is_bids=bool(roots))
+
+
+def _main_family(found: FileList, source: str, notes: list[str], *, is_bids: bool) -> FileList:
+    """Return the files of the family that a clear majority belong to, and note the others."""
+    family_of_reader = np.array([reader.partition(".")[0] for reader in found.reader_names])
+    present = dict.fromkeys(reader.partition(".")[0] for reader in found.readers() if reader)
+    families = {family: (family_of_reader == family)[found.reader_codes] for family in present}
     counts = {family: int(mask.sum()) for family, mask in families.items()}
     family = max(counts, key=counts.__getitem__)
-    if roots and "recordings" in families:  # scans and photos describe the recordings
+    if is_bids and "recordings" in families:  # scans and photos describe the recordings
         family = "recordings"
     elif counts[family] < CLEAR_MAJORITY * sum(counts.values()):
         kinds = " and ".join(f"{each} ({some(found.names[mask], 2)})" for each, mask in families.items())
@@ -341,20 +351,20 @@ def _with_neighbors(files: FileList, found: FileList) -> FileList:
     if files[0].family == "arrays" and (is_labels := np.strings.find(found.names, "idx1") >= 0).any():
         labels = {each.name: (each,) for each in found[is_labels] if has_content(each)}
         return FileList.of(file._replace(neighbors=labels.get(idx_labels_name(file.name), ())) for file in files)
-    if files[0].family != "recordings" or files[0].address:
+    if files[0].family != "recordings":
         return files
     headers = {os.path.splitext(name)[0] for name in found.names if extension(name) in (".vhdr", ".set")}
     by_stem: dict[str, list[File]] = defaultdict(list)
     orphans: dict[str, list[File]] = defaultdict(list)  # by folder: data whose header has another name
     tables: dict[tuple[str, str], list[File]] = defaultdict(list)  # by folder and first BIDS entity
-    for file in found:
+    for file in filter(has_content, found):
         stem, ending = os.path.splitext(file.name)
         folder = posixpath.dirname(file.name)
-        if ending.lower() in (".eeg", ".vmrk", ".fdt", ".dat"):
+        if ending.lower() in _RECORDING_PARTS:
             (by_stem[stem] if stem in headers else orphans[folder]).append(file)
         elif _FIF_PART.search(file.name):
             by_stem[_FIF_PART.sub("", file.name)].append(file)
-        elif ending in (".tsv", ".json"):
+        elif ending == ".tsv":
             tables[folder, "".join(_entities(file.name)[:1])].append(file)
 
     def neighbors(file: File) -> tuple[File, ...]:

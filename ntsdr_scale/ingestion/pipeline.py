@@ -58,7 +58,7 @@ class Ingestion:
     source: Location
     is_folder: bool
     labels: Location | None
-    typed: Settings  # the arguments as given
+    given: Settings  # the arguments that the user gave, without those that are inherited
     like: Like | None
     earlier: EarlierStore | None
     summary: IngestSummary
@@ -117,7 +117,7 @@ class Ingestion:
         chunks = enumerate(chunk_sources(pieces, kept, grid.rows), reused)
         tasks = [CommitTask(draft.location, grid, batch) for batch in batched(chunks, CHUNKS_PER_TASK)]
         total = sum(len(task.chunks) for task in tasks)
-        shown = "verbose" in self.typed and len(tasks) > 1
+        shown = "verbose" in self.given and len(tasks) > 1
         with (
             progress_bar("Writing", total, shown=shown, unit="chunks") as advance,
             closing(self.runner.map(tasks, min(MAX_THREADS, len(tasks) // 4))) as counts,
@@ -132,24 +132,24 @@ class Ingestion:
 
     def _list(self, scratch: Path) -> tuple[FileList, LabelFile, Settings]:
         """Return the files to read, their label file, and the settings with those that are inherited."""
-        typed, like, summary = self.typed, self.like, self.summary
-        known = (like.reading if like else {}) | typed
+        given, like, summary = self.given, self.like, self.summary
+        known = (like.reading if like else {}) | given
         selection = Selection(
-            pattern=typed.get("pattern"),
+            pattern=given.get("pattern"),
             takes_tables="sample_shape" in known,
             continuous="sampling_rate" in known,
             annotations=known.get("annotations"),
-            annotations_required="annotations" in typed,
-            encoding=typed.get("encoding"),
-            decimal=typed.get("decimal"),
-            max_inflated=typed.get("max_inflated"),
+            annotations_required="annotations" in given,
+            encoding=given.get("encoding"),
+            decimal=given.get("decimal"),
+            max_inflated=given.get("max_inflated"),
         )
         with summary.noting_files():
             found, labels = list_files(self.source, self.is_folder, self.labels, selection, scratch, summary.notes)
-        found = chosen_entities(found, typed.get("session", ()), typed.get("task", ()), summary)
+        found = chosen_entities(found, given.get("session", ()), given.get("task", ()), summary)
         family = found[0].family
-        check_family(typed, family, has_like=like is not None)
-        settings = like.settings(typed, found, summary) if like else dict(typed)
+        check_family(given, family, has_like=like is not None)
+        settings = like.settings(given, found, summary) if like else dict(given)
         if self.earlier and not like:
             settings = inherited_settings(self.earlier.attributes.get("reading")) | settings
         with summary.noting_files():
@@ -165,7 +165,7 @@ class Ingestion:
         if table:
             passed_over = list(set(found.names).difference(files.names)) if len(files) < len(found) else []
             folder = self.source if self.is_folder else self.source.parent
-            files = FileList.of(table.choose_files(files, passed_over, Path(str(folder))))
+            files = table.choose_files(files, passed_over, Path(str(folder)))
         return files, label_file, settings
 
     def _open_labels(self, file: File, settings: Settings, family: str, scratch: Path) -> LabelFile:
@@ -191,7 +191,7 @@ class Ingestion:
             wants_labels=options.wants_labels and files_give_labels(files, label_file, settings),
             like_modes=self.like.modes if self.like else None,
         )
-        inherited = [role for role in options.columns if role not in asked_columns(self.typed)]
+        inherited = [role for role in options.columns if role not in asked_columns(self.given)]
         for role in inherited:  # new files need not have them
             if isinstance(read_part(files[0], replace(options, columns={role: options.columns[role]})), Exception):
                 columns = {other: names for other, names in options.columns.items() if other != role}
@@ -227,8 +227,8 @@ class Ingestion:
             return collector
 
         collector = read(plan.geometry or self._common_geometry(files, plan, opened))
-        if commoner := collector.commoner_geometry():
-            collector = read(commoner)
+        if majority := collector.majority_geometry():
+            collector = read(majority)
         if self.runner.fell_back:
             summary.note("The cluster's workers cannot see the files, so this machine read them.")
         if collector.geometry is None:
@@ -273,7 +273,7 @@ class Ingestion:
                 **known,
                 earlier_response=self.like.reading.get("response"),
                 earlier_names=self.like.reading.get("response_names", ()),
-                optional=not self.typed.keys() & {*LABEL_SOURCES, "label_column", "group_level", "group_pattern"},
+                optional=not self.given.keys() & {*LABEL_SOURCES, "label_column", "group_level", "group_pattern"},
             )
         return LabelOptions(**known)
 

@@ -3,11 +3,13 @@
 import codecs
 import csv
 import datetime
+import gzip
 import io
 import re
 import unicodedata
 import warnings
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -45,6 +47,7 @@ SPACES = r"\s\s+|\t"
 FIRST_SPACE = r"(?<=\S)\s+"
 SNIFFED_LINES = 200
 MAX_TITLES = 3
+MAX_INFLATED_BYTES = 256_000_000  # of a table in a .gz file
 
 _NO_BREAK_SPACES = str.maketrans("\xa0\u2007\u2009\u202f", "    ")
 _SENTINEL = "\uffff"
@@ -153,7 +156,7 @@ def _sniff(head: list[str], path: Path) -> str:
     only_decimals = best == "," and not re.search(r"(?<!\d),|,(?!\d)", "".join(head)) and "," not in head[0]
     if not counts[best] or only_decimals:
         for delimiter in (" ", SPACES):
-            if _are_columns(rows_by(delimiter), path.suffix.lower() != ".csv"):
+            if _are_columns(rows_by(delimiter), extension(path.name) not in (".csv", ".csv.gz")):
                 return delimiter
         if all(len(cells) == 2 and reader_of(cells[0]) for cells in rows_by(FIRST_SPACE)[1:] or [[]]):
             return FIRST_SPACE
@@ -429,12 +432,23 @@ def table_rows(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old .xls or a locked workbook. Save it as .xlsx or CSV, with no password.")
     if data.startswith(b"\x1f\x8b"):
-        raise ValueError(f"{path} is compressed. Unpack it first.")
+        data = _gunzipped(data, path)
     if data.startswith(PARQUET_MARK):
         return parquet_rows(data, path), ""
     if data.startswith(b"PK\x03\x04"):
         return workbook_rows(data, path, sheet, notes), ""
     return text_rows(data, path, encoding, notes)
+
+
+def _gunzipped(data: bytes, path: Path) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(data)) as stream:
+            data = stream.read(MAX_INFLATED_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
+    if len(data) > MAX_INFLATED_BYTES:
+        raise ValueError(f"{path} inflates to more than {MAX_INFLATED_BYTES:,} bytes. Unpack it first.")
+    return data
 
 
 def _below_titles(rows: list[Row], delimiter: str, path: Path, asked: list[str]) -> Table:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.storage.locations import Location, StorageOptions, StrPath, is_url
 from ntsdr_scale.storage.output import ALL_CHUNKS_WRITTEN, chunk_key, is_reachable, local_path, staged_store
-from ntsdr_scale.storage.uploads import MARK, METADATA, Draft
+from ntsdr_scale.storage.uploads import MARK, Draft
 
 if TYPE_CHECKING:
     import zarr
@@ -75,7 +75,7 @@ def write_samples(
     ids : array-like of shape (n_samples,), default=None
         The name of each sample.
     covariates : DataFrame or dict of arrays of shape (n_samples,), default=None
-        Columns that a fit can adjust for by name.
+        Columns that a fit can adjust for by name. Text and pandas categoricals are categories.
     modes : list of str or dict, default=None
         One entry for each axis of a sample: a name, ``{"name": "channel", "labels": [...]}`` or
         ``{"name": "time", "values": [...], "unit": "s"}``.
@@ -105,7 +105,8 @@ def write_samples(
     if covariates is not None and not hasattr(covariates, "items"):
         raise TypeError("covariates need names. Give a DataFrame, or a dict of columns.")
     given = {"y": y, "groups": groups, "ids": ids}
-    given |= {f"{COVARIATES}{name}": each for name, each in (() if covariates is None else covariates.items())}
+    if covariates is not None:
+        given |= {f"{COVARIATES}{name}": _categories_as_text(each) for name, each in covariates.items()}
     columns = {
         name: as_column(_loaded(each), name, samples.shape[0]) for name, each in given.items() if each is not None
     }
@@ -313,7 +314,7 @@ def finish_store(
             array[start : start + rows] = values[start : start + rows]
             key = f"{path}/{chunk_key(index, values.ndim)}"
             (draft.location / key).write(files.pop(key).to_bytes())
-    draft.metadata = {key: value.to_bytes() for key, value in files.items() if key.endswith(METADATA)}
+    draft.take_metadata(files)
 
 
 def _create_array(
@@ -446,6 +447,13 @@ def _blocks(array: Sliceable) -> Iterator[Array]:
     if type(array).__module__.startswith("h5py.") and array.dtype.kind in "iuf":
         packing = Packing.of(getattr(array, "attrs", {}), "the HDF5 dataset")
     return (packing.unpack(block) if packing else block for block in row_blocks(array))
+
+
+def _categories_as_text(values: Any) -> Values:
+    """Keep a pandas categorical from becoming a number, where its categories are numbers."""
+    if str(getattr(values, "dtype", "")) != "category":
+        return values
+    return np.ma.masked_array(np.asarray(values.astype(str), str), np.asarray(values.isna()))
 
 
 def _loaded(values: Values) -> ArrayLike:

@@ -1,3 +1,4 @@
+import errno
 import io
 import os
 import shutil
@@ -7,11 +8,14 @@ import zipfile
 import zlib
 from pathlib import Path
 
+import edfio
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from ntsdr_scale.ingestion.files import Container
 from tests.ingestion.files import Stored, noise, placed, save_images
+from tests.ingestion.synthetic_recordings import make_raw, write_edf
 
 
 @pytest.fixture(autouse=True)
@@ -48,12 +52,12 @@ def test_an_archive_gives_the_store_of_its_folder(kind):
 
 
 @pytest.mark.parametrize("name", ["a.zip", "a.tar.gz"])
-def test_a_members_name_never_becomes_a_path(name, tmp_path):
+def test_a_members_name_never_leads_out_of_the_temporary_folder(name, tmp_path):
     np.save("x.npy", noise(4, 3))
     data = Path("x.npy").read_bytes()
-    pack(name, {"../../up.npy": data, f"{tmp_path}/root.npy": data, "c\\windows.npy": data})
+    pack(name, {"../../up.npy": data, f"{tmp_path}/root.npy": data, "D:\\windows.npy": data})
     found = Stored(name, label_from="none")
-    assert {"up.npy", "c/windows.npy"} < set(found.ids) and len(found.X) == 3
+    assert {"up.npy", "D:/windows.npy"} < set(found.ids) and len(found.X) == 3
     assert sorted(os.listdir()) == [name, "out.zarr", "x.npy"]
 
 
@@ -155,9 +159,49 @@ def test_the_one_array_of_an_archive_holds_its_samples():
     assert found.y == [4, 2, 4]
 
 
-def test_a_recording_is_not_read_without_its_sidecars():
-    with pytest.raises(ValueError, match="a_events.tsv.*Unpack"):
-        Stored(pack("a.zip", {"a_eeg.edf": b"0", "a_events.tsv": b"onset"}))
+def test_a_method_that_python_lacks_is_named_and_skipping_is_not_advised():
+    data = bytearray(Path(pack("a.zip", {"1.png": png()})).read_bytes())
+    data[data.rindex(b"PK\x01\x02") + 10] = 9
+    Path("a.zip").write_bytes(data)
+    with pytest.raises(ValueError, match="1.png in .*a.zip is compressed with Deflate64. Unpack the archive first.$"):
+        Stored("a.zip")
+
+
+def test_a_disk_that_is_too_full_for_a_copy_is_no_reason_to_skip_a_member(monkeypatch):
+    np.save("x.npy", noise(4, 3))
+    pack("a.zip", dict.fromkeys(["1.npy", "2.npy"], Path("x.npy").read_bytes()))
+    local_copy = Container.local_copy
+
+    def fails_for_the_second(container, file, folder):
+        if file.name == "2.npy":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return local_copy(container, file, folder)
+
+    monkeypatch.setattr(Container, "local_copy", fails_for_the_second)
+    with pytest.raises(OSError, match="no room"):
+        Stored("a.zip", skip_bad=True)
+
+
+def test_a_hypnogram_in_an_archive_need_not_match_the_pattern():
+    write_edf("in/night-PSG.edf", marks={})
+    stages = [edfio.EdfAnnotation(0, 4, "W"), edfio.EdfAnnotation(4, 6, "N1")]
+    edfio.Edf([], annotations=stages).write("in/night-Hypnogram.edf")
+    found = Stored(shutil.make_archive("a", "gztar", "in"), pattern="*-PSG.edf", epoch_length=2)
+    assert found.y == ["W", "W", "N1", "N1", "N1"]
+
+
+def test_the_parts_of_a_split_fif_file_in_an_archive_are_one_recording():
+    signal = noise(3, 200_000, dtype=np.float32)
+    raw = make_raw(signal, marks={})
+    assert len(raw.save(placed("in/a_raw.fif"), split_size="2MB", buffer_size_sec=100, verbose="error")) > 1
+    found = Stored(shutil.make_archive("a", "tar", "in"), epoch_length=500)
+    assert_array_equal(np.hstack(found.X), signal)
+
+
+def test_a_doubt_names_the_member_and_not_its_copy():
+    write_edf("cut.edf")
+    found = Stored(pack("a.zip", {"night/cut.edf": Path("cut.edf").read_bytes()[:-700]}))
+    assert found.summary.doubts[0].startswith(f"{os.path.abspath('a.zip')}/night/cut.edf is cut short")
 
 
 @pytest.mark.parametrize(
@@ -172,6 +216,11 @@ def test_a_split_in_the_paths_is_chosen_or_pointed_out(layout):
     assert "--split" in Stored("in").told
     with pytest.raises(ValueError, match="no split val.*test"):
         Stored("in", split="val")
+
+
+def test_the_folders_of_a_file_system_are_no_classes():
+    save_images([f"in/{name}/1.png" for name in ("a", "b", "lost+found", "System Volume Information")])
+    assert Stored("in").y == ["a", "b"]
 
 
 def test_a_split_without_labels_is_pointed_out():

@@ -1,4 +1,5 @@
 import datetime
+import gzip
 import unicodedata
 from pathlib import Path
 
@@ -58,8 +59,9 @@ def column(values, delimiter=";", **options):
         CLEAN.replace("file,label\n", ""),
         CLEAN.replace("file,label\n", "").replace(".png", ""),
         *(CLEAN.replace(".png", ending) for ending in ("", ".PNG")),
-        *(CLEAN.replace("img", start) for start in ("./img", "C:\\data\\in\\img", "pictures/img", "IMG")),
+        *(CLEAN.replace("img", start) for start in ("./img", "C:\\data\\in\\img", "photos/img", "IMG")),
         CLEAN.replace("007", '="007"'),
+        gzip.compress(CLEAN.encode(), mtime=0),
         unicodedata.normalize("NFD", CLEAN),
         ',label,note,file\n0,café,"a, b\nc",img10.png\n1,NA,,img1.png\n2,007,,img2.png\n',
     ],
@@ -82,6 +84,7 @@ def test_a_table_saved_any_way_gives_the_same_labels(table):
         (CLEAN.replace("NA", "N\0A"), "Line 3.*zero byte"),
         ("file,label,age\nimg1,,3\nimg2,,4\nimg10,,5", "No label for img1.png"),
         ("", "empty"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_an_unclear_table_names_its_fault(table, cause):
@@ -332,3 +335,22 @@ def test_covariates_are_stored_as_numbers_or_categories_and_are_no_labels():
     assert store["covariates/site"][:].tolist() == ["NA", "north"] and store["y"][:].tolist() == ["b", "a"]
     with pytest.raises(ValueError, match=r"no column weight \(--covariate-columns\)"):
         run("file,label\n0,a\n1,b", SIX[:2], covariate_columns="weight")
+
+
+def append(table, **options):
+    """Add the images 0 and 1 to the store again, with the labels of this table."""
+    Path("more.csv").write_text(table)
+    ingest("in", "out.zarr", labels="more.csv", append=True, id_prefix="more/", **options)
+    return zarr.open_group("out.zarr", mode="r")
+
+
+def test_appended_response_columns_are_matched_by_name():
+    run("file,height,mass\n0,1.5,50\n1,1.8,80", SIX[:2], label_column="height,mass")
+    store = append("file,Mass,Height\n0,60,1.6\n1,70,1.7", label_column="mass,height")
+    assert store["y"][:].tolist() == [[1.5, 50], [1.8, 80], [1.6, 60], [1.7, 70]]
+
+
+def test_appended_numbers_join_the_categories_that_are_spelled_so():
+    run("file,site,label\n0,7,a\n1,north,b", SIX[:2], covariate_columns="site")
+    store = append("file,site,label\n0,7,a\n1,,b", covariate_columns="site")
+    assert store["covariates/site"][:].tolist() == ["7", "north", "7", ""]

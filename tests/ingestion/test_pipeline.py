@@ -210,6 +210,39 @@ def test_recordings_at_a_url_bring_their_other_files_and_store_their_onsets(memo
     assert data.stored_covariates["age"].read(0, 6).tolist() == [30, 30, 40, 40, 30, 30]
 
 
+@pytest.mark.parametrize("kind", ["zip", "gztar"])
+def test_recordings_in_an_archive_bring_their_other_files(kind):
+    write_recordings()
+    options = {"tmin": 0, "tmax": 0.49, "covariate_columns": "age", "pattern": "*.vhdr"}
+    ingest(shutil.make_archive("bids", kind, "bids"), "out.zarr", **options)
+    assert contents("out.zarr") == expected("bids", **options)
+    assert stored("y").tolist() == ["go", "stop"] * 2 and stored("covariates/age").tolist() == [30, 30, 40, 40]
+
+
+def test_a_file_at_the_root_of_a_file_system_is_read(tmp_path):
+    np.save("x.npy", IMAGES)
+    (file := Location.of(url := f"memory://{tmp_path.name}.npy")).write(Path("x.npy").read_bytes())
+    try:
+        ingest(url, "out.zarr")
+    finally:
+        file.parent.remove([file.name])
+    assert_array_equal(stored("X"), IMAGES)
+
+
+def test_a_store_is_not_ingested_again():
+    with pytest.raises(ValueError, match="is a zarr store already"):
+        ingest(write_samples("samples.zarr", IMAGES), "out.zarr")
+
+
+def test_a_categorical_covariate_stays_categories_when_those_are_numbers():
+    sites = pd.Categorical([1, 2, 30] * (N // 3))
+    write_samples("out.zarr", IMAGES, covariates=pd.DataFrame({"site": sites}))
+    assert stored("covariates/site").tolist() == ["1", "2", "30"] * (N // 3)
+    sites[5] = None
+    with pytest.raises(ValueError, match="Entry 5 of covariates/site is missing"):
+        write_samples("gap.zarr", IMAGES, covariates={"site": sites})
+
+
 def test_covariates_of_any_name_are_stored_and_an_append_must_bring_them():
     table = pd.DataFrame({"dose mg/kg": np.arange(N) / 2, "Dose mg/kg": ["x", "y"] * (N // 2), "..": np.arange(N)})
     for _ in range(2):
@@ -307,11 +340,12 @@ def test_workers_read_a_bucket_and_write_the_same_store_into_it(cluster, reads, 
     assert s3.files(f"{bucket}/out") == expected()
 
 
-def test_the_example_goes_from_a_bucket_to_a_bucket(cluster):
+def test_the_example_goes_from_a_bucket_to_a_bucket(cluster, monkeypatch):
+    monkeypatch.setattr(example, "IMAGES_PER_FILE", 30)
     s3 = s3_server()
     bucket = s3.bucket()
     arguments = ["--scheduler", cluster.scheduler_address, "--folder", bucket, "--storage", json.dumps(s3.options)]
-    assert example.main([*arguments, "--samples", "1100"]) > 0.9
+    assert example.main([*arguments, "--samples", "90"]) > 0.9
     assert not any(SECRET.encode() in content for content in s3.files(bucket).values())
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.arguments import Settings
 from ntsdr_scale.ingestion.collect import Samples
-from ntsdr_scale.ingestion.files import File, names_of
+from ntsdr_scale.ingestion.files import FileList
 from ntsdr_scale.ingestion.formats import IMAGES
 from ntsdr_scale.ingestion.labels.label_files import LabelArray, LabelTable
 from ntsdr_scale.ingestion.labels.response import (
@@ -80,7 +80,7 @@ class Columns:
         self.kept[rows] = False
 
 
-def files_give_labels(files: Sequence[File], label_file: LabelTable | LabelArray | None, settings: Settings) -> bool:
+def files_give_labels(files: FileList, label_file: LabelTable | LabelArray | None, settings: Settings) -> bool:
     """Tell whether the readers are to label the samples, as no other source comes first.
 
     Consecutive epochs take their class from sub-folders before annotations, unless the arguments or files of
@@ -91,12 +91,12 @@ def files_give_labels(files: Sequence[File], label_file: LabelTable | LabelArray
     asking = {"label_from", "label_column", "events", "event_column", "annotations", "unmarked"}
     if "epoch_length" not in settings or settings.keys() & asking or any(file.sidecars for file in files):
         return True
-    return not any(len(level) > 1 for level in class_levels(names_of(files), may_be_bids=True).values())
+    return not any(len(level) > 1 for level in class_levels(files.names, may_be_bids=True).values())
 
 
 def make_columns(
     samples: Samples,
-    files: Sequence[File],
+    files: FileList,
     label_file: LabelTable | LabelArray | None,
     options: LabelOptions,
     summary: IngestSummary,
@@ -107,8 +107,8 @@ def make_columns(
     ids = ids if inner.ids is None else inner.ids.astype(TEXT)
     outer = label_file.assign(samples, ids) if label_file else SampleMetadata()
     columns = Columns(ids if outer.ids is None else outer.ids.astype(TEXT), np.ones(len(ids), bool))
-    columns.kept[samples.spoilt] = False
-    names = names_of(files)
+    columns.kept[samples.rejected] = False
+    names = files.names
     splits = _choose_split(columns, inner.splits if outer.splits is None else outer.splits, names, options, summary)
     try:
         if labels := outer.labels or _default_labels(inner.labels, files, samples, options, summary):
@@ -176,6 +176,7 @@ def _choose_split(
 
 
 def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summary: IngestSummary) -> None:
+    labels = labels.in_order_of(options.earlier_names)
     inherited = options.earlier_response if options.response == "auto" else None
     kind = "continuous" if inherited == "continuous" else options.response
     tags = options.earlier_names if len(options.earlier_names) > 1 else ()
@@ -188,8 +189,7 @@ def _add_labels(columns: Columns, labels: RawLabels, options: LabelOptions, summ
         raise ValueError("No interval is marked in these recordings.")
     if labels.source == INTERVALS and not options.optional:  # whole recordings without any
         if count := int((response.missing & columns.kept).sum()):
-            reasons = summary.lost.setdefault("", {})
-            reasons[WITHOUT_INTERVALS] = reasons.get(WITHOUT_INTERVALS, 0) + count
+            summary.count_lost("", WITHOUT_INTERVALS, count)
         columns.kept &= ~response.missing
     columns.require("label", response.missing, labels.place, options.skip_bad and not options.optional, summary)
     columns.arrays["y"] = response.y
@@ -205,9 +205,9 @@ def _may_be_classes(y: Array) -> bool:
 
 
 def _default_labels(
-    inner: RawLabels | None, files: Sequence[File], samples: Samples, options: LabelOptions, summary: IngestSummary
+    inner: RawLabels | None, files: FileList, samples: Samples, options: LabelOptions, summary: IngestSummary
 ) -> RawLabels | None:
-    names = names_of(files)
+    names = files.names
     origin = "folders" if options.label_level else options.label_from
     if options.label_pattern:
         values = np.array(captured(names, options.label_pattern), TEXT)[samples.files]
@@ -290,17 +290,17 @@ def folder_labels(names: Collection[str], levels: dict[int, set[str]], summary: 
 def _default_groups(
     columns: Columns,
     subjects: RawLabels | None,
-    files: Sequence[File],
+    files: FileList,
     samples: Samples,
     options: LabelOptions,
     summary: IngestSummary,
 ) -> Array | None:
-    """Return the groups that nobody asked for: a column of subjects, or else each file where that is one person's."""
-    names = names_of(files)
+    """Return the default groups: a column of subjects, or else the file of each recording or BIDS scan."""
+    names = files.names
     are_recordings = files[0].family == "recordings"
 
     def own_files() -> Array:
-        return np.strings.add(options.id_prefix, np.asarray(names, TEXT))[samples.files]
+        return np.strings.add(options.id_prefix, names)[samples.files]
 
     if subjects:
         groups = subjects.values.astype(TEXT)

@@ -12,7 +12,7 @@ import numpy as np
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.ingestion.arguments import Settings, asked_columns
 from ntsdr_scale.ingestion.collect import Samples
-from ntsdr_scale.ingestion.files import File, names_of
+from ntsdr_scale.ingestion.files import File, FileList
 from ntsdr_scale.ingestion.formats import PILLOW_READER, reader_module
 from ntsdr_scale.ingestion.labels.response import RawLabels, SampleMetadata
 from ntsdr_scale.ingestion.names import NUMBERED_NAME, NameIndex, are_splits, captured, entity
@@ -130,14 +130,17 @@ class LabelTable:
         self.split_column = split if is_meant else None
         self._file_rows: list[int] | None = None
 
-    def choose_files(self, files: Sequence[File], passed_over: Sequence[str], folder: Path) -> Sequence[File]:
-        """If the table names files, join now, so that a mistake shows before any is read."""
-        names = [name.rstrip("/") for name in names_of(files)]
+    def choose_files(self, files: FileList, passed_over: Sequence[str], folder: Path) -> FileList:
+        """Return the files to read. A table that names files is joined now, so that a mistake shows early.
+
+        ``passed_over`` names the files of other splits, and ``folder`` is the source, which names may begin with.
+        """
+        names = [name.rstrip("/") for name in files.names]
         if "epoch_length" in self.settings and (annotated := self._attach_intervals(files, names)) is not None:
-            return annotated
-        rows = self._join(NameIndex(names, folder)) or self._join_owners(names_of(files), folder)
+            return FileList.of(annotated)
+        rows = self._join(NameIndex(names, folder)) or self._join_owners(files.names, folder)
         if rows is None:
-            if all(file.reader == PILLOW_READER for file in files):
+            if files.readers() == [PILLOW_READER]:
                 raise self._no_match_error(names)
             return files
         if passed_over:
@@ -153,7 +156,7 @@ class LabelTable:
             self.summary.skipped |= dict.fromkeys(lost, f"no row in {self.table.path.name}")
         rows = [row if keep else -1 for row, keep in zip(rows, self._rows_of_split(rows), strict=True)]
         self._file_rows = [row for row in rows if row >= 0]
-        return [file for file, row in zip(files, rows, strict=True) if row >= 0]
+        return files.where(np.array(rows) >= 0)
 
     def may_give_labels(self) -> bool:
         """Tell whether labels are to come from here, or only groups and splits."""
@@ -169,7 +172,7 @@ class LabelTable:
             rows = np.array(self._file_rows)[samples.files]
         elif (named := self._join(NameIndex(ids, Path()))) is not None:
             rows = np.array(named)
-        elif samples.one_a_file or ("ids" in samples.columns and self._usual_id_column() is not None):
+        elif samples.one_per_file or ("ids" in samples.columns and self._usual_id_column() is not None):
             raise self._no_match_error(ids)
         else:
             order, new_ids = self._by_position(samples.total)
@@ -201,7 +204,7 @@ class LabelTable:
             covariates={role: raw([column]) for role, column in self.covariate_columns.items()},
         )
 
-    def _attach_intervals(self, files: Sequence[File], names: list[str]) -> list[File] | None:
+    def _attach_intervals(self, files: FileList, names: list[str]) -> list[File] | None:
         """Give each recording its rows, if this is a table of file, start, end and label."""
         table = self.table
         times = TimeColumns.of(table.header)
@@ -220,9 +223,9 @@ class LabelTable:
             return None
         sidecars, rows, unmatched = divided
         # A table of subjects may give the onset and duration of an illness, or the dates of a recording.
-        is_one_a_file = min(rows) >= 0 and len(table.rows) == len(rows) + len(unmatched)
+        is_one_per_file = min(rows) >= 0 and len(table.rows) == len(rows) + len(unmatched)
         has_ends = times.end is not None and all(map(is_number, table.column(times.end)))
-        if is_one_a_file and not has_ends and "unmarked" not in self.settings:
+        if is_one_per_file and not has_ends and "unmarked" not in self.settings:
             self.summary.note(f"{table.path.name} labels whole files. If it lists intervals, give it as --annotations.")
             return None
         self.has_intervals = True
@@ -371,7 +374,7 @@ class LabelArray:
         self.path = Path(file.path)
         self.summary = summary
         try:
-            found = reader_module(file.reader).variables(file.local_copy(scratch))
+            found = reader_module(file.reader).variables(file.local_copy(scratch / "labels"))
             usual = list(found) if len(found) == 1 else [name for name in found if name.lower() in USUAL_NAMES["y"]]
             names = {
                 role: [find_variable(name, found, FLAGS.get(role, "--covariate-columns")) for name in asked[role]]

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -39,6 +39,14 @@ class RawLabels:
     @property
     def named_as_classes(self) -> bool:
         return not self.names or fold(self.names[0]) in CLASS_NAMES
+
+    def in_order_of(self, names: Sequence[str]) -> Self:
+        """Put the columns in the order of ``names``, if they are the same ones."""
+        ours, theirs = [fold(name) for name in self.names], [fold(name) for name in names]
+        if ours == theirs or sorted(ours) != sorted(set(theirs)) or self.values.shape[1:] != (len(theirs),):
+            return self
+        order = [ours.index(name) for name in theirs]
+        return replace(self, values=self.values[:, order], names=[self.names[at] for at in order])
 
 
 @dataclass(frozen=True)
