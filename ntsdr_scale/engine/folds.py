@@ -372,7 +372,9 @@ def split_for(
     size = pilot_size(len(data), data.shape[1:])
     pilot = among_weighted(read_pilot(data, scan, size, seed), data, scan, size, seed)
     splitter = Splitter.of(data, Targets.read(data, classes is not None), pilot, memory_limit, verbose)
-    return CrossFit(data, splitter.split(folds, seed), classes, memory_limit, verbose, scheduler), pilot
+    split = splitter.split(folds, seed)
+    split.warn_of_leaks()
+    return CrossFit(data, split, classes, memory_limit, verbose, scheduler), pilot
 
 
 def without_samples(model: Model, n_rows: int, kept_rows: Callable[[Array], Array]) -> Model:

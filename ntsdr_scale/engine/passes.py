@@ -391,8 +391,9 @@ def _join_all(join: Callable[[list[T]], T], parts: Iterator[T]) -> T:
 
 
 def _even_rows(layout: TaskLayout, n: int) -> int:
-    """Return one length for all tasks, short enough to give every thread one."""
-    return int(np.diff(layout.edges(0, n)).max())
+    """Return one length for all tasks: whole batches, and short enough to give every thread a task."""
+    lengths = np.diff(layout.edges(0, n)).tolist()
+    return int(max(lengths[:-1] or lengths))  # the last task may end within a batch
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Assigning samples to folds so that nothing leaks: whole groups, sets of duplicates, and blocks of time."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.passes import Pass
 from ntsdr_scale.engine.scheduling import Scheduler
+from ntsdr_scale.exceptions import EvaluationWarning
 from ntsdr_scale.features.protocol import Cost
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.robust.duplicates import (
@@ -40,6 +42,7 @@ MAX_SINGLE_PRECISION_ROWS = 2**21  # more sketches are held in half precision
 RARE_UNITS_PER_FOLD = 3  # a class with fewer is spread over the folds
 MIN_OVERLAP = 0.02  # of an epoch: neighbours often share their end points
 MIN_BLOCK_EPOCHS = 8  # the length of a block of time, where recordings are many
+TIME_BLOCKS = 10  # of a recording that no fold cuts, as the independent units of an interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,16 +298,20 @@ class Split:
     """The folds of a cross-validation."""
 
     folds: Array  # (n,) the fold in which each sample is tested, numbered from 0
-    units: Array | None = None  # (n,) what was held out whole; None for single samples
+    units: Array | None = None  # (n,) the independent units, such as groups or blocks of time; None for single samples
     purged: dict[int, Array] = field(default_factory=dict)  # sorted rows of other folds that a fold does not train on
     notes: tuple[str, ...] = ()  # what was done about leaks, for the user
     n_leaks: int = 0  # samples that do leak, in a user's own folds
-    names: Array | None = None  # of a user's own folds
     by_time: bool = False  # the units are blocks of time
 
     @property
     def n_folds(self) -> int:
         return int(self.folds.max()) + 1
+
+    def warn_of_leaks(self) -> None:
+        """Warn if copies or overlapping epochs cross a user's own folds."""
+        if self.n_leaks:
+            warnings.warn(self.notes[0], EvaluationWarning, stacklevel=5)
 
 
 def trains_on(purged: dict[int, Array], fold: int, rows: Array, folds: Array) -> Array:
@@ -369,7 +376,8 @@ class Splitter:
         names, codes = np.unique(class_labels(np.asarray(folds), range(n), "folds"), return_inverse=True)
         if len(names) < 2:
             raise ValueError("All samples are in one fold, so none is left to learn from. Give at least two folds.")
-        split = Split(codes.astype(np.min_scalar_type(len(names))), self.duplicates, names=names)
+        units = self.duplicates if self.timeline is None else self.timeline.blocks(TIME_BLOCKS)
+        split = Split(codes.astype(np.min_scalar_type(len(names))), units)
         if n_leaks := self._leaks(split)[1]:
             note = (
                 f"In the given folds, {n_leaks:,} samples {self._leak_words} samples of another fold, so the scores "

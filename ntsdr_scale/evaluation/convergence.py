@@ -117,8 +117,7 @@ def convergence(
     if not isinstance(estimator, StreamingEstimator):
         raise TypeError(f"convergence takes an NTSDR estimator, not {type(estimator).__name__}. For a path, use load.")
     ladder = _checked_capacities(capacities)
-    data = clone(estimator).training_samples(X, y, None if groups is False else groups, sample_weight, covariates)
-    data = replace(data, groups=None) if groups is False else data
+    data = clone(estimator).training_samples(X, y, groups, sample_weight, covariates)
     validation = CrossValidation(estimator, draw_seed(random_state))
     with reusing_features():
         started = time.perf_counter()
@@ -385,6 +384,11 @@ def _advice(table: pd.DataFrame, rungs: list[_Rung], metric: str) -> str:
     best = int(np.nanargmax(scores)) if not np.isnan(scores).all() else len(rungs) - 1
     margins = [rung.less(rungs[best]) for rung in rungs]
     index = next(at for at, (less, half) in enumerate(margins) if at == best or -less <= np.fmax(half, NEGLIGIBLE))
+    if table["low"].isna().all():
+        return (
+            f"capacity={capacities[index]:g} does best here ({metric} {scores[index]:.3f}), but that may be chance: "
+            "only one group or block of time was held out, so the scores have no intervals."
+        )
     if index == len(rungs) - 1:
         gain = scores[-1] - scores[-2]
         return (

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.folds import CrossFit, FoldModel, by_fold
 from ntsdr_scale.engine.passes import Parts
-from ntsdr_scale.engine.splits import CodedColumn, Split, Targets, Timeline
+from ntsdr_scale.engine.splits import TIME_BLOCKS, CodedColumn, Split, Targets, Timeline
 from ntsdr_scale.estimators.base import Column, Samples
 from ntsdr_scale.estimators.predictors import Predictor
 from ntsdr_scale.evaluation.result import ScoreReport
@@ -35,7 +35,6 @@ SCORED_BYTES = 2**27
 STEADY_SAMPLES = 200  # fewer give a rough score
 STEADY_GROUPS = 20
 RARELY_PREDICTED = 0.5  # of a class's true share
-TIME_BLOCKS = 10  # of a test recording, as the independent units of an interval
 SAME_SKETCH = 1e-5  # a distance that rounding to single precision explains
 
 

@@ -32,6 +32,11 @@ def mean_by(keys: Array, values: Array, size: int, weights: Array | float = 1.0)
     return ratio(np.bincount(keys, weights * np.nan_to_num(values), size), np.bincount(keys, weights, size))
 
 
+def mean_where(values: Array, chosen: Array) -> Array:
+    """Return the mean of the ``chosen`` entries along the last axis; NaN where there are none."""
+    return ratio(np.sum(values, axis=-1, where=chosen), np.sum(chosen, axis=-1))
+
+
 @dataclass(frozen=True, eq=False)
 class KeyedSums:
     """A sparse table of sums, with a row for each integer key that has occurred."""
@@ -82,16 +87,25 @@ def regression_terms(y: Array, estimates: Array) -> Array:
 
 
 def regression_scores(sums: Array, scales: Array) -> dict[str, Array]:
-    """Return the mean of the targets' scores, from summed ``regression_terms`` of y divided by ``scales``."""
+    """Return the mean of the targets' scores, from summed ``regression_terms`` of y divided by ``scales``.
+
+    A constant target has no R squared and no correlation, and is left out of those means.
+    """
     count, y, yy, estimate, estimate_squares, cross, squared_error, absolute_error = np.moveaxis(sums, -2, 0)
     spread = _scatter(count, y, yy)
     estimate_spread = _scatter(count, estimate, estimate_squares)
+    pearson = ratio(cross - ratio(y * estimate, count), np.sqrt(spread * estimate_spread))
     return {
-        "r2": np.mean(1 - ratio(squared_error, spread), axis=-1),
+        "r2": mean_where(1 - ratio(squared_error, spread), spread > 0),
         "rmse": np.mean(np.sqrt(ratio(squared_error, count)) * scales, axis=-1),
         "mae": np.mean(ratio(absolute_error, count) * scales, axis=-1),
-        "pearson": np.mean(ratio(cross - ratio(y * estimate, count), np.sqrt(spread * estimate_spread)), axis=-1),
+        "pearson": mean_where(pearson, spread > 0),
     }
+
+
+def varying_targets(sums: Array) -> Array:
+    """Say for each target whether it varies, from summed ``regression_terms`` (8, n_targets)."""
+    return _scatter(*sums[:3]) > 0
 
 
 def _scatter(count: Array, total: Array, squares: Array) -> Array:

@@ -196,7 +196,8 @@ class LabellingScorer:
         """Return each metric, (P,)."""
         entries = np.concatenate(sums["ranked"])
         if "terms" in sums:
-            ranked = RankedNumbers(entries, len(self.scales), self.within_groups, len(sums["terms"]))
+            varying = metrics.varying_targets(sums["terms"][0])
+            ranked = RankedNumbers(entries, varying, self.within_groups, len(sums["terms"]))
             return metrics.regression_scores(sums["terms"], self.scales) | ranked.scores()
         _, count, n_classes = sums["counts"].shape
         true, right, predicted = sums["counts"].reshape(3, -1).astype(float)

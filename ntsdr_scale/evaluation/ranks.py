@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.evaluation.metrics import DetectionCurves, correlations, mean_by, rank_correlations, ratio
+from ntsdr_scale.evaluation.metrics import DetectionCurves, correlations, mean_by, mean_where, rank_correlations, ratio
 from ntsdr_scale.robust.duplicates import splitmix64
 
 ENTRY = np.dtype([("cell", np.int32), ("unit", np.int32), ("score", float), ("truth", float), ("weight", float)])
@@ -146,12 +146,13 @@ class RankedClasses:
 
 
 class RankedNumbers:
-    """Spearman's correlation, and Pearson's after centring each unit, as means over the targets."""
+    """Spearman's correlation, and Pearson's after centring each unit, as means over the ``varying`` targets."""
 
-    def __init__(self, entries: Array, n_targets: int, within_units: bool, n_labellings: int = 1):
+    def __init__(self, entries: Array, varying: Array, within_units: bool, n_labellings: int = 1):
         self._units = entries["unit"].astype(np.intp)
-        self._n_targets = n_targets
-        cells, size = entries["cell"].astype(np.intp), n_labellings * n_targets
+        self._cells = cells = entries["cell"].astype(np.intp)
+        self._varying = varying
+        size = n_labellings * len(varying)
         pairs = cells, entries["truth"].copy(), entries["score"].copy(), entries["weight"].copy(), size
         self._found = {"spearman": rank_correlations(*pairs)}
         if within_units:
@@ -160,8 +161,10 @@ class RankedNumbers:
 
     def scores(self) -> dict[str, Array]:
         """Return each metric, (n_labellings,)."""
-        return {name: values.reshape(-1, self._n_targets).mean(axis=1) for name, (values, _) in self._found.items()}
+        by_target = {name: values.reshape(-1, len(self._varying)) for name, (values, _) in self._found.items()}
+        return {name: mean_where(values, self._varying) for name, values in by_target.items()}
 
     def influences(self, name: str, n_units: int) -> Array:
         """Return the units' influences on a metric of the one labelling."""
-        return np.bincount(self._units, self._found[name][1], n_units) / self._n_targets
+        terms = np.where(self._varying[self._cells], self._found[name][1], 0)
+        return ratio(np.bincount(self._units, terms, n_units), self._varying.sum())

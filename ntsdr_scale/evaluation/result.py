@@ -87,8 +87,8 @@ class ScoreReport:
         groups_held_out: bool = True,
     ):
         null = null or NullScores({}, {})
-        pooled = accumulator.pooled()
         self.scores = _with_p_values(accumulator.table(), null.samples)
+        pooled = accumulator.pooled()
         self.group_scores = self.scores.iloc[:0] if pooled is None else _with_p_values(pooled.table(), null.groups)
         self.by_group = accumulator.by_group()
         self.by_class = accumulator.by_class()

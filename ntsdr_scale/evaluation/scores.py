@@ -388,7 +388,8 @@ class RegressionMetrics(MetricAccumulator):
         mean = y.sum(axis=0) / count.sum(axis=0)
         spread = yy - 2 * mean * y + mean**2 * count
         total = spread.sum(axis=0)
-        influences = ratio(ratio(squared.sum(axis=0), total) * spread - squared, total).mean(axis=1)
+        by_target = ratio(ratio(squared.sum(axis=0), total) * spread - squared, total)
+        influences = metrics.mean_where(by_target, metrics.varying_targets(sums.sum(axis=0)))
         least, most = metrics.error_interval(1 - r2, influences)
         return Estimate(r2, 1 - most, 1 - least, 0.0), influences
 
@@ -414,8 +415,10 @@ class RegressionMetrics(MetricAccumulator):
         products = cross - y_mean * estimate - estimate_mean * y + y_mean * estimate_mean * count
         products = ratio(products, np.sqrt(np.maximum(variance, 0) * estimate_variance))
         on_spreads = ratio(spread, variance) + ratio(estimate_spread, estimate_variance)
-        correlations = {"pearson": (scores["pearson"], np.mean(products - products.sum(0) * on_spreads / 2, axis=1))}
-        ranked = RankedNumbers(self._ranked_entries(), len(scales), self.scores_within_groups)
+        varying = metrics.varying_targets(totals)
+        on_pearson = metrics.mean_where(products - products.sum(axis=0) * on_spreads / 2, varying)
+        correlations = {"pearson": (scores["pearson"], on_pearson)}
+        ranked = RankedNumbers(self._ranked_entries(), varying, self.scores_within_groups)
         correlations |= {name: (each[0], ranked.influences(name, len(sums))) for name, each in ranked.scores().items()}
         for name, (value, influences) in correlations.items():
             found[name] = Estimate(value, *metrics.correlation_interval(value, influences), 0.0)

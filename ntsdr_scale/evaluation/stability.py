@@ -56,8 +56,9 @@ def stability(
         Its training samples.
     y : array-like, default=None
         Their response. A store brings its own.
-    groups : array-like of shape (n_samples,), default=None
-        Group labels. A group, like a set of copies or a block of time, lies wholly in one half.
+    groups : array-like of shape (n_samples,) or False, default=None
+        Group labels. A group, like a set of copies or a block of time, lies wholly in one half. False ignores those of
+        a store.
     sample_weight : array-like of shape (n_samples,), default=None
         Sample weights, as given to ``fit``.
     covariates : DataFrame, array-like or list of str, default=None

@@ -297,8 +297,7 @@ class CrossValidation:
     ) -> _FoldResults:
         """Fit the folds, test by permutation, and add the out-of-fold predictions to the ``accumulator``."""
         cross, options = prepared.cross, prepared.options
-        if cross.split.n_leaks:
-            warnings.warn(cross.split.notes[0], EvaluationWarning, stacklevel=4)
+        cross.split.warn_of_leaks()
         blanks = cross.design(range(cross.split.n_folds)[:max_folds], options, prepared.maps)
         params = [chosen_params(each) for each in blanks.values()]
         table = pd.DataFrame(params, pd.Index(list(blanks), name="fold"))

@@ -152,7 +152,8 @@ class Collection:
         """
         if not reading or not self.reading:
             return self
-        for name in differing_filters(reading, self.reading)[:1]:
+        if differing := differing_filters(reading, self.reading):
+            name = differing[0]
             warnings.warn(
                 f"{self.X.name} was ingested with {name}={self.reading.get(name)}, but the training samples with "
                 f"{name}={reading.get(name)}, so the results may be wrong. Ingest it with like=MODEL (--like MODEL).",
@@ -221,11 +222,14 @@ def as_collection(
 ) -> Collection:
     """Pair the arguments of ``fit``. What the user passes takes the place of what a store holds.
 
-    ``covariates`` is a data frame, an array or a dict of columns, or names among a store's covariates.
+    ``groups=False`` drops a store's groups. ``covariates`` is a data frame, an array or a dict of columns, or names
+    among a store's covariates.
     """
     data = _open_samples(X, storage_options)
     _check_shape(data.X)
-    if np.isscalar(weights):
+    if groups is False:
+        data, groups = replace(data, groups=None), None
+    if np.isscalar(weights) and not isinstance(weights, str):
         weights = np.broadcast_to(weights, len(data))
     columns = {"y": data.y, "groups": data.groups, "sample_weight": data.weights}
     for name, value in zip(columns, (y, groups, weights), strict=True):
@@ -296,8 +300,11 @@ def _split_table(table: Any) -> list[tuple[str, Any]]:
 
 
 def _as_covariate(values: Any, name: str) -> Source:
-    if str(getattr(values, "dtype", "")) == "category" and hasattr(values, "where"):
-        values = values.astype(str).where(values.notnull(), None)  # categories that are numbers stay categories
+    if str(getattr(values, "dtype", "")) == "category":  # categories that are numbers must stay categories
+        import pandas as pd
+
+        values = values if hasattr(values, "to_dask_array") else pd.Series(values)
+        values = values.astype(str).where(values.notnull(), None)
     return as_source(_as_given(values), name)
 
 

@@ -2,6 +2,7 @@
 
 import tracemalloc
 import weakref
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -60,6 +61,17 @@ def test_every_form_of_a_map_pairs_the_columns_with_their_rows(fitted, store, tm
     np.testing.assert_array_equal(found, np.column_stack(known))
 
 
+def test_batches_start_at_fixed_rows_in_a_lazy_or_a_written_result(fitted, tmp_path, monkeypatch):
+    monkeypatch.setattr("ntsdr_scale.tuning.memory.TASK_BYTES", 2**25)
+    n = 3 * BATCH - 7
+    one_pass = Pass.of_model(fitted._fitted, as_collection(X[:n]))
+    starts = one_pass.map(lambda batch: np.full((len(batch), 1), batch.rows[0]), np.zeros((1, 1), int))
+    with dask.config.set(num_workers=2):
+        starts.write(tmp_path / "starts.zarr", overwrite=False, inputs=[])
+        for found in (starts.lazy().compute(), zarr.open_array(tmp_path / "starts.zarr", mode="r")[:]):
+            np.testing.assert_array_equal(found[:, 0], np.arange(n) // BATCH * BATCH)
+
+
 def test_a_stream_can_carry_text(fitted, store):
     lines = Pass.of_model(fitted._fitted, as_collection(store), ["y"]).map(lambda batch: "".join(map(str, batch.y)))
     assert "".join(text for _, text in lines.stream()) == "".join(map(str, y))
@@ -111,6 +123,18 @@ def test_covariates_come_as_any_kind_of_table(given, names):
 def test_unusable_covariates_are_refused(given, message):
     with pytest.raises(ValueError, match=message):
         as_collection(X, y, covariates=given)
+
+
+@pytest.mark.parametrize("holder", [pd.Series, pd.Categorical, pd.CategoricalIndex])
+def test_numbered_categories_stay_categories(holder):
+    data = as_collection(X, y, covariates={"site": holder(TABLE.site)})
+    assert data.covariates["site"].read(2, 5).tolist() == ["2", "3", "0"]
+
+
+@pytest.mark.parametrize("kind", [str, Path])
+def test_weights_may_be_a_stored_array(tmp_path, kind):
+    zarr.create_array(tmp_path, data=np.arange(N) / 2)
+    assert as_collection(X, y, weights=kind(tmp_path)).weights.read(2, 4).tolist() == [1, 1.5]
 
 
 @pytest.mark.parametrize("column", TABLE)

@@ -87,6 +87,11 @@ def test_a_given_size_is_said_to_win():
     assert "changes nothing" in table.attrs["advice"]
 
 
+def test_one_held_out_group_is_not_called_enough_evidence():
+    table = convergence(StretchedNTSDR(**FIXED), X, LABELS, groups=GROUPS % 4, capacities=(0.05, 0.1))
+    assert table["difference_high"].isna().all() and "may be chance" in table.attrs["advice"]
+
+
 def test_a_capacity_beyond_the_memory_limit_is_left_out():
     with pytest.warns(EvaluationWarning, match="capacity=60 is left out"):
         table = convergence(StretchedNTSDR(memory_limit="1GB", **FIXED), X, LABELS, capacities=(0.05, 60))

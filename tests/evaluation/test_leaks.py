@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import t as student
+from sklearn.base import clone
 
 from ntsdr_scale import StretchedNTSDR, evaluate
 from ntsdr_scale.engine.splits import Splitter, Targets, Timeline, duplicate_sets
@@ -88,6 +90,19 @@ def test_own_folds_that_leak_are_kept_with_a_warning():
     with pytest.warns(EvaluationWarning, match="120 samples are copies of samples of another fold"):
         result = evaluate(MEMORIZER, np.vstack([NOISE, NOISE]), np.tile(LABELS, 2), folds=folds, permutations=0)
     assert (result.predictions["fold"] == folds).all()
+    with pytest.warns(EvaluationWarning, match="120 samples are copies of samples of another fold"):
+        clone(MEMORIZER).fit(NOISE, LABELS).cross_transform(np.vstack([NOISE, NOISE]), np.tile(LABELS, 2), folds=folds)
+
+
+def test_own_folds_do_not_make_neighbouring_epochs_independent():
+    """Each of 2 recordings has 10 stretches of 6 similar epochs, which are all predicted right or all wrong."""
+    stretches, recordings = np.arange(120) // 6, np.arange(120) // 60
+    X = NOISE[stretches] + 0.3 * np.random.default_rng(1).normal(size=(120, 6, 6))
+    data = epochs(X, stretches % 2, np.arange(120.0) % 60, 1.0, recordings)
+    result = evaluate(MEMORIZER, data, folds="recordings", permutations=0)
+    right = (result.predictions["truth"] == result.predictions["prediction"]).groupby(stretches).mean()
+    width = np.ptp(result.scores.loc["accuracy", ["low", "high"]])
+    assert width == pytest.approx(2 * student.ppf(0.975, 19) * right.sem(), rel=0.15)
 
 
 @pytest.mark.parametrize("groups", [None, np.zeros(240, int)], ids=["no groups", "one group"])

@@ -133,6 +133,16 @@ def test_number_scores_equal_scikit_learns_in_any_unit(unit, offset):
     assert (table["low"] < table["value"]).all() and (table["value"] < table["high"]).all()
 
 
+@pytest.mark.parametrize("constant", [0, 0.1])
+def test_a_constant_target_leaves_the_other_targets_scores(constant):
+    random, groups = np.random.default_rng(0), np.arange(60) // 10
+    y = np.column_stack([random.normal(size=60), np.full(60, constant)])
+    estimates = y + random.normal(size=y.shape)
+    both, alone = (tallied(y[:, :k], estimates[:, :k], groups).table().drop(["rmse", "mae"]) for k in (2, 1))
+    assert list(both.index) == ["r2", "pearson", "spearman", "pearson_within_groups"]
+    np.testing.assert_allclose(both, alone)
+
+
 @pytest.mark.parametrize("n_classes", [2, 30])
 def test_a_sample_of_many_predictions_gives_nearly_the_same_ranks(n_classes, monkeypatch):
     monkeypatch.setattr("ntsdr_scale.evaluation.scores.MAX_RANKED", 600 * n_classes**0.5 * 6)

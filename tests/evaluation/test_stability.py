@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR
+from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, write_samples
 from ntsdr_scale.evaluation.stability import stability
 from ntsdr_scale.evaluation.validation import cross_fit
 from tests.evaluation.test_evaluate import GROUPS, LABELS, NUMBERS, QUICK, SMALL, X
@@ -57,6 +57,15 @@ def test_only_the_predictor_with_a_signal_is_stable():
     samples = random.normal(size=(600, 5, 4)) + (y % 2)[:, None, None]  # classes 2 and 3 repeat 0 and 1
     table = stability(StretchedNTSDR(**QUICK | {"core_shape": 8}).fit(samples, y), samples, y)
     assert list(table) == ["agreement", "low", "high"] and table.at[0, "low"] > 0.9 > 0.6 > table["agreement"][1:].max()
+
+
+def test_a_store_of_one_subject_is_split_once_its_groups_are_ignored(tmp_path):
+    store = write_samples(tmp_path / "one.zarr", X, LABELS, groups=np.zeros(120, int))
+    model = StretchedNTSDR(**QUICK).fit(X, LABELS)
+    with pytest.raises(ValueError, match="groups=False"):
+        model.cross_transform(store)
+    np.testing.assert_allclose(model.cross_transform(store, groups=False), model.cross_transform(X, LABELS), atol=1e-9)
+    np.testing.assert_allclose(stability(model, store, groups=False), stability(model, X, LABELS), atol=1e-9)
 
 
 def test_mistakes_are_named():
