@@ -42,6 +42,9 @@ class Checkpoint:
         settings = {name: _summary(value) for name, value in options.given().items()}
         settings["decomposition"] = names[0] if len(names) == 1 else "auto"
         settings["covariates"] = repr(list(data.covariates))
+        settings["response_transform"] = repr(
+            options.request.parameters.choice("response_transform", ("ranks", "none"))
+        )
         settings["random_state"] = str(seed if seeded else None)
         settings["head"] = str(head)
         self.state = FitState(seed, settings, "", {}, None, names)
@@ -132,6 +135,6 @@ def _recover(path: Path) -> None:
 
 
 def _summary(value: object) -> str:
-    if isinstance(value, tuple) and isinstance(value[0], np.ndarray):
+    if isinstance(value, tuple) and value and isinstance(value[0], np.ndarray):
         return hashlib.sha256(b"".join(each.tobytes() for each in value)).hexdigest()
     return repr(value)

@@ -109,13 +109,21 @@ def test_the_work_between_saves_follows_the_clock(store, tmp_path, monkeypatch):
     assert 2 <= np.diff(saves).max() <= 5
 
 
-@pytest.mark.parametrize("change", [{"rho": 3.0}, {"random_state": 1}, {"n_landmarks": 13}])
-def test_other_settings_are_refused_by_name(tmp_path, change):
-    small().fit(X[:200], y[:200], checkpoint=tmp_path / "c")
+def test_other_settings_are_refused_by_name(tmp_path):
+    values, target = X[:60], X[:60, 0, 0]
+    small().fit(values, target, checkpoint=tmp_path / "c")
     before = (tmp_path / "c/zarr.json").read_bytes()
-    with pytest.raises(ValueError, match=rf"other settings \({next(iter(change))}\)"):
-        small(**change).fit(X[:200], y[:200], checkpoint=tmp_path / "c")
+    for name, value in {"rho": 3.0, "random_state": 1, "n_landmarks": 13, "response_transform": "ranks"}.items():
+        with pytest.raises(ValueError, match=rf"other settings \({name}\)"):
+            small(**{name: value}).fit(values, target, checkpoint=tmp_path / "c")
     assert (tmp_path / "c/zarr.json").read_bytes() == before
+
+
+def test_every_parameter_that_bears_on_the_model_is_recorded(tmp_path):
+    model = small(TuckerNTSDR, n_components=1, solver="paper").fit(X[:60], y[:60], checkpoint=tmp_path / "c")
+    unrecorded = model.get_params().keys() - read_checkpoint(tmp_path / "c").settings.keys()
+    of_other_decompositions = "patch_size stride grid depth symmetry shrink channel_axis bands sampling_rate"
+    assert unrecorded == {"memory_limit", "storage_options", "verbose", *of_other_decompositions.split()}
 
 
 @pytest.mark.parametrize("recorded", [True, False], ids=["this release", "release 0.2.0"])
