@@ -58,9 +58,9 @@ def _trim_threshold() -> int | None:
     """Return the trim threshold that this process started with; None if the user has also set the mmap threshold."""
     try:
         entries = dict(entry.partition(b"=")[::2] for entry in Path("/proc/self/environ").read_bytes().split(b"\0"))
-        return (
-            int(entries[b"MALLOC_TRIM_THRESHOLD_"]) if _glibc() and b"MALLOC_MMAP_THRESHOLD_" not in entries else None
-        )
+        if not _glibc() or b"MALLOC_MMAP_THRESHOLD_" in entries:
+            return None
+        return int(entries[b"MALLOC_TRIM_THRESHOLD_"])
     except (OSError, KeyError, ValueError):
         return None
 

@@ -1,6 +1,5 @@
 """Public names that are imported when first used: scikit-learn, dask and numba take seconds to load."""
 
-import importlib
 from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
@@ -22,7 +21,7 @@ def lazy_names(package: str, homes: dict[str, tuple[str, ...]]) -> Callable[[str
 def require(module: str, extra: str) -> ModuleType:
     """Import ``module``, or say which extra of this package brings it."""
     try:
-        return importlib.import_module(module)
+        return import_module(module)
     except ImportError as error:
         raise ImportError(
             f"This needs {module}, which comes with the '{extra}' extra. "

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from distributed import Worker
     from xarray import Variable
 
+Lazy = TypeVar("Lazy")
+Result = TypeVar("Result")
+
 
 def map_constants(array: "da.Array", change: Callable[[object], object]) -> "da.Array":
     """Return ``array`` with ``change`` applied to each constant in its graph, such as the store that it reads."""
@@ -30,12 +33,12 @@ def map_constants(array: "da.Array", change: Callable[[object], object]) -> "da.
             items = tuple(map(changed, node))
             return node if all(new is old for new, old in zip(items, node, strict=True)) else items
         if type(node) is dict:
-            return node | news if (news := _differing(node, changed)) else node
+            return node | replaced if (replaced := _differing(node, changed)) else node
         return change(node)
 
     def changed_layer(layer: "Layer") -> "Layer":
-        if isinstance(layer, MaterializedLayer) and (news := _differing(layer, changed)):
-            return MaterializedLayer({**layer, **news}, layer.annotations)
+        if isinstance(layer, MaterializedLayer) and (replaced := _differing(layer, changed)):
+            return MaterializedLayer({**layer, **replaced}, layer.annotations)
         if type(layer) is Blockwise:
             indices: list = [(changed(value) if axes is None else value, axes) for value, axes in layer.indices]
             if any(new[0] is not old[0] for new, old in zip(indices, layer.indices, strict=True)):
@@ -48,6 +51,11 @@ def map_constants(array: "da.Array", change: Callable[[object], object]) -> "da.
         return array
     graph = HighLevelGraph({**array.dask.layers, **layers}, array.dask.dependencies)
     return da.Array(graph, array.name, array.chunks, meta=array)
+
+
+def _differing(mapping: Mapping, change: Callable) -> dict:
+    """Return the new values of the entries that ``change`` replaces."""
+    return {key: new for key, old in mapping.items() if (new := change(old)) is not old}
 
 
 def is_plain_from_zarr(array: "da.Array") -> bool:
@@ -63,26 +71,20 @@ def is_cancelled(worker: "Worker", key: object) -> bool:
         return False
 
 
-def _differing(mapping: Mapping, change: Callable) -> dict:
-    return {key: new for key, old in mapping.items() if (new := change(old)) is not old}
-
-
 def output_choices(estimator: object) -> dict[str, str]:
     """Return the arguments that were given to ``set_output``."""
     return dict(getattr(estimator, "_sklearn_output_config", {}))
 
 
 def output_container(estimator: object) -> str:
+    """Return what ``transform`` is to give: "default", "pandas" or "polars"."""
     from sklearn import get_config
 
     return str(output_choices(estimator).get("transform") or get_config()["transform_output"])
 
 
-Lazy = TypeVar("Lazy")
-
-
 def is_loaded(variable: "Variable") -> bool:
-    """If xarray does not tell, the values are read in blocks as if from a file."""
+    """Say whether the values are in memory. If xarray does not tell, they are read in blocks as if from a file."""
     return bool(getattr(variable, "_in_memory", False))
 
 
@@ -99,9 +101,6 @@ def map_stored_array(lazy: Lazy, change: Callable[[object], object]) -> Lazy:
 
 def is_xarray(value: object) -> bool:
     return type(value).__module__.startswith("xarray.")
-
-
-Result = TypeVar("Result")
 
 
 def run_on_zarr_loop(work: Coroutine[object, object, Result]) -> Result:

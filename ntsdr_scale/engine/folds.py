@@ -104,21 +104,21 @@ class FoldSums:
                 response = response_features(self.recipes[fold].response_map, batch.y[rows[own]], self.classes)
                 own_weights = None if own_weights is None else own_weights[own]
                 parts["own", fold] = first.sum(columns.take(rows[own]), terms.take(rows[own]), response, own_weights)
-        homes = np.where(np.isin(batch.folds, list(self.recipes)), batch.folds.astype(int), OTHER_FOLDS)
+        part_ids = np.where(np.isin(batch.folds, list(self.recipes)), batch.folds.astype(int), OTHER_FOLDS)
         recipes = [first] if self.has_one_response else self.recipes.values()
-        for home in np.unique(homes[is_common]).tolist():
-            rows = np.flatnonzero(is_common & (homes == home))
+        for part_id in np.unique(part_ids[is_common]).tolist():
+            rows = np.flatnonzero(is_common & (part_ids == part_id))
             response = np.hstack(
                 [response_features(each.response_map, batch.y[rows], self.classes) for each in recipes]
             )
             part = columns.take(rows)
-            parts["part", home] = first.sum(part, terms.take(rows), response, part.weights)
+            parts["part", part_id] = first.sum(part, terms.take(rows), response, part.weights)
         return parts
 
     def training(self, parts: Parts, fold: int) -> Statistics:
         """Return the statistics of the samples that ``fold`` learns from."""
-        homes = (home for home in (*self.recipes, OTHER_FOLDS) if home != fold and ("part", home) in parts)
-        sums = [parts["part", home] for home in homes]
+        keys = [("part", other) for other in (*self.recipes, OTHER_FOLDS) if other != fold]
+        sums = [parts[key] for key in keys if key in parts]
         if not self.has_one_response:
             edges = np.cumsum([0] + [recipe.n_responses(None) for recipe in self.recipes.values()])
             place = list(self.recipes).index(fold)
@@ -166,6 +166,7 @@ class FoldModel:
 
     @staticmethod
     def of(fold: int, model: Model, predictor: Predicting = Model.predictor) -> "FoldModel":
+        """Solve the model of a fold. An error names the fold."""
         try:
             solution = model.solution
         except ValueError as error:
@@ -244,28 +245,30 @@ class CrossFit:
         """Return the models with the means of their test groups, if they centre groups. That takes a pass."""
         if not any(model.centers_groups for model in models.values()):
             return models
-        sums = self.applying("Centering", models).reduce(partial(_group_sums, models))
+        sums = self.applying_pass("Centering", models).reduce(partial(_group_sums, models))
         return {fold: replace(model, group_sums=sums.get(fold)) for fold, model in models.items()}
 
-    def applying(self, title: str, models: dict[int, FoldModel], sums: SumCost | None = None, **extra: Source) -> Pass:
+    def applying_pass(
+        self, title: str, models: dict[int, FoldModel], sums: SumCost | None = None, **extra: Source
+    ) -> Pass:
         """Return the pass in which each row meets the model of its fold."""
-        dearest = max(models.values(), key=lambda model: model.cost.term_values + model.cost.core_size)
-        columns = self.data.columns("weights", *["groups"] * dearest.centers_groups) | extra
-        job = Workload(self.data.X, dearest.cost, dearest.readout.feature_map.dtype, sums, columns=columns)
-        return self.passing(title, job, [model.readout.feature_map for model in models.values()])
+        costliest = max(models.values(), key=lambda model: model.cost.term_values + model.cost.core_size)
+        columns = self.data.columns("weights", *["groups"] * costliest.centers_groups) | extra
+        job = Workload(self.data.X, costliest.cost, costliest.readout.feature_map.dtype, sums, columns=columns)
+        return self.pass_with_folds(title, job, [model.readout.feature_map for model in models.values()])
 
     def map(self, models: dict[int, FoldModel], function: Callable[[Batch], Array], width: int) -> MappedRows[Array]:
         """Return (n, width) results, which are computed when asked for, and wherever dask then would."""
-        return replace(self.applying("Applying", models), scheduler=None).map(function, np.empty((0, width)))
+        return replace(self.applying_pass("Applying", models), scheduler=None).map(function, np.empty((0, width)))
 
-    def passing(self, title: str, job: Workload, feature_maps: Sequence[FeatureMap[Any]]) -> Pass:
+    def pass_with_folds(self, title: str, job: Workload, feature_maps: Sequence[FeatureMap[Any]]) -> Pass:
         """Return a pass whose batches also have their folds."""
         job = replace(job, columns={**job.columns, "folds": Source(self.split.folds, "folds")})
         verbose = self.verbose and len(self.data) > MIN_ROWS_FOR_PROGRESS
         has_classes = self.classes is not None
         return Pass(title, job, feature_maps, self.memory_limit, verbose, has_classes, scheduler=self.scheduler)
 
-    def summing(self, model: Model, n_sums: int, n_reservoirs: int, n_responses: int = 1) -> Pass:
+    def summing_pass(self, model: Model, n_sums: int, n_reservoirs: int, n_responses: int = 1) -> Pass:
         """Return the fit's own pass, with room for so many sums, reservoirs and copies of the response features."""
         recipe = model.recipe
         job = fitting_pass(model, self.data, self.classes).job
@@ -275,7 +278,7 @@ class CrossFit:
         )
         kept = n_reservoirs * recipe.reservoir_size * model.cost.term_values * np.dtype(job.dtype).itemsize
         cost = replace(one, bytes=n_sums * one.bytes + kept, least_batch_rows=n_sums * one.least_batch_rows)
-        return self.passing("Fitting", replace(job, sums=cost), [recipe.feature_map])
+        return self.pass_with_folds("Fitting", replace(job, sums=cost), [recipe.feature_map])
 
     def has_room_for(self, job: Workload) -> bool:
         """Say whether a pass with several sums fits in memory."""
@@ -290,15 +293,17 @@ class CrossFit:
         return np.flatnonzero(trains_on(self.split.purged, fold, rows, self.split.folds[rows]))
 
     def _design(self, fold: int, options: Options, maps: SharedMaps) -> Model:
-        """A search on a small collection costs more than its pass, so there, and in exact mode, no map is shared."""
+        """Return the blank model of one fold.
+
+        A search on a small collection costs more than its pass, so there, and in exact mode, no map is shared.
+        """
         assert self.data.y is not None
         pilot = maps.pilot.take(self.training_rows(fold, maps.pilot.rows))
         if len(pilot.rows) < 2:
             raise ValueError(f"Too few samples lie outside fold {fold} to be fitted alone. Give more samples or folds.")
         if self.split.by_time and self.split.units is not None:  # the search and the ridge hold out blocks too
-            pilot = replace(
-                pilot, groups=np.unique(self.split.units[pilot.rows], return_inverse=True)[1]
-            )  # for the ridge
+            blocks = np.unique(self.split.units[pilot.rows], return_inverse=True)[1]
+            pilot = replace(pilot, groups=blocks)
         is_small = options.scores_settings and len(maps.pilot.rows) == maps.pilot.population
         with one_blas_thread(not options.exact):
             return design_model(
@@ -322,12 +327,13 @@ class CrossFit:
             for fold, blank in blanks.items()
         }
         sums = FoldSums(recipes, self.classes, self.split.purged, shared=False)
-        n_sums, n_responses = count, 1
+        n_sums = count
+        n_responses = 1
         if count > 1 and (sums.has_one_response or forms_core(first)):
             sums = replace(sums, shared=True)
             n_sums += (count < self.split.n_folds) + count * bool(self.split.purged)
             n_responses = 1 if sums.has_one_response else count
-        summing = self.summing(first, n_sums, count, n_responses)
+        summing = self.summing_pass(first, n_sums, count, n_responses)
         if count > 1 and (count > MAX_SHARED_FOLDS or not self.has_room_for(summing.job)):
             for half in np.array_split(list(blanks), 2):
                 yield from self._sum({fold: blanks[fold] for fold in half.tolist()})
@@ -363,12 +369,10 @@ def split_for(
     scheduler = Scheduler()
     scan = _without_rows(scan_response(data, model.recipe.response_map is None, scheduler.reduce_column))
     classes = None if model.statistics is None else model.statistics.classes
-    if (
-        classes is not None
-        and scan.classes is not None
-        and len(unknown := scan.classes[~np.isin(scan.classes, classes)])
-    ):
-        raise ValueError(f"y has the class {unknown.tolist()[0]!r}, which the model lacks. Pass its training samples.")
+    if classes is not None and scan.classes is not None:
+        unknown = scan.classes[~np.isin(scan.classes, classes)].tolist()
+        if unknown:
+            raise ValueError(f"y has the class {unknown[0]!r}, which the model lacks. Pass its training samples.")
     size = pilot_size(len(data), data.shape[1:])
     pilot = among_weighted(read_pilot(data, scan, size, seed), data, scan, size, seed)
     splitter = Splitter.of(data, Targets.read(data, classes is not None), pilot, memory_limit, verbose)
@@ -432,17 +436,16 @@ def cross_fit(
     model: Model,
     data: Collection,
     folds: int | ArrayLike = 5,
-    *,
-    seed: int = 0,
     memory_limit: int | None = None,
     verbose: bool = False,
+    *,
     predictor: Predicting = Model.predictor,
 ) -> CrossFitted:
     """Solve a fitted model again without each fold of ``data``, with its own feature map and settings.
 
     Each solve has axes of its own. A linear map, fitted on that fold's training samples, carries them onto the model's.
     """
-    cross, pilot = split_for(model, data, folds, seed, memory_limit, verbose)
+    cross, pilot = split_for(model, data, folds, 0, memory_limit, verbose)
     all_folds = range(cross.split.n_folds)
     blanks = {fold: without_samples(model, len(data), partial(cross.training_rows, fold)) for fold in all_folds}
     models = {fold: FoldModel.of(fold, each, predictor) for fold, each in cross.fit(blanks)}
@@ -456,18 +459,12 @@ def cross_fit(
 
 
 def cross_transform(
-    model: Model,
-    data: Collection,
-    folds: int | ArrayLike = 5,
-    *,
-    seed: int = 0,
-    memory_limit: int | None = None,
-    verbose: bool = False,
+    model: Model, data: Collection, folds: int | ArrayLike = 5, memory_limit: int | None = None, verbose: bool = False
 ) -> Array:
     """Return the predictors (n, n_predictors) of a model's training samples, each from a solve without its fold."""
     with reusing_features(model.recipe.feature_map):
         reducer = replace(model, head_inputs=None, solved=model.solution)
-        return cross_fit(reducer, data, folds, seed=seed, memory_limit=memory_limit, verbose=verbose).transform()
+        return cross_fit(reducer, data, folds, memory_limit, verbose).transform()
 
 
 def pilot_predictors(model: Model, readouts: Sequence[Readout], pilot: Pilot) -> list[Array]:

@@ -31,7 +31,7 @@ from ntsdr_scale.model.metadata import ValueRange
 from ntsdr_scale.sources.base import Graph, Source
 from ntsdr_scale.sources.collection import COVARIATE_PREFIX, Collection
 from ntsdr_scale.sources.values import (
-    RangeWatch,
+    RangeCheck,
     check_in_range,
     class_labels,
     covariate_values,
@@ -153,9 +153,9 @@ class Pass:
         ends: deque[int] = deque()
 
         def waves() -> Iterator[Wave]:
-            for edges, present in self._cut(scheduler, layout, start, pace):
+            for edges, current_layout in self._cut(scheduler, layout, start, pace):
                 ends.append(edges[-1])
-                wave = self._wave(task, edges, present, scheduler.is_cluster)
+                wave = self._wave(task, edges, current_layout, scheduler.is_cluster)
                 if scheduler.is_cluster:
                     yield wave.merged(merge, CLUSTER_MERGE_WIDTH)
                 else:
@@ -210,8 +210,10 @@ class Pass:
             for name, source in self._sources.items()
             if layout is None or _is_read_by_tasks(source, layout, 0 if source is X else SMALL_CHUNK_BYTES)
         }
-        watch = RangeWatch(self.value_range, X.name)
-        return _BatchRunner(function, join, self.feature_maps, self.job.batch_rows, self.classes, watch, own_sources)
+        range_check = RangeCheck(self.value_range, X.name)
+        return _BatchRunner(
+            function, join, self.feature_maps, self.job.batch_rows, self.classes, range_check, own_sources
+        )
 
     @property
     def _sources(self) -> dict[str, Source]:
@@ -316,9 +318,9 @@ class MappedRows(Generic[T]):
         spans: deque[slice] = deque()
 
         def waves() -> Iterator[Wave]:
-            for edges, present in source._cut(scheduler, layout):
+            for edges, current_layout in source._cut(scheduler, layout):
                 spans.extend(slice(*pair) for pair in pairwise(edges))
-                yield source._wave(task, edges, present, scheduler.is_cluster)
+                yield source._wave(task, edges, current_layout, scheduler.is_cluster)
 
         with closing(source._run(scheduler, waves())) as results:
             for result in results:
@@ -405,7 +407,7 @@ class _BatchRunner(Generic[T]):
     feature_maps: Sequence[FeatureMap[Any]]
     batch_rows: int
     classes: bool
-    watch: RangeWatch
+    range_check: RangeCheck
     sources: dict[str, Source]  # that a task reads itself; the graph gives it the rows of the others
     writer: ArrayWriter | None = None  # with one, a task stores its result and returns nothing
     token: str = field(default_factory=lambda: uuid4().hex)
@@ -438,7 +440,7 @@ class _BatchRunner(Generic[T]):
                 yield self.function(self._batch(rows[part], {name: block[part] for name, block in piece.items()}))
 
     def _batch(self, rows: range, columns: dict[str, Array]) -> Batch:
-        name = self.watch.name
+        name = self.range_check.name
         X = real_numbers(columns.pop("X"), rows, name)
         weights = sample_weights(columns.pop("weights"), rows, "sample_weight") if "weights" in columns else None
         if weights is not None and not weights.all():  # a row without weight may hold any fill value
@@ -446,7 +448,7 @@ class _BatchRunner(Generic[T]):
             X[weights == 0] = 0
         for feature_map in self.feature_maps:
             check_in_range(X, rows, name, feature_map)
-        self.watch.check(X, rows)
+        self.range_check.check(X, rows)
         covariates = [key.removeprefix(COVARIATE_PREFIX) for key in columns if key.startswith(COVARIATE_PREFIX)]
         return Batch(
             rows=np.arange(rows.start, rows.stop),

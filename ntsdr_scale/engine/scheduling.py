@@ -18,7 +18,7 @@ from ntsdr_scale._runtime.progress import Advance
 from ntsdr_scale._runtime.threads import StoppablePool, local_threads, one_blas_thread
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.sources.base import Graph, Source
-from ntsdr_scale.sources.scan import Finding, reduce_locally
+from ntsdr_scale.sources.scan import reduce_locally
 from ntsdr_scale.tuning.memory import QUEUED_BYTES, TASK_BYTES
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Wave:
             keys = []
             for group in groups:
                 key = group[0] if len(group) == 1 else (name, len(graph))
-                graph.setdefault(key, Task(key, _reduced, merge, *map(TaskRef, group)))
+                graph.setdefault(key, Task(key, _merge_parts, merge, *map(TaskRef, group)))
                 keys.append(key)
         return replace(self, graph=graph, outputs=keys)
 
@@ -80,7 +80,7 @@ class Wave:
         return replace(self, graph=graph, outputs=[total])
 
 
-def _reduced(merge: Callable[[Any, Any], Any], *parts: object) -> object:
+def _merge_parts(merge: Callable[[Any, Any], Any], *parts: object) -> object:
     return reduce(merge, parts)
 
 
@@ -159,9 +159,7 @@ class Scheduler:
         with closing(self.run([wave], lambda _: None)) as outputs:
             return next(outputs)[0]
 
-    def reduce_column(
-        self, column: Source, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
-    ) -> Finding:
+    def reduce_column(self, column: Source, examine: Callable[[range, Array], T], merge: Callable[[T, T], T]) -> T:
         """Return what ``reduce_locally`` does. On a cluster, each thread scans a part of a long stored column."""
         n = len(column)
         if n <= MIN_SCAN_ROWS or not column.on_workers or self.client is None:
@@ -280,9 +278,7 @@ def _release(futures: "Iterable[Future]") -> None:
         future.release()
 
 
-def reduce_on_cluster(
-    column: Source, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
-) -> Finding:
+def reduce_on_cluster(column: Source, examine: Callable[[range, Array], T], merge: Callable[[T, T], T]) -> T:
     """Call ``Scheduler.reduce_column`` on the active scheduler. Without a cluster this imports no dask."""
     if len(column) <= MIN_SCAN_ROWS or active_client() is None:
         return reduce_locally(column, examine, merge)
@@ -295,7 +291,5 @@ def scanned_rows(column: Source, threads: int) -> int:
     return math.ceil(rows / column.chunk_rows) * column.chunk_rows
 
 
-def _reduce_block(
-    block: Array, start: int, examine: Callable[[range, Array], Finding], merge: Callable[[Finding, Finding], Finding]
-) -> Finding:
+def _reduce_block(block: Array, start: int, examine: Callable[[range, Array], T], merge: Callable[[T, T], T]) -> T:
     return reduce_locally(Source(block, ""), examine, merge, start)

@@ -113,7 +113,8 @@ def is_constant_within(sets: Array, values: Array) -> Array:
 
 def _centers_and_scales(data: Collection) -> tuple[Array, Array]:
     assert data.y is not None
-    centers, largest, total = np.zeros(1), np.zeros(1), 0.0
+    centers = largest = np.zeros(1)
+    total = 0.0
     for rows, block in data.scan(data.y):
         y = responses(block, rows, data.y.name, False)
         weights = np.ones(len(y))
@@ -145,24 +146,25 @@ def find_duplicates(
     precision = np.float32 if len(data) <= MAX_SINGLE_PRECISION_ROWS else np.float16
     record = np.dtype([("digest", np.uint64), ("sketch", precision, SKETCH_WIDTH)])
     if len(pilot.rows) == len(data):
-        records = _describe(robust_filter, record, sketches, pilot.rows, pilot.weights)
+        records = _sketch_records(robust_filter, record, sketches, pilot.rows, pilot.weights)
     else:
         work = 40 * data.X.row_bytes / data.X.dtype.itemsize
         cost = Cost((), 0, work, 0, SKETCH_WIDTH, "Use smaller samples")
         job = Workload(data.X, cost, "float32", columns=data.columns("weights"))
         sketching = Pass("Finding duplicates", job, [], memory_limit, verbose)
-        records = sketching.map(partial(_describe_batch, robust_filter, record), np.empty(0, record)).compute()
+        records = sketching.map(partial(_sketch_batch, robust_filter, record), np.empty(0, record)).compute()
     arguments = records["digest"], records["sketch"], targets.keys, targets.labels is not None
     return duplicate_sets(*arguments) if len(pilot.rows) == len(data) else Scheduler().call(duplicate_sets, *arguments)
 
 
-def _describe_batch(robust_filter: RobustFilter, record: np.dtype, batch: Batch) -> Array:
-    return _describe(robust_filter, record, sketch_samples(batch.X), batch.rows, batch.weights)
+def _sketch_batch(robust_filter: RobustFilter, record: np.dtype, batch: Batch) -> Array:
+    return _sketch_records(robust_filter, record, sketch_samples(batch.X), batch.rows, batch.weights)
 
 
-def _describe(
+def _sketch_records(
     robust_filter: RobustFilter, record: np.dtype, sketches: Array, rows: Array, weights: Array | None
 ) -> Array:
+    """Return each row's digest, which finds exact copies, and its standardised sketch, which finds near ones."""
     sketches = sketches + 0.0  # -0.0 has other bits
     records = np.empty(len(rows), record)
     records["digest"] = splitmix64(sketches.view(np.uint64) + splitmix64(np.arange(SKETCH_WIDTH))).sum(axis=1)
@@ -360,9 +362,7 @@ class Splitter:
         split = Split(dealt if units is None else dealt[units], units)
         purged, n_leaks = self._leaks(split)
         if purged:
-            notes.append(
-                f"{n_leaks:,} samples {self._leak_words} a fold's test samples, and were not used to train it."
-            )
+            notes.append(f"{n_leaks:,} samples {self._leak_verb} a fold's test samples, and were not used to train it.")
         by_time = self.targets.groups is None and self.timeline is not None
         return replace(split, purged=purged, notes=tuple(notes), by_time=by_time)
 
@@ -380,7 +380,7 @@ class Splitter:
         split = Split(codes.astype(np.min_scalar_type(len(names))), units)
         if n_leaks := self._leaks(split)[1]:
             note = (
-                f"In the given folds, {n_leaks:,} samples {self._leak_words} samples of another fold, so the scores "
+                f"In the given folds, {n_leaks:,} samples {self._leak_verb} samples of another fold, so the scores "
                 "may be too high. Give a number of folds to prevent that."
             )
             return replace(split, notes=(note,), n_leaks=n_leaks)
@@ -388,8 +388,9 @@ class Splitter:
 
     def _units(self, count: int) -> tuple[Array | None, list[str]]:
         """Return what is held out whole, numbered in order of appearance, and notes on it."""
-        groups, duplicates = self.targets.groups, self.duplicates
-        units, notes = duplicates, []
+        groups = self.targets.groups
+        units = duplicates = self.duplicates
+        notes = []
         if groups is not None:
             units = pd.factorize(groups.codes)[0]
             if duplicates is not None and (joined := _joined_groups(units, duplicates, count)) is not None:
@@ -429,7 +430,7 @@ class Splitter:
         return leaks, len(np.unique(np.concatenate(list(leaks.values()))))
 
     @property
-    def _leak_words(self) -> str:
+    def _leak_verb(self) -> str:
         overlaps = self.timeline is not None and self.timeline.overlaps
         return " or ".join(["overlap"] * overlaps + ["are copies of"] * (self.duplicates is not None))
 
@@ -462,7 +463,8 @@ def _spread_rare_classes(
     """Move each unit that holds a rare class to the fold with least of it, in place. Return notes on lost classes."""
     assert targets.labels is not None
     n_classes = len(targets.labels)
-    classes, holders = targets.keys, None
+    classes = targets.keys
+    holders = None  # the unit of each entry of ``classes``; None while those are the samples'
     if units is not None:
         holders, classes = np.divmod(pd.unique(units.astype(np.int64) * n_classes + classes), n_classes)
     n_holders = np.bincount(classes, minlength=n_classes)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from ntsdr_scale.engine.passes import Parts
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
 from ntsdr_scale.estimators.reducers import Seed
 from ntsdr_scale.evaluation.metrics import half_width
+from ntsdr_scale.evaluation.nested import nested_model, with_cores_as_terms
 from ntsdr_scale.evaluation.scores import BatchScorer, MetricAccumulator, metric_accumulator
 from ntsdr_scale.evaluation.validation import (
     CrossValidation,
@@ -31,13 +32,11 @@ from ntsdr_scale.evaluation.validation import (
 )
 from ntsdr_scale.evaluation.wording import SCORE_NAMES
 from ntsdr_scale.exceptions import EvaluationWarning
-from ntsdr_scale.features.protocol import Cores, FeatureMap, Shape
+from ntsdr_scale.features.protocol import Shape
 from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.robust.duplicates import splitmix64
-from ntsdr_scale.solvers.moments import Moments
-from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.study.metrics import smallest_canonical_correlation
 from ntsdr_scale.tuning.memory import TooLargeError
@@ -124,16 +123,17 @@ def convergence(
         prepared, ladder = _prepare_largest(validation, data, ladder)
         largest = _fit(prepared, prepared.options)
         options = [_options_at(validation, prepared, largest, capacity) for capacity in ladder]
-        rungs = _climb(prepared, validation, largest, options, started)
+        results = _score_capacities(prepared, validation, largest, options, started)
 
-    table = pd.DataFrame([rung.row(rungs[-1]) for rung in rungs])
+    table = pd.DataFrame([result.row(results[-1]) for result in results])
     table.insert(0, "capacity", ladder)
-    metric, n_test = rungs[-1].accumulator.main_metric, rungs[-1].accumulator.n_samples
+    metric = results[-1].accumulator.main_metric
+    n_test = results[-1].accumulator.n_samples
     n_train = len(prepared.cross.training_rows(0, np.arange(len(data))))
     others = " of other groups" if prepared.splitter.targets.groups is not None else ""
     note = f"Fitted on {n_train:,} samples and scored on {n_test:,}{others}."
     table.attrs = {
-        "advice": _advice(table, rungs, SCORE_NAMES[metric]),
+        "advice": _advice(table, results, SCORE_NAMES[metric]),
         "note": " ".join([note, *prepared.cross.split.notes]),
         "metric": metric,
         "params": chosen_params(largest),
@@ -175,7 +175,7 @@ def _fit(prepared: PreparedFolds, options: Options) -> Model:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rung:
+class _CapacityResult:
     """One capacity's results on the held-out samples."""
 
     accumulator: MetricAccumulator
@@ -185,9 +185,9 @@ class _Rung:
     seconds: float
     megabytes: float
 
-    def row(self, largest: "_Rung") -> dict[str, float]:
+    def row(self, largest: "_CapacityResult") -> dict[str, float]:
         score = self.accumulator.main_score()[0]
-        difference, half = self.less(largest)
+        difference, half = self.difference(largest)
         return {
             "n_features": self.n_features,
             "score": score.value,
@@ -202,15 +202,15 @@ class _Rung:
             "difference_high": difference + half,
         }
 
-    def less(self, other: "_Rung") -> tuple[float, float]:
+    def difference(self, other: "_CapacityResult") -> tuple[float, float]:
         """Return the difference of the scores, and half the width of its paired interval."""
         (own, own_influences), (others, other_influences) = (each.accumulator.main_score() for each in (self, other))
         return own.value - others.value, half_width(own_influences - other_influences)
 
 
-def _climb(
+def _score_capacities(
     prepared: PreparedFolds, validation: CrossValidation, largest: Model, options: list[Options], started: float
-) -> list[_Rung]:
+) -> list[_CapacityResult]:
     """Solve and score each capacity, given the largest one's statistics."""
     cross, feature_map = prepared.cross, largest.recipe.feature_map
     n_classes = None if cross.classes is None else len(cross.classes)
@@ -221,7 +221,7 @@ def _climb(
     samples = prepared.maps.pilot.samples[spread_slice(len(prepared.maps.pilot.rows), KERNEL_SAMPLES)]
     nested = feature_map.nested_cores(samples, shares.tolist()) if forms_core(largest) else None
     if nested is not None:
-        largest = _on_cores(largest)
+        largest = with_cores_as_terms(largest)
     solve = partial(FoldModel.of, 0, predictor=predictor_of(validation.model))
     top = solve(largest)
     seconds = [(time.perf_counter() - started) * plan.seconds / plans[-1].seconds for plan in plans]
@@ -230,18 +230,20 @@ def _climb(
     models, n_features = [], []
     for index, each in enumerate(options[:-1]):
         started = time.perf_counter()
-        model = _fit(prepared, each) if nested is None else _part_of(largest, nested[index][0])
+        model = _fit(prepared, each) if nested is None else nested_model(largest, nested[index][0])
         models.append(solve(_with_at_most(model, sizes)))
         n_features.append(model.recipe.feature_map.core_size)
         if nested is None:
             seconds[index] = time.perf_counter() - started
     models.append(top)
     n_features.append(feature_map.core_size)
-    families = [[model] for model in models] if nested is None else [models]
-    scored = [pair for family in families for pair in _score_family(prepared, family)]
+    by_pass = [[model] for model in models] if nested is None else [models]
+    scored = [pair for sharing in by_pass for pair in _score_together(prepared, sharing)]
     errors = [math.nan] * len(options) if nested is None else [error for _, error in nested]
     columns = zip(scored, n_features, errors, seconds, plans, strict=True)
-    return [_Rung(*pair, size, error, elapsed, plan.memory / 1e6) for pair, size, error, elapsed, plan in columns]
+    return [
+        _CapacityResult(*pair, size, error, elapsed, plan.memory / 1e6) for pair, size, error, elapsed, plan in columns
+    ]
 
 
 def _with_at_most(model: Model, sizes: int | Shape) -> Model:
@@ -255,118 +257,29 @@ def _with_at_most(model: Model, sizes: int | Shape) -> Model:
     return replace(model, solve_settings=replace(model.solve_settings, n_components=sizes), solved=None)
 
 
-@dataclass(frozen=True, eq=False)
-class _PartialCore(FeatureMap[Cores]):
-    """Some entries of another map's core. Its terms are that whole core, so all such parts can share them."""
-
-    evidence_axes: ClassVar[tuple[str, ...]] = ()
-
-    whole: FeatureMap[Any]
-    positions: Array  # sorted
-
-    @property
-    def sample_shape(self) -> Shape:
-        return self.whole.sample_shape
-
-    @property
-    def dtype(self) -> str:
-        return self.whole.dtype
-
-    @property
-    def scale(self) -> float:
-        return self.whole.scale
-
-    @property
-    def centre(self) -> float:
-        return self.whole.centre
-
-    @property
-    def block_shapes(self) -> list[Shape]:
-        shapes = self.whole.block_shapes
-        is_kept = np.isin(np.arange(self.whole.core_size), self.positions)
-        blocks = zip(np.split(is_kept, np.cumsum([math.prod(each) for each in shapes])[:-1]), shapes, strict=True)
-        return [tuple(len(np.unique(axis)) for axis in block.reshape(shape).nonzero()) for block, shape in blocks]
-
-    @property
-    def core_size(self) -> int:
-        return len(self.positions)
-
-    def terms(self, samples: Array) -> Cores:
-        return Cores(self.whole.core(self.whole.terms(samples)))
-
-    def core(self, terms: Cores) -> Array:
-        return terms.values if len(self.positions) == terms.values.shape[1] else terms.values[:, self.positions]
-
-
-def _on_cores(model: Model) -> Model:
-    """Return the same model with whole cores as its terms."""
-    whole, statistics, head = model.recipe.feature_map, model.statistics, model.head_inputs
-    assert statistics is not None and head is not None
-
-    def as_cores(kept: Reservoir | None) -> Reservoir | None:
-        return kept and replace(kept, terms=Cores(whole.core(kept.terms)))
-
-    reference = as_cores(model.reference)
-    return replace(
-        model,
-        recipe=replace(model.recipe, feature_map=_PartialCore(whole, np.arange(whole.core_size))),
-        statistics=replace(statistics, reservoir=as_cores(statistics.reservoir)),
-        head_inputs=replace(
-            head, calibration=reference if head.calibration is model.reference else as_cores(head.calibration)
-        ),
-        reference=reference,
-    )
-
-
-def _part_of(model: Model, positions: Array) -> Model:
-    """Return the model of some entries of the core, for a model from ``_on_cores``."""
-    recipe, statistics = model.recipe, model.statistics
-    assert statistics is not None and isinstance(statistics.sums, Moments)
-    positions = np.sort(positions)
-    accumulator: Any = recipe.accumulator
-    recipe = replace(
-        recipe,
-        feature_map=replace(recipe.feature_map, positions=positions),  # type: ignore[type-var]
-        accumulator=replace(accumulator, shift=accumulator.shift[positions]),
-    )
-    return replace(model, recipe=recipe, statistics=replace(statistics, sums=_select(statistics.sums, positions)))
-
-
-def _select(sums: Moments, positions: Array) -> Moments:
-    """Return the sums of the features at the sorted ``positions``."""
-    starts = positions * (positions + 1) // 2  # of their rows in the packed triangle
-    ff = np.concatenate([sums.ff[start + positions[: row + 1]] for row, start in enumerate(starts)])
-    nuisance = sums.nuisance
-    if nuisance is not None:
-        columns = np.append(positions, np.arange(len(sums.fy), nuisance.cross.shape[1]))
-        by_group = replace(nuisance.by_group, sums=nuisance.by_group.sums[:, columns])
-        nuisance = replace(nuisance, by_group=by_group, cross=nuisance.cross[:, columns])
-    return replace(sums, feature_sum=sums.feature_sum[positions], ff=ff, fy=sums.fy[positions], nuisance=nuisance)
-
-
-def _score_family(prepared: PreparedFolds, family: list[FoldModel]) -> Iterator[tuple[MetricAccumulator, Array]]:
+def _score_together(prepared: PreparedFolds, models: list[FoldModel]) -> Iterator[tuple[MetricAccumulator, Array]]:
     """Score models that share their terms in one pass, and yield each one's sums and some of its predictors."""
     cross = prepared.cross
-    family = [centered_models(cross, {0: model})[0] for model in family]
+    models = [centered_models(cross, {0: model})[0] for model in models]
     targets = prepared.splitter.targets
-    accumulators = [metric_accumulator(cross.data, cross.classes, targets, cross.split.units) for _ in family]
+    accumulators = [metric_accumulator(cross.data, cross.classes, targets, cross.split.units) for _ in models]
     first = accumulators[0]
     share = min(1.0, AGREEMENT_ROWS / np.count_nonzero(cross.split.folds == 0))
-    sums = scoring_pass(cross, {0: family[-1]}, first, first.units).reduce(partial(_score, family, first.scorer, share))
+    sums = scoring_pass(cross, {0: models[-1]}, first, first.units).reduce(partial(_score, models, first.scorer, share))
     for index, accumulator in enumerate(accumulators):
         accumulator.add(sums.get(("scores", index), {}))
         yield accumulator, np.concatenate(sums["predictors", index])
 
 
-def _score(family: list[FoldModel], scorer: BatchScorer, share: float, batch: Batch) -> Parts:
+def _score(models: list[FoldModel], scorer: BatchScorer, share: float, batch: Batch) -> Parts:
     rows = dict(fold_rows(batch)).get(0)
     if rows is None:
         return {}
     batch = batch.take(rows)
-    terms = family[-1].readout.feature_map.terms(batch.X)
+    terms = models[-1].readout.feature_map.terms(batch.X)
     is_kept = splitmix64(batch.rows) <= share * 2.0**64
     sums: Parts = {}
-    for index, model in enumerate(family):
+    for index, model in enumerate(models):
         assert model.prediction is not None
         predictors = model.centered(model.readout(terms), batch)
         sums["scores", index] = score_batch(scorer, batch, model.prediction.from_predictors(predictors, terms))
@@ -374,28 +287,28 @@ def _score(family: list[FoldModel], scorer: BatchScorer, share: float, batch: Ba
     return sums
 
 
-def _advice(table: pd.DataFrame, rungs: list[_Rung], metric: str) -> str:
+def _advice(table: pd.DataFrame, results: list[_CapacityResult], metric: str) -> str:
     """Name the smallest capacity that is not clearly worse than the best."""
     capacities, scores = table["capacity"].tolist(), table["score"].to_numpy()
-    if len(rungs) == 1:
+    if len(results) == 1:
         return "Give at least two capacities to compare."
     if table["n_features"].nunique() == 1:
         return "Capacity changes nothing here: the size of the core was given, or the samples allow no other."
-    best = int(np.nanargmax(scores)) if not np.isnan(scores).all() else len(rungs) - 1
-    margins = [rung.less(rungs[best]) for rung in rungs]
-    index = next(at for at, (less, half) in enumerate(margins) if at == best or -less <= np.fmax(half, NEGLIGIBLE))
+    best = int(np.nanargmax(scores)) if not np.isnan(scores).all() else len(results) - 1
+    margins = [result.difference(results[best]) for result in results]
+    index = next(at for at, (gain, half) in enumerate(margins) if at == best or -gain <= np.fmax(half, NEGLIGIBLE))
     if table["low"].isna().all():
         return (
             f"capacity={capacities[index]:g} does best here ({metric} {scores[index]:.3f}), but that may be chance: "
             "only one group or block of time was held out, so the scores have no intervals."
         )
-    if index == len(rungs) - 1:
+    if index == len(results) - 1:
         gain = scores[-1] - scores[-2]
         return (
             f"The {metric} still rises, by {gain:.3f} in the last step: use capacity={capacities[-1]:g}, "
             f"and try {2 * capacities[-1]:g} if time and memory allow."
         )
-    gains = [rung.less(rungs[index]) for rung in rungs[index + 1 :]]
+    gains = [result.difference(results[index]) for result in results[index + 1 :]]
     bound = max(0.0, *(gain + half for gain, half in gains))
     return (
         f"capacity={capacities[index]:g} is enough on this evidence: no larger one is clearly better "

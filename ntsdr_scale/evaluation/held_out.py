@@ -27,13 +27,13 @@ from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.robust.duplicates import MIN_DISTINCT, NEAR_RATIO, distinct_rows, sketch_samples
 from ntsdr_scale.robust.stage import RobustFilter
 from ntsdr_scale.sources.collection import SPREAD_RUNS, Collection, as_collection, spread_rows, take_rows
-from ntsdr_scale.tuning.options import draw_seed, parse_memory
+from ntsdr_scale.tuning.options import draw_seed
 
 FOLDS = 5
-SCORED_ROWS = 12_500
-SCORED_BYTES = 2**27
-STEADY_SAMPLES = 200  # fewer give a rough score
-STEADY_GROUPS = 20
+MAX_SCORED_ROWS = 12_500
+MAX_SCORED_BYTES = 2**27
+MIN_TEST_SAMPLES = 200  # fewer give a rough score
+MIN_TEST_GROUPS = 20
 RARELY_PREDICTED = 0.5  # of a class's true share
 SAME_SKETCH = 1e-5  # a distance that rounding to single precision explains
 
@@ -77,7 +77,7 @@ def score_model(
     """
     if not isinstance(model, Predictor):
         raise TypeError(f"A {type(model).__name__} predicts nothing. Score an NTSDRClassifier or an NTSDRRegressor.")
-    fitted, params = model._fitted, model.reducer_params()
+    fitted = model._fitted
     data = as_collection(model.new_samples(X, y, groups=None if groups is False else groups), weights=sample_weight)
     data = replace(data, groups=None) if groups is False else data
     if data.y is None:
@@ -96,7 +96,7 @@ def score_model(
     everything, originals = (metric_accumulator(data, classes, targets, units) for _ in range(2))
 
     one_fold = Split(np.zeros(len(data), np.uint8))
-    cross = CrossFit(data, one_fold, classes, parse_memory(params["memory_limit"]), bool(params["verbose"]))
+    cross = CrossFit(data, one_fold, classes, *model._run_options())
     training = TrainingSketches.of(fitted)
     with reusing_features(fitted.recipe.feature_map):
         models = centered_models(cross, {0: FoldModel.of(0, fitted, predictor_of(model))})
@@ -145,12 +145,14 @@ class TrainingSketches:
     @staticmethod
     def of(model: Model) -> "TrainingSketches | None":
         """Return None for a model that has not looked for duplicates."""
-        robust_filter, statistics = model.recipe.robust_filter, model.statistics
+        robust_filter = model.recipe.robust_filter
+        statistics = model.statistics
         if robust_filter is None or statistics is None:
             return None
-        kept, coverage = statistics.distinct or statistics.reservoir, 1.0
+        kept = statistics.distinct or statistics.reservoir
         if kept is None or kept.sketches is None:
             return None
+        coverage = 1.0
         if statistics.distinct is not None and not math.isclose(kept.weights.sum(), statistics.distinct.total):
             coverage = float(kept.weights.sum() / statistics.distinct.total)
         distinct = kept.sketches[distinct_rows(kept.sketches, kept.y)[0]]
@@ -185,26 +187,27 @@ def held_out_score(model: Predictor, data: Collection, folds: int | None) -> dic
 
     Returns ``Evaluation.summary``, and how it was measured.
     """
-    params = model.reducer_params()
-    seed = draw_seed(params["random_state"])
-    limit = parse_memory(params["memory_limit"])
+    seed = draw_seed(model.reducer_params()["random_state"])
+    limit, _ = model._run_options()
     # A store may be sorted by class, and a part that lacked most classes would be too easy.
     runs = max(SPREAD_RUNS, 4 * len(getattr(model, "classes_", ())))
-    max_bytes = min(SCORED_BYTES, limit // 16) if limit else SCORED_BYTES
-    part = take_rows(data, spread_rows(data, SCORED_ROWS, max_bytes, seed, runs))
+    max_bytes = min(MAX_SCORED_BYTES, limit // 16) if limit else MAX_SCORED_BYTES
+    part = take_rows(data, spread_rows(data, MAX_SCORED_ROWS, max_bytes, seed, runs))
     n_groups = 0 if part.groups is None else len(CodedColumn.read(part, part.groups))
     if n_groups == 1 and part.onsets is None:
         note = "All samples are of one group, so no group can be held out. Try `ntsdr evaluate --no-groups`."
         return {"scores": {}, "note": note}
     n_units = n_groups if n_groups > 1 or part.onsets is None else 1  # blocks of time are few, like groups
-    needed = math.ceil(FOLDS * max(STEADY_SAMPLES / len(part), STEADY_GROUPS / n_units if n_units else 0))
+    needed = math.ceil(FOLDS * max(MIN_TEST_SAMPLES / len(part), MIN_TEST_GROUPS / n_units if n_units else 0))
     try:
         with warnings.catch_warnings(), reusing_features():
             warnings.simplefilter("ignore")  # the first fit has given them all
             result = CrossValidation(model, seed).run(part, FOLDS, max_folds=folds or needed)
     except ValueError as error:
         return {"scores": {}, "note": str(error)}
-    folds, tested, n_tested_groups = result.n_folds, result.n_samples, len(result.by_group)
+    folds = result.n_folds
+    tested = result.n_samples
+    n_tested_groups = len(result.by_group)
     found: dict[str, Any] = {"folds": folds, "n_train": len(part) - tested // folds, "n_test": tested}
     if len(by_class := result.by_class):
         shares = pd.DataFrame({"true": by_class["n_samples"] / tested, "predicted": by_class["chance"]})

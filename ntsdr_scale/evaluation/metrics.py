@@ -212,10 +212,10 @@ def rank_correlations(cells: Array, a: Array, b: Array, weights: Array, size: in
 
 def wilson(share: Array | float, count: Array | float, quantile: float = NORMAL_QUANTILE) -> tuple[Array, Array]:
     """Return Wilson's 95% interval for a ``share`` of ``count`` independent trials."""
-    pull = quantile**2 / count
-    center = share + pull / 2
-    half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return np.clip((center - half) / (1 + pull), 0, share), np.clip((center + half) / (1 + pull), share, 1)
+    shrinkage = quantile**2 / count
+    center = share + shrinkage / 2
+    half = np.sqrt(shrinkage * share * (1 - share) + shrinkage**2 / 4)
+    return np.clip((center - half) / (1 + shrinkage), 0, share), np.clip((center + half) / (1 + shrinkage), share, 1)
 
 
 def share_interval(share: float, influences: Array, count: float, *, whole_units: bool) -> tuple[float, float]:

@@ -4,7 +4,7 @@ A model that was shaped by the true labels cannot be compared with refits that k
 statistic, which treats the true labels as one permutation among the others: see ``Probe``.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -56,15 +56,18 @@ class Exchangeability:
         not ``used`` keep to themselves.
         """
         targets, timeline = splitter.targets, splitter.timeline
-        keys, n = targets.keys, len(targets.keys)
+        keys = targets.keys
+        n = len(keys)
         groups = np.zeros(n, np.uint8) if targets.groups is None else targets.groups.codes
-        strata, sets, circle, note = groups, None, None, None
+        strata = groups
+        sets = circle = note = None
         if timeline is not None and targets.share_in_mixed_groups() != 0:
             sets = _runs(timeline, keys, groups)
             if sets is not None:
                 note = f"The response comes in {sets.max() + 1:,} runs in time, which were permuted as wholes."
             elif targets.labels is None and _is_autocorrelated(keys[timeline.order]):
-                circle, note = timeline.order, "The response varies slowly, so it was shifted in time and not shuffled."
+                circle = timeline.order
+                note = "The response varies slowly, so it was shifted in time and not shuffled."
         if sets is None and splitter.duplicates is not None:
             sets = pd.factorize(splitter.duplicates.astype(np.int64) * (int(groups.max()) + 1) + groups)[0]
             sets = np.where(is_constant_within(sets, keys)[sets], sets, n + np.arange(n))
@@ -90,10 +93,9 @@ def _runs(timeline: Timeline, keys: Array, groups: Array) -> Array | None:
     expected = len(changes) * (1 - np.sum((np.unique(keys, return_counts=True)[1] / len(keys)) ** 2))
     if changes.sum() >= expected - SERIAL_ERRORS * np.sqrt(expected):
         return None
+    starts_run = changes | (np.diff(timeline.recordings) != 0) | (np.diff(groups) != 0)
     runs = np.empty(len(keys), int)
-    runs[timeline.order] = np.append(
-        0, np.cumsum(changes | (np.diff(timeline.recordings) != 0) | (np.diff(groups) != 0))
-    )
+    runs[timeline.order] = np.append(0, np.cumsum(starts_run))
     return runs
 
 
@@ -133,7 +135,11 @@ class Shuffler:
         return Labellings(self, listed, shifts, (self._n, count, *self._values.shape[1:]), self._values.dtype)
 
     def responses(self, rows: Array, listed: Array | None, shifts: Array | None) -> Array:
-        """Many units each move along one random circle per stratum. Rotations are a subgroup, which is as valid."""
+        """Return the permuted responses of ``rows``, from the ``listed`` permutations or else from ``shifts``.
+
+        A shift rotates each stratum in a fixed order. Rotations are a subgroup of the permutations, so the test stays
+        exact, and they need no table of all the units.
+        """
         units = rows if self._units is None else self._units[rows]
         if listed is not None:
             return self._values[listed[units]]
@@ -184,7 +190,10 @@ class NullScores:
 
 
 class PermutationTest:
-    """``options`` name the decompositions to probe with, and their solver forms a core. No label chose the folds."""
+    """Scores permuted responses with a probe for each decomposition of ``options``.
+
+    The solver of ``options`` must form a core, and the folds of ``cross`` must not depend on the labels.
+    """
 
     def __init__(self, cross: CrossFit, options: Options, maps: SharedMaps, splitter: Splitter, pools: bool):
         data, targets = cross.data, splitter.targets
@@ -206,21 +215,16 @@ class PermutationTest:
 
     def null_scores(self, count: int, seed: int) -> NullScores:
         """Score the true labels and ``count`` permutations of them."""
-        found = []
+        samples, groups = [], []
         for probe, cost in self._probes():
             shuffler = Shuffler(self._y, self._exchangeability, np.random.default_rng([seed, 1]))  # alike for all
             step = self._round_size(probe)
             starts = range(0, count + 1, step)
             draws = (shuffler.draw(min(step, count + 1 - start), observed_first=not start) for start in starts)
-            found.append([self._scores(probe, cost, labellings) for labellings in draws])
-        samples, groups = (
-            {
-                name: np.array([np.concatenate([each[kind][name] for each in rounds]) for rounds in found])
-                for name in names
-            }
-            for kind, names in enumerate(found[0][0])
-        )
-        return NullScores(samples, groups, self._exchangeability.note)
+            of_samples, of_groups = zip(*(self._scores(probe, cost, each) for each in draws), strict=True)
+            samples.append(_joined(of_samples, np.concatenate))
+            groups.append(_joined(of_groups, np.concatenate))
+        return NullScores(_joined(samples, np.stack), _joined(groups, np.stack), self._exchangeability.note)
 
     def _scorer_for(self, keys: Array, scales: Array, within_groups: bool) -> LabellingScorer:
         counts = None if self._n_classes is None else np.bincount(keys, minlength=self._width)
@@ -249,7 +253,8 @@ class PermutationTest:
 
     def _bytes_per_labelling(self, probe: Probe) -> int:
         """Return the size of the sums in the pass that fits, or in the pass that scores if that is larger."""
-        split, column = self._cross.split, self._width * probe.axes.itemsize
+        split = self._cross.split
+        column = self._width * probe.axes.itemsize
         fitting = (split.n_folds + len(split.purged)) * (len(probe.center) + 1) * column
         pooled = 0 if self._examples is None else len(self._examples) * column
         return max(fitting, pooled + min(MAX_RANKED, len(self._y) * self._width) * ENTRY.itemsize)
@@ -258,11 +263,14 @@ class PermutationTest:
         data = self._cross.data
         columns = data.columns("weights", "covariates", *["groups"] * self._options.center_groups) | extra
         job = Workload(data.X, cost, self._options.dtype, sums, columns=columns)
-        return self._cross.passing(title, job, [probe.feature_map])
+        return self._cross.pass_with_folds(title, job, [probe.feature_map])
 
     def _scores(self, probe: Probe, cost: Cost, labellings: Labellings) -> tuple[dict[str, Array], dict[str, Array]]:
-        split, groups = self._cross.split, self._targets.groups
-        size, count = len(probe.center) + 1, labellings.shape[1]
+        """Return each labelling's scores of the samples, and of the groups' pooled predictions. Takes two passes."""
+        split = self._cross.split
+        groups = self._targets.groups
+        size = len(probe.center) + 1
+        count = labellings.shape[1]
         columns = count * self._width
         held = count * self._bytes_per_labelling(probe) + 8 * split.n_folds * size**2
         sums = SumCost(2 * size * (cost.core_size + size + columns), size + 2 * columns + 8 * count, held)
@@ -281,6 +289,10 @@ class PermutationTest:
             means = totals.pop("pooled").values / totals["sizes"].values[:, None, None]
             pooled = scorer.scores(scorer.sums(rows, labellings[rows], means, None))
         return self._cross.scheduler.call(self._scorer.scores, totals), pooled
+
+
+def _joined(parts: Sequence[dict[str, Array]], join: Callable[[list[Array]], Array]) -> dict[str, Array]:
+    return {name: join([each[name] for each in parts]) for name in parts[0]}
 
 
 def _score_batch(probe: Probe, fits: dict[int, Array], scorer: LabellingScorer, pools: bool, batch: Batch) -> Parts:

@@ -178,15 +178,14 @@ class LabellingScorer:
         count, n_classes = fitted.shape[1:]
         true, predicted = _cells(y, n_classes), _cells(fitted.argmax(axis=2), n_classes)
         own = np.take_along_axis(fitted.reshape(len(rows), -1), true, axis=1)
-        counts = (true.ravel(), true[true == predicted], predicted.ravel())
+        cells = (true.ravel(), true[true == predicted], predicted.ravel())
         means = {"log_loss": -np.log(np.clip(own, MIN_PROBABILITY / n_classes, 1)).sum(axis=0, dtype=np.float64)}
         if n_classes >= metrics.MIN_CLASSES_FOR_TOP_K:
             n_above = np.einsum("npk->np", (fitted > own[..., None]).view(np.uint8), dtype=np.uint16)
             means["top5_accuracy"] = np.count_nonzero(n_above < metrics.TOP_K, axis=0)
+        counts = np.array([np.bincount(each, minlength=count * n_classes) for each in cells])
         return {
-            "counts": np.array([np.bincount(each, minlength=count * n_classes) for each in counts]).reshape(
-                3, count, -1
-            ),
+            "counts": counts.reshape(3, count, n_classes),
             "means": means,
             "n": len(rows),
             "ranked": [self.sampler.classes(rows, y, fitted, fitted, groups, ones)],

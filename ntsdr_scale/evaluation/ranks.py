@@ -48,19 +48,19 @@ class RankSampler:
         if not (known := truth[:, 0] < n_classes).all():
             return self.classes(*(each[known] for each in (rows, truth, scores, probabilities, units, weights)))
         if n_classes == 2:
-            chances = self.class_rates[truth]
-            at = np.nonzero(_uniform(rows)[:, None] < chances)
+            inclusion = self.class_rates[truth]
+            at = np.nonzero(_uniform(rows)[:, None] < inclusion)
             margins = scores[..., 1][at].astype(float) - scores[..., 0][at]
-            return _entries(at[1], units[at[0]], margins, truth[at], weights[at[0]] / chances[at])
+            return _entries(at[1], units[at[0]], margins, truth[at], weights[at[0]] / inclusion[at])
         draws = _uniform(rows[:, None] * n_classes + np.arange(n_classes))
         row, column = np.nonzero(draws < np.maximum(self.class_rates, self.rate / 3 * (1 + 1 / n_classes)))
         positive = truth[row] == column[:, None]  # (n_candidates, n_labellings)
-        chances = np.minimum(self.rate / 3 * (np.clip(probabilities[row, :, column], 0, 1) + 1 / n_classes), 1)
-        chances = np.where(positive, self.class_rates[column, None], chances)
-        at = np.nonzero(draws[row, column, None] < chances)
+        inclusion = np.minimum(self.rate / 3 * (np.clip(probabilities[row, :, column], 0, 1) + 1 / n_classes), 1)
+        inclusion = np.where(positive, self.class_rates[column, None], inclusion)
+        at = np.nonzero(draws[row, column, None] < inclusion)
         row, labelling, column = row[at[0]], at[1], column[at[0]]
         cells = labelling * n_classes + column
-        return _entries(cells, units[row], scores[row, labelling, column], positive[at], weights[row] / chances[at])
+        return _entries(cells, units[row], scores[row, labelling, column], positive[at], weights[row] / inclusion[at])
 
     def numbers(self, rows: Array, y: Array, estimates: Array, units: Array, weights: Array) -> Array:
         """Return entries for two arrays (n, n_labellings, n_targets)."""
@@ -108,8 +108,8 @@ class RankedClasses:
         """Return the units' influences on a metric of the one labelling."""
         if name == "auc_within_groups":
             units, cells, areas, weights = (each[self._by_unit[3] > 0] for each in self._by_unit)
-            surplus = areas - mean_by(cells, areas, self._size, weights)[cells]
-            terms = weights * surplus / np.bincount(cells, weights)[cells]
+            deviations = areas - mean_by(cells, areas, self._size, weights)[cells]
+            terms = weights * deviations / np.bincount(cells, weights)[cells]
             return np.bincount(units, terms)[np.unique(units)] / len(np.unique(cells))
         terms = self._curves.auc_influences() if name == "auc" else self._curves.precision_influences()
         return np.bincount(self._units, terms, n_units) / np.count_nonzero(~np.isnan(self._curves.auc))

@@ -152,11 +152,6 @@ class MetricAccumulator:
         """The number of samples that were scored."""
         return int(self._sums["sizes"].values[:, 0].sum()) if self._sums else 0
 
-    @property
-    def n_groups(self) -> int | None:
-        """The number of groups that were scored."""
-        return None if self.groups is None else len(self._unit_keys)
-
     def add(self, sums: Parts) -> None:
         """Add what ``scorer`` returned."""
         self._sums = merge_results(self._sums, sums)
@@ -320,17 +315,19 @@ class ClassificationMetrics(MetricAccumulator):
         def estimate(value: float, influences: Array, count: float, chance: float) -> Estimate:
             return Estimate(value, *self._interval(value, influences, count), chance)
 
-        def surplus(hits: Array, tries: Array) -> Array:
+        def macro_influences(hits: Array, tries: Array) -> Array:
             """Return each unit's influence on the mean over the classes of hits / tries."""
             all_hits, all_tries = (np.bincount(cells.classes, each) for each in (hits, tries))
             rates = ratio(all_hits, all_tries)[cells.classes]
             return by_unit(ratio(hits - rates * tries, all_tries[cells.classes])) / np.count_nonzero(all_tries)
 
         main, on_accuracy = self.main_score()
-        on_f1 = surplus(2 * cells.right, cells.true + cells.predicted)
+        on_f1 = macro_influences(2 * cells.right, cells.true + cells.predicted)
         found = {
             "accuracy": main,
-            "balanced_accuracy": estimate(balanced, surplus(cells.right, cells.true), n_balanced, 1 / len(shares)),
+            "balanced_accuracy": estimate(
+                balanced, macro_influences(cells.right, cells.true), n_balanced, 1 / len(shares)
+            ),
             "macro_f1": estimate(macro_f1, on_f1, n, 1 / len(shares)),
         }
         if (expected := true @ predicted / total**2) < 1:

@@ -23,7 +23,7 @@ from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.model.statistics import Recipe, Statistics
 from ntsdr_scale.solvers.solution import Solution
 from ntsdr_scale.sources.collection import as_collection
-from ntsdr_scale.tuning.options import draw_seed, parse_memory
+from ntsdr_scale.tuning.options import draw_seed
 from ntsdr_scale.tuning.pilot import Pilot
 
 N_PARTS = 8  # summed in one pass; a half is any four of them
@@ -89,14 +89,15 @@ def stability(
         raise TypeError(f"stability takes a fitted NTSDR estimator, not {type(model).__name__}. For a path, use load.")
     if not isinstance(n_splits, Integral) or n_splits < 1:
         raise ValueError(f"n_splits cannot be {n_splits!r}. Give a whole number of at least 1.")
-    fitted, params, seed = model._fitted, model.reducer_params(), draw_seed(random_state)
+    fitted = model._fitted
+    seed = draw_seed(random_state)
     data = model.new_samples(X, y, groups=groups)
     if covariates is None and (names := list(model.covariate_names_)) and set(names) <= set(data.stored_covariates):
         covariates = names
     data = as_collection(data, weights=sample_weight, covariates=covariates)
     reducer = replace(fitted, head_inputs=None, solved=fitted.solution)
     with reusing_features(fitted.recipe.feature_map):
-        cross, pilot = split_for(reducer, data, N_PARTS, seed, parse_memory(params["memory_limit"]), params["verbose"])
+        cross, pilot = split_for(reducer, data, N_PARTS, seed, *model._run_options())
         solutions = list(_solve_halves(reducer, cross, n_splits, np.random.default_rng(seed)))
         solutions.insert(0, fitted.solution)
         predictors = pilot_predictors(fitted, [each.readout for each in solutions], pilot)
@@ -111,21 +112,22 @@ def _solve_halves(model: Model, cross: CrossFit, n_splits: int, random: np.rando
     keeps_all = model.statistics is not None and model.statistics.sums is None
     parts: dict[int, Statistics] = {}
     if not keeps_all:
-        while n_parts > 3 and not cross.has_room_for(cross.summing(model, n_parts, 0).job):
+        while n_parts > 3 and not cross.has_room_for(cross.summing_pass(model, n_parts, 0).job):
             n_parts //= 2
         cross = replace(cross, split=Split(cross.split.folds % n_parts))
-        parts = cross.summing(model, n_parts, 0).reduce(
-            partial(_by_part, replace(model.recipe, reservoir_size=0), cross.classes)
-        )
+        recipe = replace(model.recipe, reservoir_size=0)
+        parts = cross.summing_pass(model, n_parts, 0).reduce(partial(_by_part, recipe, cross.classes))
 
     def solve(half: list[int]) -> Solution:
-        blank = without_samples(
-            model, len(cross.data), lambda rows: np.flatnonzero(np.isin(cross.split.folds[rows], half))
-        )
-        return (blank if keeps_all else blank.adding(reduce(Statistics.merge, map(parts.__getitem__, half)))).solution
+        folds = cross.split.folds
+        own = without_samples(model, len(folds), lambda rows: np.flatnonzero(np.isin(folds[rows], half)))
+        if not keeps_all:
+            own = own.adding(reduce(Statistics.merge, (parts[part] for part in half)))
+        return own.solution
 
     firsts = [half for half in combinations(range(n_parts), n_parts // 2) if n_parts % 2 or 0 in half]
-    failure, n_solved = None, 0
+    failure = None
+    n_solved = 0
     for first in random.permutation(firsts).tolist():
         try:
             pair = solve(first), solve([part for part in range(n_parts) if part not in first])

@@ -36,7 +36,7 @@ from ntsdr_scale.model.prediction import class_weights
 from ntsdr_scale.sources.base import Source
 from ntsdr_scale.sources.collection import Collection, take_rows
 from ntsdr_scale.sources.scan import has_classes, scan_response
-from ntsdr_scale.tuning.options import Options, draw_seed, parse_memory, parse_options
+from ntsdr_scale.tuning.options import Options, draw_seed, parse_options
 from ntsdr_scale.tuning.plan import affordable
 
 KEPT_VALUES = 2**22  # more predictions than this are not kept, but computed again when asked for
@@ -126,15 +126,7 @@ def evaluate(
 
 def cross_fit(model: StreamingEstimator, data: Collection, folds: int | ArrayLike = 5) -> CrossFitted:
     """Solve a fitted estimator again without each fold of its training samples, with no search."""
-    params = model.reducer_params()
-    return engine_folds.cross_fit(
-        model._fitted,
-        data,
-        folds,
-        memory_limit=parse_memory(params["memory_limit"]),
-        verbose=bool(params["verbose"]),
-        predictor=predictor_of(model),
-    )
+    return engine_folds.cross_fit(model._fitted, data, folds, *model._run_options(), predictor=predictor_of(model))
 
 
 def predictor_of(model: StreamingEstimator) -> Predicting:
@@ -202,7 +194,8 @@ class CrossValidation:
         """Cross-validate on ``data``. With ``max_folds``, only the first so many folds are held out and scored."""
         prepared = self.prepare(data, folds)
         cross, splitter = prepared.cross, prepared.splitter
-        split, groups = cross.split, splitter.targets.groups
+        split = cross.split
+        groups = splitter.targets.groups
         accumulator = metric_accumulator(data, cross.classes, splitter.targets, split.units)
         found = self._score(prepared, folds, accumulator, accumulator.units, max_folds)
         notes = list(split.notes)
@@ -305,14 +298,14 @@ class CrossValidation:
         models = centered_models(cross, {fold: FoldModel.of(fold, each, predictor) for fold, each in cross.fit(blanks)})
         width = accumulator.width
         predict = partial(by_fold, {fold: model.predict for fold, model in models.items()}, width)
-        keeps = len(cross.data) * width <= KEPT_VALUES
+        keep_predictions = len(cross.data) * width <= KEPT_VALUES
         scoring = scoring_pass(cross, models, accumulator, units)
-        sums = scoring.reduce(partial(_predict_and_score, predict, accumulator.scorer, keeps))
-        blocks = sums.pop("predictions").copy if keeps else cross.map(models, predict, width).stream
+        sums = scoring.reduce(partial(_predict_and_score, predict, accumulator.scorer, keep_predictions))
+        blocks = sums.pop("predictions").copy if keep_predictions else cross.map(models, predict, width).stream
 
         null = NullScores({}, {})
         if self.permutations:
-            # The probe's folds owe nothing to the labels, or the true labelling would not be like the others.
+            # The probe's folds must not depend on the labels, or the true ones would be treated unlike the others.
             probing = replace(cross, split=prepared.splitter.split(folds, self.seed, spread_rare=False))
             options = options if options.solver.forms_core else self._probe_options(cross.data)
             test = PermutationTest(probing, options, prepared.maps, prepared.splitter, accumulator.scorer.pools)
@@ -332,7 +325,7 @@ def scoring_pass(
 ) -> Pass:
     """Return the pass whose batches have all that the accumulator's scorer needs, with the units in ``extra``."""
     extra = cross.data.columns("y") | ({} if units is None else {"units": Source(units, "groups")})
-    return cross.applying("Predicting", models, accumulator.cost, **extra)
+    return cross.applying_pass("Predicting", models, accumulator.cost, **extra)
 
 
 def score_batch(scorer: BatchScorer, batch: Batch, predictions: Array) -> Parts:
@@ -341,10 +334,12 @@ def score_batch(scorer: BatchScorer, batch: Batch, predictions: Array) -> Parts:
     return scorer(batch.rows, batch.y, predictions, batch.extra.get("units"), batch.weights)
 
 
-def _predict_and_score(predict: Callable[[Batch], Array], scorer: BatchScorer, keeps: bool, batch: Batch) -> Parts:
+def _predict_and_score(
+    predict: Callable[[Batch], Array], scorer: BatchScorer, keep_predictions: bool, batch: Batch
+) -> Parts:
     predictions = predict(batch)
     sums = score_batch(scorer, batch, predictions)
-    if keeps:
+    if keep_predictions:
         sums["predictions"] = [(slice(int(batch.rows[0]), int(batch.rows[-1]) + 1), predictions)]
     return sums
 

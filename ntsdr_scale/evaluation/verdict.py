@@ -26,7 +26,7 @@ def summarize(scores: pd.DataFrame, permutations: int = 0, *, groups_held_out: b
     }
     if permutations:
         found["p_values"] = scores["p_value"].to_dict()
-    better, verdict = _judge(scores, 1 / (permutations + 1) <= LEVEL, groups_held_out)
+    better, verdict = _verdict(scores, 1 / (permutations + 1) <= LEVEL, groups_held_out)
     return json_values(found | {"shown": _shown(scores["chance"]), "better_than_chance": better, "verdict": verdict})
 
 
@@ -42,7 +42,7 @@ def _shown(chance: pd.Series) -> list[str]:
     return [name for name in chance.index if name in names]
 
 
-def _judge(scores: pd.DataFrame, by_p_value: bool, groups_held_out: bool) -> tuple[bool | None, str]:
+def _verdict(scores: pd.DataFrame, by_p_value: bool, groups_held_out: bool) -> tuple[bool | None, str]:
     """Where the response varies within groups, a pooled score also reflects how each group's predictions are offset.
 
     The score within groups then decides. A model that tells unseen groups apart is better than chance too.

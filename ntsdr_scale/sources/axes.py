@@ -139,7 +139,7 @@ def _check_times(found: Array, wanted: Array, source: str, unit: str) -> None:
 
 
 def warn_of_proportions(found: Mapping[str, Any], wanted: Mapping[str, Any], source: str) -> None:
-    """Warn if the images of a store were distorted otherwise than the training ones, by how each were read."""
+    """Warn if the images of a store were resized with another distortion than the training images."""
     size = found.get("resize") or wanted.get("resize") or []
     if len(size) != 2:
         return
@@ -197,8 +197,11 @@ class RearrangedSource(Source):
     def __init__(self, source: Source, rearrange: Rearrangement):
         super().__init__(source, source.name)
         self.shape = (len(source), *rearrange(np.empty((0, *source.shape[1:]), bool)).shape[1:])
-        self.chunk_rows, self.chunk_bytes, self.on_workers = source.chunk_rows, source.chunk_bytes, source.on_workers
-        self.read_in_pieces, self._rearrange = source.read_in_pieces, rearrange
+        self.chunk_rows = source.chunk_rows
+        self.chunk_bytes = source.chunk_bytes
+        self.on_workers = source.on_workers
+        self.read_in_pieces = source.read_in_pieces
+        self._rearrange = rearrange
 
     def read(self, start: int, stop: int) -> Array:
         return self._rearrange(self.array.read(start, stop))

@@ -107,12 +107,12 @@ class Source:
         if sent and not self.on_workers:
             rows = self.read(edges[0], edges[-1])
             return {}, [DataNode(None, rows[start - edges[0] : stop - edges[0]]) for start, stop in pairwise(edges)]
-        me = f"store-{uuid4().hex}"
-        graph: Graph = {me: DataNode(me, self)} if self.on_workers else {}
+        source_key = f"store-{uuid4().hex}"
+        graph: Graph = {source_key: DataNode(source_key, self)} if self.on_workers else {}
 
         def reading(start: int, stop: int, key: "Key | None" = None) -> Task:
             if self.on_workers:
-                return Task(key, type(self).read, TaskRef(me), start, stop)
+                return Task(key, type(self).read, TaskRef(source_key), start, stop)
             return Task(key, np.asanyarray, DataNode(None, _Rows(self, start, stop)))
 
         if min(self.chunk_rows, read_rows) <= max(np.diff(edges)):
@@ -120,7 +120,7 @@ class Source:
         cuts = [edges[0]]
         while cuts[-1] < edges[-1]:
             cuts.append(min((cuts[-1] // self.chunk_rows + 1) * self.chunk_rows, cuts[-1] + read_rows, edges[-1]))
-        keys = [(f"read-{me}", index) for index in range(len(cuts) - 1)]
+        keys = [(f"read-{source_key}", index) for index in range(len(cuts) - 1)]
         graph.update({key: reading(*pair, key) for key, pair in zip(keys, pairwise(cuts), strict=True)})
         arguments: list[GraphNode | TaskRef] = []
         for start, stop in pairwise(edges):
@@ -159,7 +159,7 @@ class _Rows:
         return self.source.read(self.start, self.stop)
 
     def __dask_tokenize__(self) -> str:
-        """Or dask would pickle the source to name it."""
+        """Without this, dask would pickle the source to name it."""
         return f"{id(self.source)} {self.start} {self.stop}"
 
     def __reduce__(self) -> tuple[object, ...]:

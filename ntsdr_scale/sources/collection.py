@@ -138,7 +138,7 @@ class Collection:
         return replace(self, X=in_order(self.X, self.modes, modes), modes=modes)
 
     def read_like(self, reading: dict[str, Any] | None) -> "Collection":
-        """Warn if this store was filtered or resized otherwise than a model's training samples.
+        """Warn if this store was filtered or resized differently from a model's training samples.
 
         Parameters
         ----------

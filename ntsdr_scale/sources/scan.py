@@ -20,19 +20,19 @@ MAX_CLASSES = 4096
 BLOCK_ROWS = 2**17
 COUNTED_BLOCKS = 64  # of labels, for a plan
 
-Finding = TypeVar("Finding")
+Result = TypeVar("Result")
 
 
 class ColumnReducer(Protocol):
-    """Examines each block of a column, with its row numbers, and merges the findings in the order of the rows."""
+    """Examines each block of a column, with its row numbers, and merges the results in the order of the rows."""
 
     def __call__(
         self,
         column: Source,
-        examine: Callable[[range, Array], Finding],
-        merge: Callable[[Finding, Finding], Finding],
+        examine: Callable[[range, Array], Result],
+        merge: Callable[[Result, Result], Result],
         /,
-    ) -> Finding: ...
+    ) -> Result: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +46,10 @@ class ResponseScan:
 
 def reduce_locally(
     column: Source,
-    examine: Callable[[range, Array], Finding],
-    merge: Callable[[Finding, Finding], Finding],
+    examine: Callable[[range, Array], Result],
+    merge: Callable[[Result, Result], Result],
     first_row: int = 0,
-) -> Finding:
+) -> Result:
     """The ``ColumnReducer`` that reads in this thread."""
     blocks = column.scan(BLOCK_ROWS)
     return reduce(merge, (examine(range(first_row + at.start, first_row + at.stop), block) for at, block in blocks))

@@ -75,7 +75,7 @@ def warn_of_outlier(samples: Array, rows: Rows, name: str) -> None:
 
 
 @dataclass(eq=False)
-class RangeWatch:
+class RangeCheck:
     """Warns once in a pass, whatever the number of threads and workers, of samples outside the training range."""
 
     usual: ValueRange | None
@@ -97,7 +97,7 @@ class RangeWatch:
             return
         import distributed
 
-        # Each worker has its own copy of this watch, and its own warnings reach only its log.
+        # Each worker has its own copy of this object, and its own warnings reach only its log.
         if distributed.Lock(f"ntsdr-warning-{self.token}").acquire(timeout=0.05):
             distributed.warn(message, DataMismatchWarning)
 
