@@ -78,12 +78,7 @@ def fit_collection(
 def extend_model(model: Model, data: Collection, memory_limit: int | None, verbose: bool) -> Model:
     """Return the model of its own samples and ``data``, with the same feature map."""
     classes = has_classes(data, model.response_settings["response"])
-    assert data.y is not None
-    if math.prod(data.y.shape[1:]) != math.prod(model.metadata.response_shape):
-        raise ValueError(
-            f"Each response has shape {data.y.shape[1:]} here, but {model.metadata.response_shape} in the earlier "
-            "batches. Give every batch the same columns."
-        )
+    check_response_shape(model, data)
     scheduler = Scheduler()
     found = scan_response(data, classes, scheduler.reduce_column).classes
     seen = model.statistics
@@ -160,6 +155,16 @@ def _check_classes(classes: Array, options: Options) -> None:
     size = settings.n_components
     if settings.form == "stretched" and isinstance(size, int) and size > len(classes):
         check_stretched_size(size, len(classes), True)
+
+
+def check_response_shape(model: Model, data: Collection) -> None:
+    """Refuse responses with other columns than the model was fitted on."""
+    assert data.y is not None
+    if math.prod(data.y.shape[1:]) != math.prod(model.metadata.response_shape):
+        raise ValueError(
+            f"Each response has shape {data.y.shape[1:]} here, but {model.metadata.response_shape} in the earlier "
+            "samples of this model. Give y the same columns as before."
+        )
 
 
 def check_enough(data: Collection, options: Options, more_to_come: bool = False) -> None:

@@ -13,7 +13,7 @@ from ntsdr_scale._runtime.allocator import release_freed_memory
 from ntsdr_scale._runtime.progress import progress_bar
 from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.engine.fitting import fitting_pass
+from ntsdr_scale.engine.fitting import check_response_shape, fitting_pass
 from ntsdr_scale.engine.passes import MappedRows, Parts, Pass
 from ntsdr_scale.engine.scheduling import Scheduler
 from ntsdr_scale.engine.splits import Split, Splitter, Targets, trains_on
@@ -364,6 +364,7 @@ def split_for(
     """Return the folds for solving a fitted model again on ``data``, and some rows of it in memory."""
     if data.y is None:
         raise ValueError("Solving the model again needs the training responses. Pass y, or a store that has them.")
+    check_response_shape(model, data)
     if model.recipe.centers_groups and data.groups is None:
         raise ValueError("This model centres each group, so it needs them. Pass groups=.")
     scheduler = Scheduler()

@@ -72,7 +72,10 @@ class CodedColumn:
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """A collection's responses and groups, in a few bytes per sample."""
+    """A collection's responses and groups, in a few bytes per sample.
+
+    A sample of zero weight may hold any fill value, so it has the key of a neighbour in its group.
+    """
 
     keys: Array  # (n,) equal where the responses are: class codes, or one fixed mixture of the numeric targets
     labels: Array | None  # the sorted classes; None for numbers
@@ -88,18 +91,46 @@ class Targets:
         is_one_group = groups is not None and len(groups) == 1
         groups = None if is_one_group else groups
         if classes:
-            y = CodedColumn.read(data, data.y)
-            return Targets(y.codes, y.names, np.zeros(1), np.ones(1), groups, is_one_group)
-        centers, scales = _centers_and_scales(data)
-        blocks = (responses(block, rows, data.y.name, False) for rows, block in data.scan(data.y))
-        keys = [np.einsum("nt,t->n", (y - centers) / scales, fixed_gains(len(scales))) for y in blocks]
-        return Targets(np.concatenate(keys), None, centers, scales, groups, is_one_group)
+            coded = CodedColumn.read(data, data.y)
+            keys, labels = coded.codes, coded.names
+            centers, scales = np.zeros(1), np.ones(1)
+        else:
+            centers, scales = _centers_and_scales(data)
+            gains = fixed_gains(len(scales))
+            blocks = (responses(block, rows, data.y.name, False) for rows, block in data.scan(data.y))
+            keys = np.concatenate([np.einsum("nt,t->n", (y - centers) / scales, gains) for y in blocks])
+            labels = None
+        if (used := has_weight(data)) is not None and used.any():
+            keys = keys[_nearest_used_rows(used, groups)]
+        return Targets(keys, labels, centers, scales, groups, is_one_group)
+
+    @property
+    def class_counts(self) -> Array:
+        """The number of samples of each class, (n_classes,)."""
+        assert self.labels is not None
+        return np.bincount(self.keys, minlength=len(self.labels))
 
     def share_in_mixed_groups(self) -> float:
         """Return the share of the samples whose group holds more than one response; NaN without groups."""
         if self.groups is None:
             return np.nan
         return float(np.mean(~is_constant_within(self.groups.codes, self.keys)[self.groups.codes]))
+
+
+def has_weight(data: Collection) -> Array | None:
+    """Say for each sample whether its weight is positive; None if all are."""
+    if data.weights is None:
+        return None
+    name = data.weights.name
+    used = np.concatenate([sample_weights(block, rows, name) > 0 for rows, block in data.scan(data.weights)])
+    return None if used.all() else used
+
+
+def _nearest_used_rows(used: Array, groups: CodedColumn | None) -> Array:
+    """Return for each row the last ``used`` one of its group up to it, or else the next, or else the first of all."""
+    rows = pd.Series(np.where(used, np.arange(len(used)), np.nan))
+    by_group = rows.groupby(np.zeros(len(used), np.uint8) if groups is None else groups.codes)
+    return by_group.ffill().fillna(by_group.bfill()).fillna(int(used.argmax())).to_numpy(int)
 
 
 def is_constant_within(sets: Array, values: Array) -> Array:

@@ -309,7 +309,10 @@ def _advice(table: pd.DataFrame, results: list[_CapacityResult], metric: str) ->
             f"and try {2 * capacities[-1]:g} if time and memory allow."
         )
     gains = [result.difference(results[index]) for result in results[index + 1 :]]
-    bound = max(0.0, *(gain + half for gain, half in gains))
+    # Classifiers that agree on all n test samples may still differ on 3 in n (the rule of three).
+    accumulator = results[index].accumulator
+    unseen = 3 / accumulator.n_samples if accumulator.names else 0.0
+    bound = max(unseen, *(gain + half for gain, half in gains))
     return (
         f"capacity={capacities[index]:g} is enough on this evidence: no larger one is clearly better "
         f"({metric} {scores[index]:.3f}; a gain of more than {bound:.3f} is unlikely)."

@@ -127,9 +127,10 @@ def _unknown_labels(targets: Targets, classes: Array) -> list[str]:
             f"None of these labels ({listed(labels, 5)}) is a class of the model ({listed(known, 5)}). "
             "Label the test samples as the training samples were."
         )
+    is_unknown &= targets.class_counts > 0
     if not is_unknown.any():
         return []
-    count = counted(int(np.bincount(targets.keys)[is_unknown].sum()), "sample")
+    count = counted(int(targets.class_counts[is_unknown].sum()), "sample")
     return [f"Labels that the model lacks count as wrong, in {count}: {listed(labels[is_unknown], 5)}."]
 
 

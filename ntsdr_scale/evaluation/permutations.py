@@ -15,7 +15,7 @@ from ntsdr_scale._runtime.threads import one_blas_thread
 from ntsdr_scale.arrays import Array, row_slices
 from ntsdr_scale.engine.folds import CrossFit, SharedMaps
 from ntsdr_scale.engine.passes import Parts, Pass
-from ntsdr_scale.engine.splits import Splitter, Targets, Timeline, is_constant_within
+from ntsdr_scale.engine.splits import Splitter, Targets, Timeline, has_weight, is_constant_within
 from ntsdr_scale.evaluation.metrics import LOSSES, KeyedSums
 from ntsdr_scale.evaluation.probe import LabellingScorer, Probe, weighted_rows
 from ntsdr_scale.evaluation.ranks import ENTRY, RankSampler
@@ -74,7 +74,7 @@ class Exchangeability:
         if targets.groups is not None and (is_pure := is_constant_within(groups, keys)[groups]).any():
             strata = np.where(is_pure, 0, groups.astype(int) + 1)
             sets = np.where(is_pure, -strata - groups - 1, np.arange(n) if sets is None else sets)
-        if used is not None and not used.all():
+        if used is not None:
             strata = np.where(used, strata, int(strata.max()) + 1)
             sets = None if sets is None else np.where(used, sets, 2 * n + np.arange(n))
         if sets is None:
@@ -201,9 +201,9 @@ class PermutationTest:
         self._options = options
         self._maps = maps
         self._targets = targets
-        used = None if data.weights is None else data.weights.read(0, len(data)) > 0
+        used = has_weight(data)
         self._exchangeability = Exchangeability.of(splitter, used)
-        self._y, scales = _plain_responses(data, targets)
+        self._y, scales = _plain_responses(data, targets, used)
         self._n_classes = None if targets.labels is None else len(targets.labels)
         self._width = self._n_classes or len(scales)
         self._scorer = self._scorer_for(targets.keys, scales, targets.share_in_mixed_groups() > 0.5)
@@ -324,15 +324,15 @@ def p_value(name: str, value: float, scores: Array) -> float:
     return (1 + max(exact, own)) / len(best)
 
 
-def _plain_responses(data: Collection, targets: Targets) -> tuple[Array, Array]:
+def _plain_responses(data: Collection, targets: Targets, used: Array | None) -> tuple[Array, Array]:
     """Return class codes (n,), or centred targets (n, n_targets) of unit spread, with those spreads."""
     if targets.labels is not None:
         return targets.keys, np.ones(1)
     assert data.y is not None
     blocks = (responses(block, rows, data.y.name, False) for rows, block in data.scan(data.y))
     y = np.concatenate([(block - targets.centers) / targets.scales for block in blocks])
-    if data.weights is not None:
-        y[data.weights.read(0, len(data)) == 0] = 0
+    if used is not None:
+        y[~used] = 0
     spreads = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), 1)
     y /= spreads
     return y, targets.scales * spreads

@@ -133,7 +133,7 @@ class MetricAccumulator:
         class_counts = None
         if targets.labels is not None:
             columns = _columns_of(label_texts(targets.labels), self.names)
-            class_counts = np.bincount(columns, np.bincount(targets.keys), width + 1)[:width]
+            class_counts = np.bincount(columns, targets.class_counts, width + 1)[:width]
         sampler = RankSampler.of(MAX_RANKED, len(data), width, class_counts)
         self.scorer = BatchScorer(targets.labels, columns, targets.centers, targets.scales, sampler, pools)
 

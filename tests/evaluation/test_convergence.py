@@ -92,6 +92,12 @@ def test_one_held_out_group_is_not_called_enough_evidence():
     assert table["difference_high"].isna().all() and "may be chance" in table.attrs["advice"]
 
 
+def test_agreement_on_a_few_samples_does_not_rule_out_a_gain():
+    separable = X + 20 * (LABELS == "low")[:, None, None]
+    table = convergence(StretchedNTSDR(**FIXED), separable, LABELS, capacities=(0.02, 0.05))
+    assert table.attrs["n_test"] == 24 and "a gain of more than 0.125 is unlikely" in table.attrs["advice"]
+
+
 def test_a_capacity_beyond_the_memory_limit_is_left_out():
     with pytest.warns(EvaluationWarning, match="capacity=60 is left out"):
         table = convergence(StretchedNTSDR(memory_limit="1GB", **FIXED), X, LABELS, capacities=(0.05, 60))

@@ -172,6 +172,14 @@ def test_rows_without_weight_are_neither_learned_from_nor_scored():
     assert result.n_samples == 90 and result.predictions["prediction"].isna().sum() == 30
 
 
+@pytest.mark.parametrize("kind", [int, float])
+def test_fill_values_without_weight_do_not_hide_that_the_response_belongs_to_the_group(kind):
+    used, y = (np.arange(120) % 10 > 0) & (GROUPS != 3), (GROUPS % 2).astype(kind)
+    samples, filled = study(strength=0)[0] + 2 * y[:, None, None], np.where(used, y, 9)
+    result = evaluate(StretchedNTSDR(**QUICK), samples, filled, groups=GROUPS, sample_weight=used, permutations=19)
+    assert result.summary()["better_than_chance"] and len(result.group_scores) and not result.notes
+
+
 def test_the_p_value_is_for_what_the_samples_say_beyond_the_covariates():
     random = np.random.default_rng(0)
     y, model = NUMBERS + 0.2 * random.normal(size=120), StretchedNTSDR(**QUICK)

@@ -72,6 +72,8 @@ def test_mistakes_are_named():
     model = StretchedNTSDR(**QUICK).fit(X, LABELS)
     with pytest.raises(ValueError, match="needs the training responses"):
         stability(model, X)
+    with pytest.raises(ValueError, match=r"Each response has shape \(2,\) here"):
+        StretchedNTSDR(**QUICK).fit(X, NUMBERS).cross_transform(X, np.column_stack([NUMBERS, NUMBERS]))
     with pytest.raises(ValueError, match="class 'other'"):
         stability(model, X, np.where(GROUPS, LABELS, "other"))
     with pytest.raises(ValueError, match="Half of these samples cannot be fitted alone"):
