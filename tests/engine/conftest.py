@@ -1,3 +1,4 @@
+import dask
 import pytest
 
 from tests.engine import rigs
@@ -13,8 +14,6 @@ def short_tasks():
 @pytest.fixture(scope="module")
 def fitted(short_tasks):
     """The model of the samples in memory, on one thread, against which every other route is held."""
-    import dask
-
     with dask.config.set(scheduler="sync"):
         return rigs.small().fit(rigs.X, rigs.y)
 

@@ -1,12 +1,13 @@
 """Synthetic samples, stores that act when a chunk is read, and child processes, for the tests of the engine."""
 
 import asyncio
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import signal
 import time
 from pathlib import Path
 
+import dask
 import numpy as np
 import zarr
 from zarr.storage import LocalStore, WrapperStore
@@ -99,11 +100,26 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
-def in_child(function, *arguments):
-    """Run a function in a process of its own, and return its exit code. The imports are paid for once."""
+def fork_server():
+    """Return a multiprocessing context whose processes share the cost of the imports."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pytest", "distributed", "ntsdr_scale.estimators.predictors"])
-    child = context.Process(target=function, args=arguments)
+    context.set_forkserver_preload(
+        ["pytest", "distributed", "ntsdr_scale.estimators.predictors", "tests.engine.warm_up"]
+    )
+    multiprocessing.forkserver.ensure_running()  # now, or dask would start it with its own list
+    return context
+
+
+def forked_workers():
+    """Within this block, dask's local clusters and process pools start from the fork server."""
+    fork_server()
+    methods = "distributed.worker.multiprocessing-method", "multiprocessing.context"
+    return dask.config.set(dict.fromkeys(methods, "forkserver"))
+
+
+def in_child(function, *arguments):
+    """Run a function in a process of its own, and return its exit code."""
+    child = fork_server().Process(target=function, args=arguments)
     child.start()
     child.join(PATIENCE)
     child.kill()

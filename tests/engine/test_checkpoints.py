@@ -55,11 +55,12 @@ def test_a_killed_fit_goes_on_to_the_same_model(store, expected, tmp_path, monke
     assert os.listdir(tmp_path) == [path.name]
 
 
-def test_a_fit_killed_in_the_search_keeps_its_scores(store, tmp_path, monkeypatch):
+def test_a_fit_killed_in_the_search_keeps_its_scores(tmp_path, monkeypatch):
+    store, labels = rigs.write_store(tmp_path / "samples", X[:200], y[:200]), y[:200]
     scored = counted(monkeypatch, judging, "held_out_losses")
     whole, n_candidates = small(tuning="auto").fit(store), len(scored)
-    assert in_child(fit_until_killed, small(tuning="auto"), store, y, tmp_path / "c", "search", 2) == KILLED
-    resumed = small(tuning="auto").fit(watched(store), y, checkpoint=tmp_path / "c")
+    assert in_child(fit_until_killed, small(tuning="auto"), store, labels, tmp_path / "c", "search", 2) == KILLED
+    resumed = small(tuning="auto").fit(watched(store), labels, checkpoint=tmp_path / "c")
     assert len(scored) == 2 * n_candidates - 2
     assert resumed.candidates_.equals(whole.candidates_)
     assert_same(resumed.transform(X), whole.transform(X))
@@ -139,8 +140,7 @@ def test_a_checkpoint_of_one_decomposition_is_not_taken_for_auto(tmp_path, recor
 
 
 @pytest.mark.parametrize("kind", ["memory", "memory map", "uncompressed store"])
-@pytest.mark.parametrize("edited", ["X", "y", "sample_weight", "length"])
-def test_one_changed_value_is_other_data(tmp_path, kind, edited):
+def test_one_changed_value_is_other_data(tmp_path, kind):
     def fit(name, X, y, sample_weight):
         if kind == "memory map":
             np.save(tmp_path / name, X)
@@ -149,15 +149,16 @@ def test_one_changed_value_is_other_data(tmp_path, kind, edited):
             X = rigs.write_store(tmp_path / name, X, y, chunks=(500, 6, 5), compressors=None)
         small().fit(X, y, sample_weight=sample_weight, checkpoint=tmp_path / "c")
 
-    data = {"X": X[:900].copy(), "y": y[:900].copy(), "sample_weight": np.ones(900)}
+    data = {"X": X[:900], "y": y[:900], "sample_weight": np.ones(900)}
     fit("first", **data)
     fit("copy", **data)
-    if edited == "length":
-        data = {name: values[:-1] for name, values in data.items()}
-    else:
-        data[edited].reshape(900, -1)[-1, -1] = (data[edited].flat[-1] + 1) % 3
+    for name, values in data.items():
+        edited = values.copy()
+        edited.flat[-1] = (edited.flat[-1] + 1) % 3
+        with pytest.raises(ValueError, match="other data"):
+            fit(f"edited-{name}", **data | {name: edited})
     with pytest.raises(ValueError, match="other data"):
-        fit("edited", **data)
+        fit("shorter", **{name: values[:-1] for name, values in data.items()})
 
 
 def test_a_folder_of_other_files_is_no_checkpoint(tmp_path):

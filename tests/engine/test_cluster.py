@@ -17,18 +17,20 @@ import dask
 import dask.array as da
 import h5py
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import zarr
 from distributed import Client, wait
 
 import ntsdr_scale
-from ntsdr_scale import NTSDRClassifier, write_samples
+from ntsdr_scale import NTSDRClassifier, evaluate, write_samples
 from ntsdr_scale._runtime import cluster as waiting
 from ntsdr_scale.engine import passes, scheduling
 from ntsdr_scale.model.statistics import Recipe
 from ntsdr_scale.sources.collection import as_collection
 from ntsdr_scale.sources.scan import reduce_locally, scan_response
+from ntsdr_scale.storage import locations
 from ntsdr_scale.tuning import memory as layout
 from ntsdr_scale.tuning.memory import TooLargeError
 from tests.engine import rigs
@@ -64,6 +66,13 @@ def client(cluster):
         yield cluster[0]
 
 
+@pytest.fixture
+def two_waves(monkeypatch):
+    """Fewer tasks, for the tests that make many passes."""
+    monkeypatch.setattr(layout, "BATCH_ROWS", 256)
+    monkeypatch.setattr(layout, "TASKS_PER_THREAD", 3)
+
+
 def held_tasks(client):
     return client.run_on_scheduler(lambda dask_scheduler: set(map(str, dask_scheduler.tasks)))
 
@@ -75,7 +84,7 @@ def test_the_cluster_listens_on_loopback_alone(client, cluster):
     assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
 
 
-def test_relative_paths_resolve_on_the_client(client, store, expected, monkeypatch):
+def test_relative_paths_resolve_on_the_client(client, two_waves, store, expected, monkeypatch):
     monkeypatch.chdir(store.parent)
     model = small().fit(store.name)
     model.transform_to(store.name, "predictors.zarr")
@@ -96,7 +105,7 @@ def test_the_workers_read_the_store_and_the_client_only_the_pilot(client, store,
 
 
 @pytest.mark.parametrize("kind", ["memory", "memory map", "h5py", "memory store", "zip", "dask", "persisted"])
-def test_every_kind_of_array_gives_the_same_model(client, cluster, expected, tmp_path, kind):
+def test_every_kind_of_array_gives_the_same_model(client, cluster, two_waves, expected, tmp_path, kind):
     if kind == "memory map":
         np.save(tmp_path / "X.npy", X)
         values = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -129,7 +138,20 @@ def test_every_decomposition_gives_on_a_cluster_what_it_gives_on_threads(client,
         np.testing.assert_allclose(found[1], here.explain(values), atol=1e-6)
 
 
-def test_workers_read_a_url_with_the_storage_options(client, store, expected):
+def test_an_evaluation_in_small_batches_gives_what_it_gives_in_one(client, tmp_path, monkeypatch):
+    values, labels, groups = X[:60], y[:60], np.arange(60) // 5
+    with dask.config.set(scheduler="synchronous"):
+        here = evaluate(small(), values, labels, groups=groups, permutations=19)
+    monkeypatch.setattr(layout, "BATCH_ROWS", 16)
+    monkeypatch.setattr("ntsdr_scale.evaluation.validation.KEPT_VALUES", 0)
+    monkeypatch.setattr("ntsdr_scale.evaluation.permutations.MAX_IN_A_ROUND", 8)
+    found = evaluate(small(), write_samples(tmp_path / "s.zarr", values, labels, groups=groups), permutations=19)
+    np.testing.assert_allclose(*(each.predictions.filter(like="probability") for each in (found, here)), atol=1e-7)
+    pd.testing.assert_frame_equal(found.scores, here.scores)
+    pd.testing.assert_frame_equal(found.null_scores, here.null_scores)
+
+
+def test_workers_read_a_url_with_the_storage_options(client, two_waves, store, expected):
     with serving(store.parent, token="sesame") as server:
         model = small(storage_options={"headers": {"X-Token": "sesame"}}).fit(f"{server.url}/{store.name}")
         assert_same(model.transform(f"{server.url}/{store.name}").compute(), expected)
@@ -155,19 +177,23 @@ def test_a_worker_reuses_its_working_arrays(client):
     assert client.submit(page_faults, pure=False).result() < 4000
 
 
-def test_a_classifier_predicts_text_lazily(client, store):
+def test_a_classifier_predicts_text_lazily(client, two_waves, store):
     labels = np.array(["low", "middle", "high"])[y]
     model = NTSDRClassifier(small()).fit(store, labels)
     np.testing.assert_array_equal(model.predict(store, lazy=True).compute(), model.predict(X))
+
+
+def shorten_retries():
+    locations.RETRY_PAUSES = (0.001,)
 
 
 @pytest.mark.parametrize("whole", [True, False])
 @pytest.mark.parametrize("through_dask", [True, False])
 def test_a_worker_that_cannot_see_the_store_is_an_error(client, fitted, tmp_path, monkeypatch, whole, through_dask):
     monkeypatch.chdir(tmp_path)
-    hidden = watched(
-        rigs.write_store("here.zarr", X[:200], y[:200], whole=whole)
-    )  # its wrapper keeps the path relative
+    client.run(shorten_retries)  # a wrapped store counts as remote
+    path = rigs.write_store("here.zarr", X[:200], y[:200], whole=whole)
+    hidden = watched(path)  # the wrapper keeps the path relative
     with pytest.raises(FileNotFoundError, match="cannot see .*here.zarr.*every worker"):
         fitted.transform(da.from_zarr(hidden) + 0 if through_dask else hidden, lazy=False)
 

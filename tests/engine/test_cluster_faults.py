@@ -4,7 +4,6 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -19,9 +18,8 @@ def test_an_empty_cluster_is_asked_for_workers_by_a_checkpointed_fit(store, expe
     """dask assumes half a second for a task that it has not timed, and wants to finish in five."""
     monkeypatch.setattr(layout, "BATCH_ROWS", 32)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    assert rigs.in_child(int) == 0  # starts the fork server with the imports loaded
     with (
-        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
+        rigs.forked_workers(),
         ThreadPoolExecutor(1) as user,
         LocalCluster(n_workers=0, **loopback) as cluster,
         Client(cluster) as client,

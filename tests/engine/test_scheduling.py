@@ -44,14 +44,13 @@ def test_every_local_scheduler_gives_the_same_model(store, expected, scheduler, 
 
 
 def test_processes_give_the_same_model(store, expected):
-    with dask.config.set({"scheduler": "processes", "multiprocessing.context": "forkserver", "num_workers": 2}):
-        assert in_child(os.getpid) == 0  # starts the fork server with the imports loaded
+    with rigs.forked_workers(), dask.config.set(scheduler="processes", num_workers=2):
         assert_same(small().fit(store).transform(store).compute(), expected)
 
 
 def test_the_example_runs_on_a_local_cluster(capsys, monkeypatch):
     monkeypatch.setattr(layout, "BATCH_ROWS", 512)
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+    with rigs.forked_workers():
         assert cluster.main(["--samples", "3000"]) > 0.9
     printed = capsys.readouterr().out
     assert "synthetic" in printed and "2 workers" in printed and "(3000, 2)" in printed
@@ -138,7 +137,7 @@ def interrupt_long_tasks(model, store, folder, writing):
     def slow(*arguments):
         batches.append(me := object())
         if batches[0] is me:
-            time.sleep(0.5)
+            time.sleep(0.2)
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         time.sleep(0.05)
         return plain(*arguments)

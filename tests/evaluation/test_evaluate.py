@@ -1,10 +1,8 @@
-import dask
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn import metrics
-from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, evaluate, write_samples
@@ -237,26 +235,6 @@ def test_many_classes_take_one_round_of_permutations(monkeypatch):
     samples = np.random.default_rng(0).normal(size=(60, 5, 4))[y] + 0.5 * np.vstack([X, study(seed=1)[0]])
     result = evaluate(StretchedNTSDR(**QUICK), samples, y, permutations=19)
     assert passes.count("Permuting") == 1 and result.scores.at["top5_accuracy", "p_value"] == 1 / 20
-
-
-def test_a_store_in_small_batches_on_a_cluster_gives_the_same(tmp_path, monkeypatch):
-    from distributed import Client
-
-    model = NTSDRClassifier(StretchedNTSDR(**QUICK))
-    expected = evaluate(model, X, LABELS, groups=GROUPS, permutations=19)
-    write_samples(tmp_path / "s.zarr", X, LABELS, groups=GROUPS)
-    monkeypatch.setattr("ntsdr_scale.tuning.memory.BATCH_ROWS", 16)
-    monkeypatch.setattr("ntsdr_scale.tuning.memory.TASK_BYTES", 1)
-    monkeypatch.setattr("ntsdr_scale.evaluation.validation.KEPT_VALUES", 0)
-    monkeypatch.setattr("ntsdr_scale.evaluation.permutations.MAX_IN_A_ROUND", 8)
-    with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),
-        Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None),
-    ):
-        found = evaluate(clone(model), tmp_path / "s.zarr", permutations=19)
-    np.testing.assert_allclose(predicted(found), predicted(expected), atol=1e-7)
-    pd.testing.assert_frame_equal(found.scores, expected.scores)
-    pd.testing.assert_frame_equal(found.null_scores, expected.null_scores)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from ntsdr_scale._runtime import cache
+from tests.engine.rigs import forked_workers
 
 
 def test_a_cache_beyond_its_memory_returns_every_entry_and_leaves_no_file(monkeypatch):
@@ -28,7 +29,7 @@ def test_a_full_disk_gives_misses_and_keeps_what_was_stored():
 @pytest.fixture
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with forked_workers(), LocalCluster(**options) as cluster, Client(cluster) as client:
         yield client
 
 
