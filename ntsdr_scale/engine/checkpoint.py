@@ -2,7 +2,9 @@
 
 import glob
 import hashlib
+import math
 import shutil
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,6 +24,7 @@ from ntsdr_scale.tuning.pilot import Pilot
 
 # Settings that earlier releases did not record, with the values that they stood for.
 IMPLIED_SETTINGS = {"capacity": "1.0", "robust": "True", "center_groups": "False", "covariates": "[]"}
+MAX_SAVING_SHARE = 0.1  # of the time of a search whose checkpoint is at a URL
 
 
 class Checkpoint:
@@ -50,6 +53,7 @@ class Checkpoint:
         self.state = FitState(seed, settings, "", {}, None, names)
         self._options = options
         self._storage_options = storage_options
+        self._next_save = -math.inf
         self.path: Path | str | None = None
         if path is None:
             return
@@ -101,7 +105,14 @@ class Checkpoint:
 
     def save(self) -> None:
         if self.path is not None:
+            started = time.monotonic()
             write_checkpoint(self.path, self.state, self._storage_options)
+            self._next_save = started + (time.monotonic() - started) / MAX_SAVING_SHARE
+
+    def save_if_due(self) -> None:
+        """Save after a short step. At a URL a save takes many requests, and may take longer than the step."""
+        if isinstance(self.path, Path) or time.monotonic() >= self._next_save:
+            self.save()
 
     def _refuse(self, cause: str) -> None:
         raise ValueError(

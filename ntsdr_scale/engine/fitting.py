@@ -131,7 +131,7 @@ def _design(
         def on_score() -> None:
             advance(1)
             _between_phases(data, options)
-            checkpoint.save()
+            checkpoint.save_if_due()
 
         value_range = ValueRange.of(pilot.samples)
         fingerprint = DataFingerprint.of(pilot.samples, pilot.rows)

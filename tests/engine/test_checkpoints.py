@@ -3,6 +3,7 @@
 import os
 import signal
 from itertools import count
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -108,6 +109,18 @@ def test_the_work_between_saves_follows_the_clock(store, tmp_path, monkeypatch):
     with dask.config.set(num_workers=2):
         small().fit(store, checkpoint=tmp_path / "c")
     assert 2 <= np.diff(saves).max() <= 5
+
+
+@pytest.mark.parametrize("seconds_a_candidate", [1, 10])
+def test_a_search_spends_a_tenth_of_its_time_on_saves_to_a_url(monkeypatch, seconds_a_candidate):
+    """On this clock a save takes one second."""
+    scored, saved_after = counted(monkeypatch, judging, "held_out_losses"), []
+    clock = SimpleNamespace(monotonic=lambda: seconds_a_candidate * len(scored) + len(saved_after))
+    monkeypatch.setattr(checkpoint, "time", clock)
+    monkeypatch.setattr(checkpoint, "write_checkpoint", lambda *_: saved_after.append(len(scored)))
+    small(tuning="auto").fit(X[:60], y[:60], checkpoint="memory://checkpoints/search")
+    steps = np.diff(sorted(set(saved_after)))
+    assert len(scored) > 10 and set(steps[:-1]) == {9 if seconds_a_candidate == 1 else 1}
 
 
 def test_other_settings_are_refused_by_name(tmp_path):
