@@ -3,32 +3,29 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED, MetadataRequest
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from ntsdr_scale._runtime.internals import output_container
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.fitting import extend_model, fit_collection, plan_collection
-from ntsdr_scale.engine.passes import MappedRows, Pass, concatenate
+from ntsdr_scale.engine.passes import MappedRows, concatenate
 from ntsdr_scale.engine.scheduling import reduce_on_cluster
-from ntsdr_scale.estimators.diagnostics import warn_about_fit, warn_about_outliers, warn_about_small_groups
+from ntsdr_scale.estimators.applying import AppliedModel, Finish, with_novelty
+from ntsdr_scale.estimators.diagnostics import warn_about_fit, warn_about_outliers
 from ntsdr_scale.estimators.files import holds_files, open_files
 from ntsdr_scale.estimators.inspection import InspectionMixin
 from ntsdr_scale.estimators.storing import SavingMixin
-from ntsdr_scale.features.protocol import FeatureMap, Terms
 from ntsdr_scale.model.batch import Batch
 from ntsdr_scale.model.embedding import Embedding, fit_embedding
 from ntsdr_scale.model.fitted import Model
-from ntsdr_scale.model.novelty import NoveltyScorer
 from ntsdr_scale.parameters import COUNT
-from ntsdr_scale.solvers.nuisance import GroupSums
 from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.sources.axes import samples_first
 from ntsdr_scale.sources.collection import Collection, as_collection
@@ -45,7 +42,6 @@ Samples = Any  # whatever has samples on its first axis, or names a store of the
 Column = Any  # likewise, with one label or number a sample
 T = TypeVar("T")
 GROUPED_METHODS = "transform", "predict", "predict_proba", "predict_log_proba", "decision_function", "score"
-Finish = Callable[[Array, Terms], Array]
 
 
 class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEstimator):
@@ -57,8 +53,6 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
     """
 
     _has_head = False
-    _model: Model
-    _input_shape: tuple[int, ...]
 
     @property
     def form(self) -> Form:
@@ -154,8 +148,8 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         names = _column_names(X)
         if is_fitted:
             self._check_mergeable()
-            guessed = self.reducer_params()["response"] != self._model.response_settings["response"] == "classes"
-            if guessed and has_fractions(data, reduce_on_cluster):
+            guessed_classes = self._model.recipe.response_map is None and self.reducer_params()["response"] != "classes"
+            if guessed_classes and has_fractions(data, reduce_on_cluster):
                 raise ValueError(
                     "This y is continuous, but the first batch was taken as classes. "
                     "Start again with response='continuous'."
@@ -213,10 +207,10 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         -------
         predictors : ndarray or dask array of shape (n_samples, n_predictors)
         """
-        data = self.new_samples(X, groups=groups)
+        applied = self._applied(X, groups)
         if lazy is None:
-            lazy = not data.X.in_memory and output_container(self) == "default"
-        return _result(self._predictors(data), lazy)
+            lazy = not applied.data.X.in_memory and output_container(self) == "default"
+        return as_array(applied.predictors(), lazy)
 
     def cross_transform(
         self,
@@ -230,7 +224,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
     ) -> Array:
         """Return the predictors of the training samples, each from a solve without its fold, in this model's axes.
 
-        Unlike those of ``fit_transform``, they are fit for plots and tests. All folds share one pass, and keep this
+        Unlike those of ``fit_transform``, they suit plots and tests. All folds share one pass, and keep this
         model's feature map and settings.
 
         Parameters
@@ -273,9 +267,9 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         overwrite : bool, default=False
             Replace earlier predictors at ``path``.
         """
-        data = self.new_samples(X, groups=groups)
-        inputs = [data.location] if data.location else []
-        self._predictors(data).write(path, overwrite=overwrite, inputs=inputs, storage_options=self._storage_options())
+        applied = self._applied(X, groups)
+        inputs = [applied.data.location] if applied.data.location else []
+        applied.predictors().write(path, overwrite=overwrite, inputs=inputs, storage_options=self._storage_options())
 
     def transform_blocks(self, X: Samples, *, groups: Column = None) -> Iterator[tuple[slice, Array]]:
         """Yield the predictors a block at a time, in order and in bounded memory.
@@ -293,7 +287,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
             The block's rows of X.
         predictors : ndarray of shape (n_rows, n_predictors)
         """
-        return self._predictors(self.new_samples(X, groups=groups)).stream()
+        return self._applied(X, groups).predictors().stream()
 
     def explain(self, X: Samples, *, groups: Column = None, lazy: bool | None = None) -> "Array | da.Array":
         """Return what each part of each sample adds to each predictor.
@@ -342,9 +336,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         ----------
         Goldberger, Roweis, Hinton and Salakhutdinov, "Neighbourhood Components Analysis", NeurIPS 2004.
         """
-        data = self.new_samples(X, groups=groups)
-        embedding = self.embedding(n_components)
-        return _result(self._map(data, self._centered(data, embedding), np.zeros((1, n_components))), lazy)
+        return as_array(self._applied(X, groups).coordinates(self.embedding(n_components)), lazy)
 
     def novelty(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
         """Return how unusual each sample is, by the Mahalanobis distance of its features from the training ones.
@@ -364,8 +356,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
             From 0 to 1: the share of ordinary held-out samples that are less unusual. About 1% of new samples of the
             training kind lie above 0.99.
         """
-        data = self.new_samples(X)
-        return _result(self._map(data, TermFunction(self.feature_map_, self._fitted.novelty), np.zeros(1)), lazy)
+        return as_array(self._applied(X).novelty(), lazy)
 
     def embedding(self, n_components: int = 2) -> Embedding:
         """Return the map behind ``embed``, to apply it to other predictors, such as those of ``cross_transform``.
@@ -418,11 +409,10 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
             The block's rows of X.
         result : object
         """
-        data = self.new_samples(X)
-        inner = self._block_function(data, predict, novelty)
-        one_pass = self._pass(data, list(dict.fromkeys([*inner.columns, *columns])))
-        one_pass = replace(one_pass, job=replace(one_pass.job, output_bytes=row_bytes))
-        return one_pass.map(partial(_after, inner, function), join=join).stream()
+        finish = self._predict_step() if predict else None
+        if novelty:
+            finish = with_novelty(finish, self._fitted)
+        return self._applied(X).blocks(function, finish, columns, row_bytes, join)
 
     def plan(self, X: Samples, y: Column = None) -> Plan:
         """Estimate the memory and the time of ``fit``, with no sample read. A job that cannot fit is refused.
@@ -581,7 +571,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         names : ndarray of str of shape (n_predictors,)
         """
         size = len(self.spectrum_)
-        OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)  # only for its checks
         return np.array([f"{type(self).__name__.lower()}{index}" for index in range(size)], dtype=object)
 
     def get_metadata_routing(self) -> MetadataRequest:
@@ -600,20 +590,11 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
                 request.add_request(param="groups", alias=alias if centers else UNUSED)
         return routing
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         tags.target_tags.required = True
         return tags
-
-    @property
-    def _fitted(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            check_is_fitted(self)
-        return self._model
 
     def _set_components(self, n_components: object) -> Self:
         return self.set_params(n_components=n_components)
@@ -647,7 +628,7 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
         )
 
     def _check_solution(self, model: Model) -> None:
-        """Solve now, so that whatever is wrong is said before the model is taken on."""
+        """Solve now, so that an error is raised before this model replaces the earlier one."""
         _ = model.solution
 
     def _adopt(self, model: Model, input_shape: tuple[int, ...], names: Array | None) -> Self:
@@ -704,90 +685,18 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
             f"{self._input_shape}. Give samples of that shape.{hint}"
         )
 
-    def _pass(self, data: Collection, columns: Sequence[str] = (), title: str = "Applying") -> Pass:
-        return Pass.of_model(self._fitted, data, columns, *self._run_options(), title=title)
-
-    def _map(self, data: Collection, function: "TermFunction", example: Array) -> MappedRows[Array]:
-        return self._pass(data, function.columns).map(function, example)
-
-    def _predictors(self, data: Collection) -> MappedRows[Array]:
-        readout = self._fitted.solution.readout
-        return self._map(data, self._centered(data, readout), np.zeros((1, len(readout.offset))))
-
-    def _block_function(self, data: Collection, predict: bool, novelty: bool) -> "TermFunction":
-        finish = self._predict_step() if predict else None
-        if novelty:
-            finish = partial(_with_novelty, finish, self._fitted.novelty)
-        return self._centered(data, self._fitted.solution.readout, finish)
+    def _applied(self, X: Samples, groups: Column = None) -> AppliedModel:
+        return AppliedModel(self._fitted, self.new_samples(X, groups=groups), *self._run_options())
 
     def _predict_step(self) -> Finish:
         raise TypeError(f"A {type(self).__name__} transforms but does not predict. Use a classifier or a regressor.")
 
     def _explain(self, X: Samples, groups: Column, loadings: Array | None, lazy: bool | None) -> "Array | da.Array":
-        data = self.new_samples(X, groups=groups)
-        evidence = partial(self._fitted.solution.readout.evidence, loadings=loadings)
-        example = evidence(np.zeros((1, *self.feature_map_.sample_shape)))
-        # Evidence holds up to a constant, so it needs no groups.
-        function = (
-            TermFunction(None, evidence) if data.groups is None else self._centered(data, evidence, of_terms=False)
-        )
-        mapped = self._map(data, function, example)
-        return _result(mapped, not data.X.in_memory if lazy is None else lazy)
-
-    def _centered(
-        self, data: Collection, linear: Callable[[Any], Array], finish: Finish | None = None, *, of_terms: bool = True
-    ) -> "TermFunction":
-        """Return ``finish`` of ``linear`` as a function of a batch. If groups are centred, find their means first."""
-        function = TermFunction(self._fitted.solution.readout.feature_map if of_terms else None, linear)
-        if self._fitted.recipe.centers_groups:
-            if data.groups is None:
-                raise ValueError(
-                    f"This model was fitted with center_groups=True, so it needs the groups of {data.X.name}. Pass "
-                    "groups=, or ingest the files with their subjects. For one subject, give all samples one label."
-                )
-            sums = self._pass(data, ["groups"], "Centering").reduce(partial(sum_by_group, function))
-            warn_about_small_groups(sums.groups, sums.weights)
-            function = replace(function, group_sums=sums)
-        return replace(function, finish=finish)
+        applied = self._applied(X, groups)
+        return as_array(applied.evidence(loadings), not applied.data.X.in_memory if lazy is None else lazy)
 
 
-@dataclass(frozen=True, eq=False)
-class TermFunction:
-    """A function of a batch: ``linear`` of its terms, less each group's mean of that, and then ``finish``."""
-
-    feature_map: FeatureMap[Any] | None  # None if ``linear`` takes the samples themselves
-    linear: Callable[[Any], Array]
-    group_sums: GroupSums | None = None
-    finish: Finish | None = None
-
-    @property
-    def columns(self) -> list[str]:
-        """What the pass has to read beside the samples."""
-        return [] if self.group_sums is None else ["groups"]
-
-    def __call__(self, batch: Batch) -> Array:
-        terms: Any = batch.X if self.feature_map is None else self.feature_map.terms(batch.X)
-        values = self.linear(terms)
-        if self.group_sums is not None:
-            assert batch.groups is not None
-            values = values - self.group_sums.means(batch.groups).reshape(values.shape)
-        return values if self.finish is None else self.finish(values, terms)
-
-
-def _after(inner: TermFunction, function: Callable[[Batch, Array], T], batch: Batch) -> T:
-    return function(batch, inner(batch))
-
-
-def _with_novelty(finish: Finish | None, novelty: NoveltyScorer, predictors: Array, terms: Terms) -> Array:
-    return np.column_stack([predictors if finish is None else finish(predictors, terms), novelty(terms)])
-
-
-def sum_by_group(function: Callable[[Batch], Array], batch: Batch) -> GroupSums:
-    assert batch.groups is not None
-    return GroupSums.of(function(batch).reshape(len(batch), -1), batch.groups)
-
-
-def _result(mapped: MappedRows[Array], lazy: bool) -> "Array | da.Array":
+def as_array(mapped: MappedRows[Array], lazy: bool) -> "Array | da.Array":
     return mapped.lazy() if lazy else mapped.compute()
 
 

@@ -1,4 +1,4 @@
-"""What a fitted estimator tells about itself, and how it shows itself: with no solve started, and no secret."""
+"""An estimator's fitted attributes and its display. Displaying it starts no solve and shows no secret."""
 
 import copy
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
 
 from ntsdr_scale._runtime.redaction import hide_options
 from ntsdr_scale.arrays import Array
@@ -47,11 +48,17 @@ class _SecretOptions(dict[str, object]):
 class InspectionMixin(BaseEstimator):
     """The fitted attributes."""
 
+    _model: Model
     _input_shape: tuple[int, ...]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
 
     @property
     def _fitted(self) -> Model:
-        raise NotImplementedError
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return self._model
 
     if TYPE_CHECKING:
 
@@ -74,9 +81,7 @@ class InspectionMixin(BaseEstimator):
         model = self._fitted
         solution = self._solution()
         settings = model.solve_settings
-        eta: object = settings.eta
-        if solution.ridge_path is not None:
-            eta = float(solution.ridge_path[solution.ridge_path[:, 1].argmin(), 0])
+        eta = settings.eta if solution.eta is None else solution.eta
         found: dict[str, Any] = {"decomposition": model.decomposition, **dict.fromkeys(optional_parameters())}
         found |= model.map_settings.params() | model.response_settings
         found |= {"dtype": model.recipe.feature_map.dtype, "n_components": solution.n_components, "eta": eta}
@@ -95,7 +100,7 @@ class InspectionMixin(BaseEstimator):
         """The sizes that ``n_components="auto"`` tried, a row each; empty if it did not compare any.
 
         ``loss`` is the held-out loss, relative to that with no predictor, which is the first row. ``standard_error`` is
-        that of its difference from the lowest, and ``chosen`` fingerprint the size in use.
+        that of its difference from the lowest, and ``chosen`` marks the size in use.
         """
         import pandas as pd
 
@@ -300,4 +305,4 @@ class InspectionMixin(BaseEstimator):
         return shown
 
     def _awaits_solve(self) -> bool:
-        return hasattr(self, "_model") and self._model.solved is None
+        return self.__sklearn_is_fitted__() and self._model.solved is None

@@ -2,13 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin, clone
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags
@@ -16,7 +15,8 @@ from sklearn.utils import Tags
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.decompositions import DecompositionLike
 from ntsdr_scale.engine.scheduling import reduce_on_cluster
-from ntsdr_scale.estimators.base import Column, Finish, Samples, StreamingEstimator, sum_by_group
+from ntsdr_scale.estimators.applying import Finish, with_novelty
+from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator, as_array
 from ntsdr_scale.estimators.reducers import Reducer, Seed, StretchedNTSDR
 from ntsdr_scale.features.protocol import Terms
 from ntsdr_scale.model.fitted import Model
@@ -30,7 +30,7 @@ from ntsdr_scale.model.prediction import (
 )
 from ntsdr_scale.parameters import FLAG
 from ntsdr_scale.solvers.heads import LDAHead
-from ntsdr_scale.solvers.nuisance import GroupSums
+from ntsdr_scale.solvers.nuisance import center_by_group
 from ntsdr_scale.solvers.solution import Form
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes, has_fractions, scan_response
@@ -62,29 +62,7 @@ class Predictor(StreamingEstimator):
 
     _has_head = True
     _response: str
-
-    def __init__(
-        self,
-        reducer: Reducer | None = None,
-        *,
-        decomposition: DecompositionLike | None = None,
-        capacity: float | None = None,
-        center_groups: bool | None = None,
-        robust: bool | None = None,
-        memory_limit: int | str | None = None,
-        verbose: bool | None = None,
-        storage_options: dict[str, Any] | None = None,
-        random_state: Seed = None,
-    ):
-        self.reducer = reducer
-        self.decomposition = decomposition
-        self.capacity = capacity
-        self.center_groups = center_groups
-        self.robust = robust
-        self.memory_limit = memory_limit
-        self.verbose = verbose
-        self.storage_options = storage_options
-        self.random_state = random_state
+    reducer: Reducer | None
 
     @property
     def reducer_(self) -> Reducer:
@@ -160,9 +138,9 @@ class Predictor(StreamingEstimator):
         predictions : ndarray of shape (n_rows, n_classes or n_targets)
             A classifier's log probabilities, or a regressor's estimates.
         """
-        data = self.new_samples(X, groups=groups)
-        example = np.zeros((1, self._prediction().width + novelty))
-        return self._map(data, self._block_function(data, True, novelty), example).stream()
+        prediction = self._prediction()
+        finish = with_novelty(prediction.from_predictors, self._fitted) if novelty else prediction.from_predictors
+        return self._applied(X, groups).results(finish, np.empty((0, prediction.width + novelty))).stream()
 
     def predict_groups(self, X: Samples, groups: Column = None) -> "pd.DataFrame":
         """Return one prediction for each group, such as a subject, a patient or a slide.
@@ -184,15 +162,16 @@ class Predictor(StreamingEstimator):
         """
         import pandas as pd
 
-        data = self.new_samples(X, groups=groups)
-        if data.groups is None:
-            raise ValueError(f"{data.X.name} has no groups to predict for. Pass groups=, or ingest it with groups.")
+        applied = self._applied(X, groups)
+        if applied.data.groups is None:
+            name = applied.data.X.name
+            raise ValueError(f"{name} has no groups to predict for. Pass groups=, or ingest it with groups.")
         if self._fitted.recipe.centers_groups:
             raise ValueError(
                 "With center_groups=True every group has the same mean predictors, so this model says nothing about a "
                 "whole group. Fit one without center_groups."
             )
-        sums = self._pass(data, ["groups"]).reduce(partial(sum_by_group, self._block_function(data, True, False)))
+        sums = applied.group_sums(self._predict_step())
         pooled = pool_groups(sums.sums / sums.weights[:, None], self._response == "classes")
         columns = {"n_samples": sums.weights.astype(np.int64), **self._prediction_columns(pooled)}
         return pd.DataFrame(columns, index=pd.Index(sums.groups, name="group"))
@@ -243,11 +222,6 @@ class Predictor(StreamingEstimator):
     def _set_components(self, n_components: object) -> Self:
         return self.set_params(reducer=clone(self.given_reducer()).set_params(n_components=n_components))
 
-    def _apply(self, X: Samples, groups: Column, finish: Finish, example: Array, lazy: bool) -> "Array | da.Array":
-        data = self.new_samples(X, groups=groups)
-        mapped = self._map(data, self._centered(data, self._fitted.solution.readout, finish), example)
-        return mapped.lazy() if lazy else mapped.compute()
-
     def _scored_blocks(
         self, data: Collection, y: Column, sample_weight: Column
     ) -> Iterator[tuple[Array, Array, Array]]:
@@ -259,11 +233,9 @@ class Predictor(StreamingEstimator):
         total = 0.0
         for rows, predictions in self.predict_blocks(data):
             truth = responses(data.y.read(rows.start, rows.stop), range(rows.start, rows.stop), data.y.name, classes)
-            weights = (
-                np.ones(len(truth))
-                if data.weights is None
-                else data.weights.read(rows.start, rows.stop).astype(np.float64)
-            )
+            weights = np.ones(len(truth))
+            if data.weights is not None:
+                weights = data.weights.read(rows.start, rows.stop).astype(np.float64)
             total += weights.sum()
             yield truth, weights, predictions
         if not total:
@@ -344,18 +316,16 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         storage_options: dict[str, Any] | None = None,
         random_state: Seed = None,
     ):
-        super().__init__(
-            reducer,
-            decomposition=decomposition,
-            capacity=capacity,
-            center_groups=center_groups,
-            robust=robust,
-            memory_limit=memory_limit,
-            verbose=verbose,
-            storage_options=storage_options,
-            random_state=random_state,
-        )
+        self.reducer = reducer
+        self.decomposition = decomposition
+        self.capacity = capacity
+        self.center_groups = center_groups
+        self.robust = robust
         self.class_weight = class_weight
+        self.memory_limit = memory_limit
+        self.verbose = verbose
+        self.storage_options = storage_options
+        self.random_state = random_state
 
     def predict(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
         """Return the likeliest label of each sample.
@@ -373,7 +343,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         -------
         labels : ndarray or dask array of shape (n_samples,)
         """
-        return self._decide(X, groups, "label", lazy)
+        return self._from_scores(X, groups, partial(_likeliest, self.classes_), lazy)
 
     def predict_proba(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
         """Return the probability of each class. After a fit with groups they are calibrated for new groups.
@@ -388,7 +358,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         probabilities : ndarray or dask array of shape (n_samples, n_classes)
             In the order of ``classes_``.
         """
-        return self._decide(X, groups, "probability", lazy)
+        return self._from_scores(X, groups, partial(softmax, axis=1), lazy)
 
     def predict_log_proba(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
         """Return the logarithm of ``predict_proba``.
@@ -402,8 +372,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         -------
         log_probabilities : ndarray or dask array of shape (n_samples, n_classes)
         """
-        prediction = self._prediction()
-        return self._apply(X, groups, prediction.from_predictors, np.zeros((1, prediction.width)), lazy)
+        return self._from_scores(X, groups, partial(log_softmax, axis=1), lazy)
 
     def decision_function(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
         """Return each class's discriminant score.
@@ -418,7 +387,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         scores : ndarray or dask array of shape (n_samples, n_classes) or (n_samples,)
             For two classes, the log odds of the second.
         """
-        return self._decide(X, groups, "score", lazy)
+        return self._from_scores(X, groups, _decision_values, lazy)
 
     def score(self, X: Samples, y: Column = None, sample_weight: Column = None, *, groups: Column = None) -> float:
         """Return the accuracy.
@@ -498,13 +467,17 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         classes = self.classes_
         names = (f"probability_{label_text(label)}" for label in classes.tolist())
         return {
-            "prediction": classes[predictions.argmax(axis=1)],
+            "prediction": _likeliest(classes, predictions),
             **dict(zip(names, np.exp(predictions).T, strict=True)),
         }
 
-    def _decide(self, X: Samples, groups: Column, kind: str, lazy: bool) -> "Array | da.Array":
-        decision = _Decision(self._head(), self.classes_, kind)
-        return self._apply(X, groups, decision, decision(np.zeros((1, len(decision.head.weights)))), lazy)
+    def _from_scores(
+        self, X: Samples, groups: Column, function: Callable[[Array], Array], lazy: bool
+    ) -> "Array | da.Array":
+        """Return a function of the discriminant scores (n, n_classes)."""
+        head = self._head()
+        finish = partial(_of_scores, function, head)
+        return as_array(self._applied(X, groups).results(finish, function(head.intercepts[None])), lazy)
 
 
 class NTSDRRegressor(RegressorMixin, Predictor):
@@ -579,18 +552,16 @@ class NTSDRRegressor(RegressorMixin, Predictor):
         storage_options: dict[str, Any] | None = None,
         random_state: Seed = None,
     ):
-        super().__init__(
-            reducer,
-            decomposition=decomposition,
-            capacity=capacity,
-            center_groups=center_groups,
-            robust=robust,
-            memory_limit=memory_limit,
-            verbose=verbose,
-            storage_options=storage_options,
-            random_state=random_state,
-        )
+        self.reducer = reducer
+        self.decomposition = decomposition
+        self.capacity = capacity
+        self.center_groups = center_groups
+        self.robust = robust
         self.extrapolate = extrapolate
+        self.memory_limit = memory_limit
+        self.verbose = verbose
+        self.storage_options = storage_options
+        self.random_state = random_state
 
     @property
     def extrapolated_targets_(self) -> list[int]:
@@ -616,7 +587,8 @@ class NTSDRRegressor(RegressorMixin, Predictor):
             Shaped as y was.
         """
         shape = self.response_shape_
-        return self._apply(X, groups, partial(_estimate, self._prediction(), shape), np.zeros((1, *shape)), lazy)
+        finish = partial(_estimate, self._prediction(), shape)
+        return as_array(self._applied(X, groups).results(finish, np.empty((0, *shape))), lazy)
 
     def score(self, X: Samples, y: Column = None, sample_weight: Column = None, *, groups: Column = None) -> float:
         """Return the coefficient of determination, R squared.
@@ -664,9 +636,9 @@ class NTSDRRegressor(RegressorMixin, Predictor):
         statistics = self._fitted.statistics
         assert statistics is not None and statistics.reservoir is not None
         prediction = self._prediction()
-        predictors = prediction.predictors(statistics.reservoir.terms)
+        predictors = prediction.readout(statistics.reservoir.terms)
         if (groups := statistics.reservoir.groups) is not None:
-            predictors -= GroupSums.of(predictors, groups).means(groups)
+            predictors = center_by_group(predictors, groups)
         estimates = prediction.from_predictors(predictors)
         return np.linalg.lstsq(predictors - predictors.mean(axis=0), estimates - estimates.mean(axis=0), 1e-8)[0]
 
@@ -685,16 +657,13 @@ def _estimate(prediction: Prediction, shape: tuple[int, ...], predictors: Array,
     return prediction.from_predictors(predictors, terms).reshape(len(predictors), *shape)
 
 
-@dataclass(frozen=True, eq=False)
-class _Decision:
-    head: LDAHead
-    classes: Array
-    kind: str
+def _of_scores(function: Callable[[Array], Array], head: LDAHead, predictors: Array, terms: Terms) -> Array:
+    return function(head(predictors))
 
-    def __call__(self, predictors: Array, terms: Terms | None = None) -> Array:
-        scores = self.head(predictors)
-        if self.kind == "label":
-            return self.classes[scores.argmax(axis=1)]
-        if self.kind == "probability":
-            return softmax(scores, axis=1)
-        return scores[:, 1] - scores[:, 0] if len(self.classes) == 2 else scores
+
+def _likeliest(classes: Array, scores: Array) -> Array:
+    return classes[scores.argmax(axis=1)]
+
+
+def _decision_values(scores: Array) -> Array:
+    return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores

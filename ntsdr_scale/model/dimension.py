@@ -20,7 +20,7 @@ from ntsdr_scale.solvers.protocol import SolverInputs, Sums
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.solution import SIZES_TRIED, Sizes, SolveSettings
 
-FOLDS = 3
+DIMENSION_FOLDS = 3
 MIN_ROWS = 30
 MAX_ERRORS = 2.0  # a size is as good as the best within so many standard errors
 MAX_LOST_GAIN = 0.05  # or within this share of what the best gains over no predictor
@@ -38,7 +38,7 @@ class DimensionEstimate:
     has_signal: bool
 
 
-def estimate_dimension(folds: "list[HeldOutFold]", largest: Sizes, in_sample: Callable[[], Sizes]) -> DimensionEstimate:
+def estimate_dimension(folds: list["HeldOutFold"], largest: Sizes, in_sample: Callable[[], Sizes]) -> DimensionEstimate:
     """Compare ever larger sizes, and choose none above ``in_sample()``, which is only called if that matters."""
     comparison = _Comparison(folds)
     none = _with_sides(largest, 0)
@@ -212,7 +212,7 @@ def _solve_folds(
         and count > max(1.25 * n, 0.95 * statistics.n_rows)
         and math.isclose(total.count + statistics.n_outliers, statistics.n_rows, rel_tol=1e-3)
     )
-    folds = np.zeros(n, int) if uses_rest and count > FOLDS * n else reference.folds(FOLDS)
+    folds = np.zeros(n, int) if uses_rest and count > DIMENSION_FOLDS * n else reference.folds(DIMENSION_FOLDS)
     targets = link_targets(reference.y)
 
     def solve_without(out: Array, held_out: Reservoir) -> Callable[[Sizes], Array]:

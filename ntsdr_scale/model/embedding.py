@@ -8,7 +8,7 @@ from ntsdr_scale.arrays import Array, leading_signs
 from ntsdr_scale.features.protocol import Terms
 from ntsdr_scale.features.readout import Readout
 from ntsdr_scale.model.fitted import Model
-from ntsdr_scale.solvers.nuisance import GroupSums
+from ntsdr_scale.solvers.nuisance import center_by_group
 
 MAX_ROWS = 1000  # neighbourhood components analysis takes their square
 MAX_ITER = 50
@@ -19,6 +19,10 @@ class Embedding:
     readout: Readout
     projection: Array  # (n_predictors, k)
     filler: Readout | None  # further coordinates, where there are too few predictors
+
+    @property
+    def n_components(self) -> int:
+        return self.projection.shape[1] + (0 if self.filler is None else len(self.filler.offset))
 
     def __call__(self, terms: Terms) -> Array:
         """Return (n, n_components)."""
@@ -50,7 +54,7 @@ def fit_embedding(model: Model, n_components: int) -> Embedding:
 
     def center(values: Array) -> Array:
         if model.recipe.centers_groups and examples.groups is not None:
-            return values - GroupSums.of(values, examples.groups).means(examples.groups)
+            return center_by_group(values, examples.groups)
         return values - values.mean(axis=0)
 
     predictors = center(solution.readout(examples.terms))

@@ -30,10 +30,6 @@ class Prediction:
         """The number of classes or targets."""
         return len(self.head.intercepts)
 
-    def predictors(self, terms: Terms) -> Array:
-        """Return (n, n_predictors)."""
-        return self.readout(terms)
-
     def from_predictors(self, predictors: Array, terms: Terms | None = None) -> Array:
         """Return (n, width) log probabilities or estimates. Without ``terms``, a regressor does not extrapolate."""
         if isinstance(self.head, LDAHead):

@@ -171,8 +171,8 @@ def _cross_validated(
 
     Each fold's predictors are carried onto the model's scores by least squares on its training rows.
     """
-    assert solution.ridge_path is not None
-    settings = replace(settings, eta=(float(solution.ridge_path[solution.ridge_path[:, 1].argmin(), 0]),))
+    assert solution.eta is not None
+    settings = replace(settings, eta=(solution.eta,))
     predictors = solution.readout(reference.terms)
     predictors -= np.average(predictors, axis=0, weights=reference.weights)
     in_sample = predictors @ scores.projection

@@ -60,9 +60,8 @@ class Statistics:
         if self.sums is not None:
             return self.sums.response_sum / self.sums.count
         assert self.reservoir is not None and self.classes is not None
-        return np.bincount(np.searchsorted(self.classes, self.reservoir.y), minlength=len(self.classes)) / len(
-            self.reservoir.y
-        )
+        codes = np.searchsorted(self.classes, self.reservoir.y)
+        return np.bincount(codes, minlength=len(self.classes)) / len(codes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -208,6 +208,11 @@ def check_response_remains(share: float, centered: bool) -> None:
     raise ValueError("The covariates determine the response, so nothing is left to explain. Leave that one out.")
 
 
+def center_by_group(values: Array, groups: Array) -> Array:
+    """Return ``values`` (n, d) less the mean of each row's group."""
+    return values - GroupSums.of(values, groups).means(groups)
+
+
 def sum_by_group(groups: Array, values: Array, weights: Array | None = None) -> tuple[Array, Array, Array]:
     """Return the sorted labels, each row's index among them, and the weighted sums (n_groups, d) of ``values``."""
     labels, codes = np.unique(groups, return_inverse=True)

@@ -12,11 +12,11 @@ from ntsdr_scale.solvers.moments import Covariances
 from ntsdr_scale.solvers.nuisance import GroupSums
 
 Form = Literal["tucker", "cp", "stretched"]
-
-
 Sizes = int | tuple[int, ...]  # a count of predictors, or for Tucker of functions per mode
+
 SIZES_TRIED = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-KEPT_SHARE = 0.95
+KEPT_SHARE = 0.95  # of the in-sample fit, which bounds an automatic size
+SHIFT_ROWS = 256  # of the pilot: a rough mean is enough to keep the sums' digits
 MAX_LEVERAGE = 0.9
 
 
@@ -65,6 +65,11 @@ class Solution:
     head: LDAHead | KernelRidgeHead | None = None
     dimensions: list[dict[str, Any]] | None = None  # the sizes that held-out samples compared
     has_signal: bool = True  # False if they found none better than no predictor
+
+    @property
+    def eta(self) -> float | None:
+        """The ridge that GCV chose; None for a solver that has no ridge path."""
+        return None if self.ridge_path is None else float(self.ridge_path[self.ridge_path[:, 1].argmin(), 0])
 
     @staticmethod
     def of(

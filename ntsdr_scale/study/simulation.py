@@ -7,8 +7,7 @@ from numbers import Integral
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array
-from ntsdr_scale.solvers.multilinear import row_products
+from ntsdr_scale.arrays import Array, row_products
 
 Function = Callable[[Array], Array]  # vectors (..., p) -> values (...)
 _CHOICES = {

@@ -9,7 +9,7 @@ from tensorly.tenalg import khatri_rao, kronecker
 from ntsdr_scale.solvers.held_out import held_out_losses
 from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.refined.factors import FactorProblem
-from ntsdr_scale.solvers.refined.solver import solve_form
+from ntsdr_scale.solvers.refined.forms import solve_form
 from ntsdr_scale.solvers.ridge import ETA_GRID, fit_ridge
 
 CORES = {"one block": [(5, 4)], "two blocks": [(4, 3), (3, 4)], "order 3": [(3, 3, 2), (2, 3, 3)]}

@@ -5,7 +5,7 @@ import pytest
 
 from ntsdr_scale.solvers.moments import Moments
 from ntsdr_scale.solvers.refined import factors
-from ntsdr_scale.solvers.refined.solver import solve_form
+from ntsdr_scale.solvers.refined.forms import solve_form
 from ntsdr_scale.solvers.ridge import fit_ridge
 
 

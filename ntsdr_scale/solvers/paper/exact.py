@@ -13,24 +13,23 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ntsdr_scale.arrays import Array, leading_signs
+from ntsdr_scale.arrays import Array, leading_signs, row_products
 from ntsdr_scale.features.basis import Basis
 from ntsdr_scale.features.response import ResponseMap
 from ntsdr_scale.features.svd.components import Components
 from ntsdr_scale.features.svd.feature_map import ProductMap, SvdMap
-from ntsdr_scale.solvers.multilinear import above_round_off, leading_eigh, leading_left, row_products
+from ntsdr_scale.solvers.multilinear import above_round_off, leading_eigh, leading_left
 from ntsdr_scale.solvers.paper.forms import (
     RESPONSE_CUT,
     Fit,
     Ridges,
-    Sizes,
     check_sizes,
     fit_form,
     inverse_roots,
     warn_unless_converged,
 )
 from ntsdr_scale.solvers.paper.sums import sign_flips
-from ntsdr_scale.solvers.solution import Directions, Form
+from ntsdr_scale.solvers.solution import Directions, Form, Sizes
 
 _SMALL = 256  # columns up to which an array is formed whatever the number of samples
 

@@ -11,9 +11,8 @@ import numpy as np
 
 from ntsdr_scale.arrays import Array, leading_signs
 from ntsdr_scale.solvers.multilinear import alternate, leading_eigh, zero_padded
-from ntsdr_scale.solvers.solution import KEPT_SHARE, Directions, Form, fewest_keeping
+from ntsdr_scale.solvers.solution import KEPT_SHARE, Directions, Form, Sizes, fewest_keeping
 
-Sizes = tuple[int, ...] | int
 Ridges = tuple[float, ...]  # one a mode
 RESPONSE_CUT = 1e-9  # eigenvalues of G_Y enter squared, so those below this share of the largest are round-off
 _MAX_AUTO_SIZE = 16  # CP terms, or Tucker functions of a matrix's mode; half as many at higher orders

@@ -6,20 +6,19 @@ from functools import reduce
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array, descending_eigh, leading_signs
-from ntsdr_scale.solvers.multilinear import leading_of_mode, mode_product, project, unfold
+from ntsdr_scale.arrays import Array, descending_eigh, leading_signs, mode_product
+from ntsdr_scale.solvers.multilinear import leading_of_mode, project, unfold
 from ntsdr_scale.solvers.paper.forms import (
     RESPONSE_CUT,
     Fit,
     Ridges,
-    Sizes,
     check_sizes,
     fit_form,
     inverse_roots,
     warn_unless_converged,
 )
 from ntsdr_scale.solvers.paper.sums import SlotSums
-from ntsdr_scale.solvers.solution import Directions, Form
+from ntsdr_scale.solvers.solution import Directions, Form, Sizes
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,11 +31,11 @@ from ntsdr_scale.solvers.protocol import (
     SolverRequest,
     SumCost,
 )
-from ntsdr_scale.solvers.solution import Solution, SolveSettings
+from ntsdr_scale.solvers.solution import SHIFT_ROWS, Solution, SolveSettings
 from ntsdr_scale.stored import Stored
 
-MAX_ITER, TOL = 2000, 1e-10  # on its vectors
-SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
+MAX_ITER = 2000
+TOL = 1e-10  # on the movement of the factors
 TENSOR_RANK = 8
 TUNING_VALUES = 2**23  # the most features of the pilot that the search for the ridges holds
 

@@ -7,10 +7,9 @@ from math import prod
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, row_products
 from ntsdr_scale.features.svd.components import Components
 from ntsdr_scale.features.svd.feature_map import SvdMap
-from ntsdr_scale.solvers.multilinear import row_products
 
 _BLOCK_VALUES = 2**22  # of the operands of one matrix product
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ntsdr_scale.arrays import Array
+from ntsdr_scale.arrays import Array, row_products
 from ntsdr_scale.exceptions import FitWarning
-from ntsdr_scale.solvers.multilinear import project, row_products, unfold
+from ntsdr_scale.solvers.multilinear import project, unfold
 from ntsdr_scale.solvers.paper.exact import ExactProblem, centred_eigh, exact_problem
-from ntsdr_scale.solvers.paper.forms import Fit, Ridges, Sizes, check_sizes, fit_form
+from ntsdr_scale.solvers.paper.forms import Fit, Ridges, check_sizes, fit_form
 from ntsdr_scale.solvers.paper.landmark import LandmarkProblem, WholeLandmarkProblem
 from ntsdr_scale.solvers.paper.sums import SlotSums
-from ntsdr_scale.solvers.solution import Directions, Form
+from ntsdr_scale.solvers.solution import Directions, Form, Sizes
 
 Problem = LandmarkProblem | ExactProblem
 _BLOCK_VALUES = 2**20
@@ -96,9 +96,12 @@ def _penalized(error: float, problem: Problem, ridges: Ridges, dimension: float)
 
 
 GRID = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
-DEFAULT_RIDGE, WHOLE_RIDGE = 0.1, 0.05
+DEFAULT_RIDGE = 0.1
+WHOLE_RIDGE = 0.05  # the default ε where F is centred as a whole
 # Ranking candidates needs few digits: cross-validation stops early and drops the response's faintest directions.
-_CV_TOL, _CV_MAX_ITER, _CV_RESPONSE_CUT = 1e-2, 20, 1e-3
+_CV_TOL = 1e-2
+_CV_MAX_ITER = 20
+_CV_RESPONSE_CUT = 1e-3
 
 
 @dataclass(frozen=True)

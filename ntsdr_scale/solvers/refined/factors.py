@@ -8,7 +8,7 @@ and the odd features. A factor then stacks its rows for each block, and K stacks
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, pairwise, product
 
 import numpy as np
 import scipy.linalg
@@ -22,17 +22,21 @@ ALIGNING_ROUNDS = 5
 DAMPING = 1e-9  # pulls an update towards the last one, so that directions the data leave free stay where they are
 WIDE_MODE = 512  # features; a matrix that is square in so many, times the functions, is not formed
 MAX_PARTNER_PRODUCTS = 2**22  # values of one temporary array in an update
-GRADIENT_STEPS, GRADIENT_TOL = 20, 1e-7  # of one update of a wide mode; the next round goes on from there
+GRADIENT_STEPS = 20  # of one update of a wide mode; the next round goes on from there
+GRADIENT_TOL = 1e-7
 
 
 class FactorProblem:
     """``sigma`` (D, D) and ``cross`` (D, c) over a core made of blocks with the given shapes."""
 
     def __init__(self, sigma: Array, cross: Array, shapes: Sequence[tuple[int, ...]], *, paired: bool):
-        self.sigma, self.cross, self.shapes, self.paired = sigma, cross, shapes, paired
+        self.sigma = sigma
+        self.cross = cross
+        self.shapes = shapes
+        self.paired = paired
         self.order = len(shapes[0])
         edges = np.cumsum([0, *map(math.prod, shapes)])
-        self._rows = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        self._rows = [slice(*pair) for pair in pairwise(edges)]
         self._filled = [block for block, shape in enumerate(shapes) if all(shape)]
         self._choleskys: dict[tuple[int, int], tuple[Array, bool]] = {}  # by mode and block
 
@@ -98,7 +102,9 @@ class FactorProblem:
 
     def improve(self, factors: Sequence[Array], max_iter: int, tol: float) -> tuple[list[Array], int]:
         """Update each factor in turn until a round adds less than the share ``tol``. Return them and the rounds run."""
-        factors, explained, rounds = list(factors), 0.0, 0
+        factors = list(factors)
+        explained = 0.0
+        rounds = 0
         updates = [self._updater(mode) for mode in range(self.order)]
         while rounds < max_iter:
             before = explained
@@ -145,7 +151,7 @@ class FactorProblem:
         """
         size = factors[mode].shape[1]
         edges = size * np.cumsum([0, *(shape[mode] for shape in self.shapes)])
-        places = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        places = [slice(*pair) for pair in pairwise(edges)]
         normal, right = np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1])
         partners = {block: self._partner(factors, coefficients, block, mode) for block in self._filled}
         for block, partner in partners.items():

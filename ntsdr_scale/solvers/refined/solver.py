@@ -1,7 +1,6 @@
 """The refined solver behind the protocol: its parameters, its costs, its sums and its solve."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -28,19 +27,15 @@ from ntsdr_scale.solvers.protocol import (
     SolverRequest,
     SumCost,
 )
-from ntsdr_scale.solvers.refined.factors import FactorProblem
-from ntsdr_scale.solvers.ridge import Ridge, fit_ridge, largest_eigenvalue, ridge_work, shifted_cholesky
+from ntsdr_scale.solvers.refined.forms import factor_problem, in_sample_sizes, largest_sizes, solve_form
+from ntsdr_scale.solvers.ridge import fit_ridge, largest_eigenvalue, ridge_work, shifted_cholesky
 from ntsdr_scale.solvers.solution import (
-    KEPT_SHARE,
     MAX_LEVERAGE,
-    SIZES_TRIED,
-    Directions,
-    Form,
+    SHIFT_ROWS,
     Regression,
     Sizes,
     Solution,
     SolveSettings,
-    fewest_keeping,
 )
 from ntsdr_scale.stored import Stored
 
@@ -48,7 +43,6 @@ MAX_ITER = 25
 TOL = 1e-4  # on the objective
 TRIAL_ROUNDS = 6  # of a size that is only compared with others
 TRIAL_TOL = 3e-3
-SHIFT_ROWS = 256  # a rough mean is enough to keep the sums' digits
 LARGE_CORE = 2500  # features, from which BLAS threads pay
 ROUGH_PATH_CORE = 4000  # and from which the ridge path is found in float32
 UNRETURNED_BYTES = 60 * 10**6  # freed by the pass, but not given back to the system
@@ -87,10 +81,10 @@ class CoreAccumulator(Accumulator):
             problem = _RidgeProblem(inputs, settings, self.shift)
 
             def in_sample() -> Sizes:
-                factors = _factor_problem(problem.found, problem.ridge.penalty, shapes, settings.form)
-                return _in_sample_sizes(factors, problem.ridge.coefficients, settings.form, settings.tol)
+                factors = factor_problem(problem.found, problem.ridge.penalty, shapes, settings.form)
+                return in_sample_sizes(factors, problem.ridge.coefficients, settings.form, settings.tol)
 
-            largest = in_sample() if settings.form == "stretched" else _largest_sizes(shapes, settings.form)
+            largest = in_sample() if settings.form == "stretched" else largest_sizes(shapes, settings.form)
             return problem.solve(choose(replace(settings, eta=(problem.ridge.eta,)), largest, in_sample))
 
     def trial_predictors(
@@ -105,7 +99,7 @@ class CoreAccumulator(Accumulator):
         if settings.form == "stretched":
             predictors = core @ (operator @ explained_axes(operator, found.fy)[1][:, : np.max(largest)])
             return lambda size: predictors[:, : np.max(size)]
-        problem = _factor_problem(found, penalty, inputs.feature_map.block_shapes, settings.form)
+        problem = factor_problem(found, penalty, inputs.feature_map.block_shapes, settings.form)
 
         def trial(sizes: Sizes) -> Array:
             start = problem.start(operator, sizes if isinstance(sizes, tuple) else (sizes,) * problem.order)
@@ -246,103 +240,3 @@ def _sum_cost(sizes: Dimensions) -> SumCost:
     # Each batch makes a D x D matrix, which about D rows outweigh at no more memory.
     held = 4 * size**2 + 8 * responses * (size + min(responses, MANY_RESPONSES))
     return SumCost(moments_work(size, responses), size + 4 * responses, held, least_batch_rows=size)
-
-
-MAX_AUTO_TERMS = 400
-IN_SAMPLE_ROUNDS = 4
-STRETCHED_FUNCTIONS = 8
-
-
-@dataclass(frozen=True, eq=False)
-class RefinedFit:
-    directions: Directions
-    design: Array  # K, (D, n_predictors): the predictors are K^T (F - mean F), before their scaling
-
-
-def solve_form(
-    covariances: Covariances,
-    ridge: Ridge,
-    shapes: Sequence[tuple[int, ...]],
-    form: Form,
-    sizes: int | tuple[int, ...] | None,
-    *,
-    max_iter: int,
-    tol: float,
-) -> RefinedFit:
-    """Fit one form. Without ``sizes``, take the fewest directions that keep 95% of what the stretched form explains."""
-    problem = _factor_problem(covariances, ridge.penalty, shapes, form)
-    operator = ridge.coefficients
-    whole = float(np.vdot(operator, covariances.fy))
-    if form == "stretched":
-        assert not isinstance(sizes, tuple)
-        return _stretched(problem, operator, sizes, whole)
-    if sizes is None:
-        sizes = _in_sample_sizes(problem, operator, form, tol)
-    start = problem.start(operator, sizes if isinstance(sizes, tuple) else (sizes,) * problem.order)
-    factors, rounds = problem.improve(start, max_iter, tol)
-    factors = problem.in_order(factors)
-    design = problem.design(factors)
-    spectrum = problem.explained_by_each(design) / (whole or 1)
-    return RefinedFit(Directions(tuple(factors), problem.paired, None, spectrum, rounds), design)
-
-
-def _factor_problem(found: Covariances, penalty: float, shapes: Sequence[tuple[int, ...]], form: Form) -> FactorProblem:
-    sigma = found.ff.copy()
-    sigma.flat[:: len(sigma) + 1] += penalty
-    return FactorProblem(sigma, found.fy, shapes, paired=form == "cp")
-
-
-def _largest_sizes(shapes: Sequence[tuple[int, ...]], form: Form) -> Sizes:
-    """Return the largest Tucker or CP size that "auto" tries."""
-    widths = [max(each) for each in zip(*shapes, strict=True)]
-    if form == "cp":
-        return min(SIZES_TRIED[-1], math.prod(widths))
-    rungs = [tuple(min(side, width) for width in widths) for side in SIZES_TRIED]
-    return max(rung for rung in rungs if math.prod(rung) <= MAX_AUTO_TERMS)
-
-
-def _in_sample_sizes(problem: FactorProblem, operator: Array, form: Form, tol: float) -> Sizes:
-    """Return the fewest directions that keep 95% of what the whole operator explains of the training samples."""
-    if form == "stretched":
-        return fewest_keeping(np.maximum(explained_axes(operator, problem.cross)[0], 0))
-    factors = _smallest_factors(problem, operator, KEPT_SHARE * float(np.vdot(operator, problem.cross)), tol)
-    return factors[0].shape[1] if form == "cp" else tuple(factor.shape[1] for factor in factors)
-
-
-def _stretched(problem: FactorProblem, operator: Array, size: int | None, whole: float) -> RefinedFit:
-    """Map the leading eigenvectors of ``R^T Sigma_FY`` through R. Directions past its rank are zero."""
-    values, vectors = explained_axes(operator, problem.cross)
-    found = int(np.sum(values > 1e-9 * whole))
-    size = size or fewest_keeping(np.maximum(values, 0))
-    design, spectrum = np.zeros((len(operator), size)), np.zeros(size)
-    kept = min(found, size)
-    design[:, :kept], spectrum[:kept] = operator @ vectors[:, :kept], values[:kept] / (whole or 1)
-    # This form has no factors of its own. These describe it: the functions that its predictors draw on most.
-    widths = [min(max(each), STRETCHED_FUNCTIONS) for each in zip(*problem.shapes, strict=True)]
-    return RefinedFit(Directions(tuple(problem.start(design, widths)), False, None, spectrum), design)
-
-
-def _smallest_factors(problem: FactorProblem, operator: Array, wanted: float, tol: float) -> list[Array]:
-    """Grow the factors until they explain ``wanted``, then drop last columns while they still do."""
-    widths = [max(each) for each in zip(*problem.shapes, strict=True)]
-    previous = None
-    for size in SIZES_TRIED:
-        sizes = [min(size, len(operator) if problem.paired else width) for width in widths]
-        if sizes == previous or (not problem.paired and np.prod(sizes) > MAX_AUTO_TERMS):
-            break
-        previous = sizes
-        factors, _ = problem.improve(problem.start(operator, sizes), IN_SAMPLE_ROUNDS, tol)
-        if problem.coefficients(factors)[1] >= wanted:
-            break
-    factors = problem.in_order(factors)
-    cuts = [range(problem.order)] if problem.paired else [range(mode, mode + 1) for mode in range(problem.order)]
-    while True:
-        trials = [
-            [factor[:, :-1] if mode in cut else factor for mode, factor in enumerate(factors)]
-            for cut in cuts
-            if factors[cut[0]].shape[1] > 1
-        ]
-        explained = [problem.coefficients(trial)[1] for trial in trials]
-        if not trials or max(explained) < wanted:
-            return factors
-        factors = trials[int(np.argmax(explained))]
