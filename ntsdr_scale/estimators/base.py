@@ -233,8 +233,8 @@ class StreamingEstimator(InspectionMixin, SavingMixin, TransformerMixin, BaseEst
             The training samples.
         y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
             Their response.
-        groups : array-like of shape (n_samples,), default=None
-            Their groups, each of which stays in one fold.
+        groups : array-like of shape (n_samples,) or False, default=None
+            Their groups, each of which stays in one fold. False ignores those of a store.
         folds : int or array-like of shape (n_samples,), default=5
             Number of folds, or each sample's fold.
         sample_weight, covariates

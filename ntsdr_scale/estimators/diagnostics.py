@@ -14,7 +14,8 @@ from ntsdr_scale.model.statistics import Statistics
 MIN_DISTINCT_SHARE = 0.97
 MIN_GROUP_SIZE = 10  # the mean of fewer samples holds much of their own signal
 MIN_COUNT_VALUES = 12
-MIN_COUNT_SMOOTHNESS = 0.5
+MIN_COUNT_TAIL = 0.2  # of the values are less than half as frequent as the average one
+MIN_COUNT_SMOOTHNESS = 0.5  # the correlation between the frequencies of neighboring values
 
 
 def warn_about_fit(model: Model, params: Mapping[str, Any], *, weighted: bool) -> None:
@@ -86,6 +87,7 @@ def _look_like_counts(statistics: Statistics) -> bool:
     if classes is None or classes.dtype.kind not in "iu" or len(classes) < MIN_COUNT_VALUES:
         return False
     shares = statistics.priors
-    if np.mean(shares < 0.5 / len(shares)) < 0.2:
+    is_flat = not (np.ptp(shares[1:]) and np.ptp(shares[:-1]))  # as beside one large background class
+    if is_flat or np.mean(shares < 0.5 / len(shares)) < MIN_COUNT_TAIL:
         return False
     return bool(np.corrcoef(shares[1:], shares[:-1])[0, 1] > MIN_COUNT_SMOOTHNESS)

@@ -633,9 +633,9 @@ class NTSDRRegressor(RegressorMixin, Predictor):
         return model.predictor(extrapolate=FLAG.checked("extrapolate", self.extrapolate))
 
     def _loadings(self) -> Array:
+        prediction = self._prediction()
         statistics = self._fitted.statistics
         assert statistics is not None and statistics.reservoir is not None
-        prediction = self._prediction()
         predictors = prediction.readout(statistics.reservoir.terms)
         if (groups := statistics.reservoir.groups) is not None:
             predictors = center_by_group(predictors, groups)

@@ -81,7 +81,7 @@ class Model:
 
     @cached_property
     def novelty(self) -> NoveltyScorer:
-        """Worked out when first used, since it takes a factor of the whole covariance."""
+        """Computed when first used, since it takes a factor of the whole covariance."""
         statistics = self._solvable_statistics()
         examples = self.examples
         if not isinstance(statistics.sums, Moments):
@@ -98,12 +98,13 @@ class Model:
         return fit_novelty(self.recipe.feature_map, mean, found.ff, examples, shares)
 
     def with_components(self, sizes: int | Shape | None) -> "Model":
+        """Return the unsolved model with another ``n_components``; None is "auto"."""
         check_components(sizes, self.solve_settings.form, self.cost.mode_widths)
         settings = replace(self.solve_settings, n_components=sizes)
         return replace(self, solve_settings=settings).with_statistics(self.statistics)
 
     def expecting(self, classes: Array) -> "Model":
-        """Return the model with a column for each of these classes too, even if no sample of it has come."""
+        """Return the model with a response column for each of these classes too, even those without samples."""
         if self.statistics is None or self.statistics.classes is None:
             return self
         return self.with_statistics(self.statistics.with_classes(join_labels(self.statistics.classes, classes)))
@@ -190,10 +191,13 @@ def check_stretched_size(size: int, n_responses: int, classes: bool) -> None:
 
 
 def _equal(first: Any, second: Any) -> bool:
+    """Compare dataclasses, containers and arrays by their contents."""
     if dataclasses.is_dataclass(first) and type(first) is type(second):
         return all(
             _equal(getattr(first, field.name), getattr(second, field.name)) for field in dataclasses.fields(first)
         )
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_equal(first[key], second[key]) for key in first)
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):
         return len(first) == len(second) and all(map(_equal, first, second))
     return bool(np.array_equal(first, second))

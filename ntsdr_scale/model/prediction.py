@@ -55,12 +55,15 @@ def class_weights(class_weight: ClassWeight, classes: Array, priors: Array) -> A
         return np.ones(len(classes))
     if isinstance(class_weight, str):
         return np.where(priors > 0, 1 / (len(classes) * np.where(priors > 0, priors, 1)), 1)
-    # By their text, since that is how a flag gives them.
-    weights = {label_text(label): weight for label, weight in class_weight.items()}
-    labels = list(map(label_text, classes.tolist()))
+    # A key is a class or, as a flag gives it, its text. True and 1 are one key, as they are in a dict.
+    texts = {label: label_text(label) for label in classes.tolist()}
+    weights = {texts.get(key, label_text(key)): weight for key, weight in class_weight.items()}
+    labels = list(texts.values())
     # As in scikit-learn, further keys are allowed once every class has one: a fold may lack a class.
     if (unknown := weights.keys() - set(labels)) and not weights.keys() >= set(labels):
         raise ValueError(f"class_weight names {min(unknown)!r}, which is no class. The classes are {labels[:20]}.")
+    if not any(weights.get(label, 1) for label in labels):
+        raise ValueError("class_weight is zero for every class. Give some class a positive weight.")
     return np.array([weights.get(label, 1) for label in labels], np.float64)
 
 

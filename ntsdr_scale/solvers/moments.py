@@ -87,6 +87,8 @@ class Moments:
 
     def without(self, part: "Moments") -> "Moments":
         """Return the sums of the other samples, given those of a ``part``. Neither has a nuisance."""
+        if self.yy.ndim != part.yy.ndim:
+            return self._with_square_yy().without(part._with_square_yy())
         return Moments(
             **{name: value - getattr(part, name) for name, value in vars(self).items() if name != "nuisance"}
         )

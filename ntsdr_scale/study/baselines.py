@@ -1,6 +1,6 @@
 """GSIR and KSIR: nonlinear dimension reduction of flattened samples, which the paper compares with."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Self
@@ -13,7 +13,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ntsdr_scale.arrays import Array, leading_signs
+from ntsdr_scale.arrays import Array, leading_signs, row_slices
 from ntsdr_scale.solvers.multilinear import leading_left, zero_padded
 from ntsdr_scale.solvers.paper.exact import centred_eigh
 from ntsdr_scale.solvers.solution import fewest_keeping
@@ -24,9 +24,8 @@ _ETAS = np.logspace(-8, 1, 37)
 _ROUND_OFF = 1e-12  # of the largest eigenvalue
 
 
-def _blocks(n_rows: int, width: int) -> Iterator[slice]:
-    step = max(16, 2**21 // width)
-    return (slice(first, first + step) for first in range(0, n_rows, step))
+def _blocks(n_rows: int, width: int) -> list[slice]:
+    return row_slices(n_rows, width, values=max(2**21, 16 * width))
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,9 @@ from sklearn.model_selection import GroupShuffleSplit
 
 from ntsdr_scale._runtime.progress import progress_bar
 from ntsdr_scale.arrays import Array
+from ntsdr_scale.decompositions import BaseDecomposition, Network, decomposition_name, decomposition_parts
 from ntsdr_scale.estimators.base import Column, Samples
-from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
+from ntsdr_scale.estimators.predictors import REDUCER_OPTIONS, NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
 from ntsdr_scale.exceptions import EvaluationWarning
 from ntsdr_scale.sources.collection import Collection, as_collection
@@ -54,7 +55,7 @@ def compare(
     ----------
     estimator : reducer, NTSDRClassifier or NTSDRRegressor
         It is left as it is. "auto" stands for the decomposition that it was fitted with, or else for the SVD.
-        A reducer is given the head that suits y, so that it has a score.
+        A reducer is given the head that suits y, so that it has a score. A network or a join has no exact mode.
     X : array-like, path or Collection
         Samples, as for ``fit``. Those in use are read into memory and fitted in this process.
     y : array-like, default=None
@@ -109,13 +110,7 @@ def compare(
     if len(data) < MIN_SAMPLES:
         raise ValueError(f"{data.X.name} has {len(data)} samples, too few to split. Give at least {MIN_SAMPLES}.")
     classes = has_classes(data, _options(estimator, data.shape).response)
-    reducer = estimator.given_reducer() if isinstance(estimator, Predictor) else estimator
-    model = (NTSDRClassifier if classes else NTSDRRegressor)(reducer, random_state=seed)
-    # Given landmarks have one count only.
-    model = _configured(
-        model, exact=False, verbose=False, **{} if isinstance(reducer.landmarks, str) else {"landmarks": "auto"}
-    )
-    model = _configured(model, decomposition=_decomposition_with_landmarks(estimator, data))
+    model = _model_to_compare(estimator, data, classes).set_params(random_state=seed)
     for count in counts:
         _options(_configured(model, n_landmarks=count), data.shape)
     split = _HoldOutSplit.of(data, classes, test_size, max_samples, random)
@@ -133,9 +128,8 @@ def compare(
         trials = []
         for count in counts:  # before exact mode, so that an impossible count is refused early
             for each in seeds:
-                trials.append(
-                    _TimedFit.of(_configured(model, n_landmarks=count).set_params(random_state=each), train, split.test)
-                )
+                candidate = _configured(model, n_landmarks=count).set_params(random_state=each)
+                trials.append(_TimedFit.of(candidate, train, split.test))
                 advance(1)
         reference, instead = _reference(model, train, counts)
         exact = _TimedFit.of(reference, train, split.test)
@@ -281,8 +275,31 @@ def _exact_size(model: Predictor, split: _HoldOutSplit, max_samples: Any) -> int
     return size
 
 
+def _model_to_compare(estimator: Reducer | Predictor, data: Collection, classes: bool) -> Predictor:
+    """Return a classifier or a regressor whose reducer holds every setting as a flat parameter, to be varied."""
+    params = estimator.reducer_params()
+    if isinstance(estimator, Predictor):
+        model = clone(estimator).set_params(**dict.fromkeys(REDUCER_OPTIONS))
+    else:
+        model = (NTSDRClassifier if classes else NTSDRRegressor)(estimator)
+    settings = {name: params[name] for name in REDUCER_OPTIONS}
+    settings |= {"decomposition": _decomposition_with_landmarks(estimator, data), "exact": False, "verbose": False}
+    (part,) = decomposition_parts(params["decomposition"])
+    if isinstance(part, BaseDecomposition):
+        settings |= part.changed_params()
+    if not isinstance(settings.get("landmarks", params["landmarks"]), str):  # given landmarks have one count only
+        settings["landmarks"] = "auto"
+    return _configured(model, **settings)
+
+
 def _decomposition_with_landmarks(estimator: Reducer | Predictor, data: Collection) -> str:
-    """Return the decomposition to compare."""
+    """Return the name of the decomposition to compare."""
+    parts = decomposition_parts(estimator.reducer_params()["decomposition"])
+    if len(parts) > 1 or any(isinstance(part, Network) for part in parts):
+        raise ValueError(
+            f"decomposition={decomposition_name(parts)!r} has no exact mode to compare with. "
+            "For what its approximation costs, use convergence (ntsdr convergence)."
+        )
     possible = _options(estimator, data.shape).decompositions
     names = [each.name for each in possible if "n_landmarks" in each.parameters]
     if not names:

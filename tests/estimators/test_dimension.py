@@ -107,6 +107,12 @@ def test_counts_taken_for_classes_are_pointed_out(recwarn):
         small("stretched").fit(X, (20 + 4 * noise).astype(int))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_background_class_beside_many_equal_ones_gets_no_warning():
+    y = np.r_[np.zeros(224, int), np.arange(32) // 2 + 1]
+    assert len(small("stretched").fit(gaussian(256)[0], y).classes_) == 17
+
+
 def test_a_constant_predictor_is_pointed_out():
     """Two classes give the paper solver a signal of one matrix, whose (1, 2) approximation has rank 1."""
     X, noise = gaussian(80)

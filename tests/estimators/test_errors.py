@@ -197,6 +197,12 @@ def test_exact_mode_refuses_a_large_collection_before_it_reads_a_sample(solver):
         TuckerNTSDR(2, solver=solver, exact=True).fit(lazy, np.arange(100_000) % 2)
 
 
+@pytest.mark.parametrize("kind", ["classifier", "regressor"])
+def test_a_blank_model_has_no_scores_to_explain(kind):
+    with pytest.raises(NotFittedError, match="has seen no samples"):
+        fitted(kind).blank().explain_scores(X)
+
+
 def test_the_reducer_must_be_one_of_ours():
     with pytest.raises(TypeError, match="reducer must be a TuckerNTSDR"):
         NTSDRClassifier(TuckerNTSDR).fit(X, y)

@@ -11,8 +11,9 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, load, write_samples
-from ntsdr_scale.decompositions import Bands, Patches, Windows
+from ntsdr_scale.decompositions import SVD, Bands, Patches, Windows
 from ntsdr_scale.model.novelty import held_out_distances
+from ntsdr_scale.model.prediction import class_weights
 from tests.estimators.cases import assert_same, fitted, samples, small
 
 
@@ -41,7 +42,16 @@ def test_class_weights_by_number_are_saved(tmp_path):
     assert load(tmp_path / "model").class_weight == {0: 2.0}
 
 
-@pytest.mark.parametrize(("value", "cause"), [("even", "'balanced'"), ({7: 1}, "no class"), ({0: -1}, "at least 0")])
+@pytest.mark.parametrize("key", [True, 1, np.True_, "True"])
+def test_a_class_weight_finds_a_boolean_class_as_scikit_learn_does(key):
+    classes, priors = np.array([False, True]), np.array([0.9, 0.1])
+    assert class_weights({key: 5}, classes, priors).tolist() == [1, 5]
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [("even", "'balanced'"), ({7: 1}, "no class"), ({0: -1}, "at least 0"), ({0: 0, 1: 0, 2: 0}, "zero for every")],
+)
 def test_unusable_class_weights_are_refused(value, cause):
     with pytest.raises(ValueError, match=cause):
         small("classifier").set_params(class_weight=value).fit(*samples("classifier"))
@@ -93,6 +103,14 @@ def test_novelty_comes_with_the_predictions_and_needs_the_refined_solver():
     assert not fitted("classifier", "paper").can_score_novelty_
     with pytest.raises(ValueError, match="solver='refined'"):
         fitted("classifier", "paper").novelty(X)
+
+
+@pytest.mark.parametrize("decomposition", [SVD(core_shape=4), Patches(n_landmarks=8, grid=2)], ids=["svd", "patches"])
+def test_a_tucker_model_gives_the_same_novelty_beside_its_predictions(decomposition):
+    X, y = samples("classifier", shape=(8, 8))
+    model = NTSDRClassifier(TuckerNTSDR(2, decomposition=decomposition, tuning=None, random_state=0)).fit(X, y)
+    ((_, block),) = model.predict_blocks(X, novelty=True)
+    assert_same(block[:, -1], model.novelty(X))
 
 
 def test_two_coordinates_keep_the_classes_apart_better_than_two_predictors():

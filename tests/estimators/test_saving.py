@@ -13,6 +13,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from ntsdr_scale import NTSDRClassifier, TuckerNTSDR, load, write_samples
+from ntsdr_scale.decompositions import CustomDecomposition
 from tests.estimators.cases import KINDS, SOLVERS, files, fitted, output, samples, small
 
 ATTRIBUTES = "params_", "spectrum_", "n_components_", "n_iter_", "n_samples_seen_", "n_features_in_", "classes_"
@@ -112,6 +113,28 @@ def test_secrets_and_generators_stay_out_of_the_store(tmp_path):
     loaded = load(tmp_path / "model")
     assert loaded.reducer.storage_options is loaded.reducer.random_state is None
     np.testing.assert_array_equal(output(loaded, X), output(model, X))
+
+
+class CenteredRows(CustomDecomposition):
+    def core_shape(self, sample_shape):
+        return sample_shape[1], 1
+
+    def fit(self, samples, random):
+        self.learned = {"mean": samples.mean(axis=0)}
+
+    def terms(self, samples):
+        return samples - self.learned["mean"], np.ones((*samples.shape[:2], 1))
+
+    def features(self, mode, vectors):
+        return vectors
+
+
+def test_a_loaded_part_merges_though_its_decomposition_keeps_a_dict_of_arrays(tmp_path):
+    X, y = samples("classifier")
+    whole = NTSDRClassifier(decomposition=CenteredRows()).fit(X, y)
+    whole.blank().partial_fit(X[:25], y[:25]).save(tmp_path / "part")
+    merged = load(tmp_path / "part").merge(whole.blank().partial_fit(X[25:], y[25:]))
+    np.testing.assert_allclose(merged.predict_proba(X), whole.predict_proba(X), atol=1e-9)
 
 
 def test_a_subclass_is_saved_as_the_class_it_extends(tmp_path):

@@ -27,6 +27,13 @@ def test_the_probabilities_equal_those_of_the_plain_solve(more, monkeypatch):
     np.testing.assert_allclose(model.predict_proba(X), plain.predict_proba(X), atol=1e-5)
 
 
+def test_the_sums_of_many_classes_are_subtracted_from_merged_ones():
+    features, columns = X[:, 0], np.eye(N_CLASSES)[y]
+    few = moments.Moments.of(features[y < 10], columns[y < 10, :10]).with_response_columns(np.arange(10), N_CLASSES)
+    many = moments.Moments.of(features[y >= 10], columns[y >= 10])
+    np.testing.assert_allclose(few.merge(many).without(many).yy, few.yy, atol=1e-9)
+
+
 def test_parts_with_few_and_with_many_classes_merge_and_are_saved(tmp_path):
     whole = classifier().fit(X, y)
     few, many = (whole.blank().partial_fit(X[rows], y[rows]) for rows in (y < 10, y >= 10))

@@ -7,6 +7,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from ntsdr_scale import CPNTSDR, NTSDRClassifier, NTSDRRegressor, StretchedNTSDR, TuckerNTSDR, write_samples
+from ntsdr_scale.decompositions import SVD
 from ntsdr_scale.study import comparison
 from ntsdr_scale.study.comparison import compare
 from ntsdr_scale.study.simulation import simulate
@@ -66,6 +67,21 @@ def test_it_tunes_once_and_then_varies_only_the_landmarks(fits):
     assert all(each == held[0] for each in held)
     assert {params["n_landmarks"] for params, _ in rest if not params["exact"]} == {10, 20}
     assert all(np.array_equal(data.X.array, tuned_on.X.array) and len(data) == 45 for _, data in rest)
+
+
+@pytest.mark.parametrize("on_the_head", [False, True])
+def test_the_settings_of_a_decomposition_object_and_of_the_head_are_kept(on_the_head, fits):
+    given = {"decomposition": SVD(kernel="laplacian", rank=2, n_landmarks=9, core_shape=3), "robust": False}
+    reducer = StretchedNTSDR(1, tuning=None, **{} if on_the_head else given)
+    estimator = NTSDRRegressor(reducer, **given) if on_the_head else reducer
+    compare(estimator, *simulate(n_samples=24, random_state=0), [6], n_seeds=1)
+    assert {(each["kernel"], each["rank"], each["robust"]) for each, _ in fits} == {("laplacian", 2, False)}
+    assert [each["n_landmarks"] for each, _ in fits[:2]] == [9, 6]
+
+
+def test_a_join_is_not_called_exact():
+    with pytest.raises(ValueError, match=r"'svd\+patches' has no exact mode.*use convergence"):
+        compare(StretchedNTSDR(decomposition="svd+patches"), *simulate(n_samples=24, shape=(8, 8), random_state=0))
 
 
 def test_a_store_and_a_dask_array_give_the_table_of_the_arrays(tmp_path):
