@@ -23,7 +23,7 @@ from ntsdr_scale.solvers.heads import (
 )
 from ntsdr_scale.solvers.held_out import MIN_HELD_OUT_GAIN
 from ntsdr_scale.solvers.moments import MANY_RESPONSES, Moments
-from ntsdr_scale.solvers.nuisance import GroupSums
+from ntsdr_scale.solvers.nuisance import GroupSums, center_by_group
 from ntsdr_scale.solvers.protocol import FOLDS, SolverInputs
 from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.solvers.ridge import fit_ridge
@@ -31,6 +31,8 @@ from ntsdr_scale.solvers.solution import MAX_LEVERAGE, Regression, Sizes, Soluti
 
 MAX_CROSS_VALIDATED_ROWS = 300
 MIN_CROSS_VALIDATED_LEVERAGE = 0.1
+MAX_LEAKING_GAIN = 0.9  # held-out groups that keep less of the held-out rows' fit show that a group gives its rows away
+MIN_REFERENCE_SHARE = 0.2  # of the samples; a solve on fewer says too little about the whole model
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,10 @@ def solve(
         scores = find_scores(regression.adjusted or regression.covariances, regression.coefficients, leverage)
         if statistics.classes is None:
             assert kept is not None
-            return replace(solution, head=_fit_regressor(recipe, kept, solution.readout, regression, scores))
+            regressor = _fit_regressor(recipe, kept, solution.readout, regression, scores)
+            if reference is not None and _groups_leak(reference, head, inputs.count):
+                regressor = _calibrated_for_groups(regressor, recipe, settings, reference, solution)
+            return replace(solution, head=regressor)
         calibration, ratios = _calibration(statistics.classes, head, solution.readout, regression, scores)
         if is_constrained and reference and _are_few(reference, statistics.classes, regression.covariances.n, leverage):
             calibration, ratios = _cross_validated(recipe, statistics.classes, settings, reference, solution, scores)
@@ -133,6 +138,36 @@ def _fit_regressor(
     return head if sketches is None else replace(head, trends=fit_trends(sketches, y, kept.weights))
 
 
+def _groups_leak(reference: Reservoir, head: HeadInputs, n: float | None) -> bool:
+    """Say whether the model fits new groups clearly worse than new rows, and the reference rows can tell how much."""
+    has_groups = reference.groups is not None and len(np.unique(reference.groups)) > 1
+    is_large = n is not None and len(reference.y) >= max(MIN_ROWS, MIN_REFERENCE_SHARE * n)
+    return has_groups and is_large and head.held_out_ratios[0] < MAX_LEAKING_GAIN
+
+
+def _calibrated_for_groups(
+    head: KernelRidgeHead, recipe: Recipe, settings: SolveSettings, reference: Reservoir, solution: Solution
+) -> KernelRidgeHead:
+    """Shrink the estimates towards the mean, by the slope of y on the estimates of held-out groups.
+
+    The head has learned from rows whose groups were in the training set, and so trusts the predictors too much.
+    """
+    assert recipe.response_map is not None and reference.groups is not None
+    predictors = solution.readout(reference.terms)
+    mean = np.average(predictors, axis=0, weights=reference.weights)
+    try:
+        held_out = mean + _out_of_fold(predictors - mean, recipe, None, settings, reference, solution)
+    except ValueError:  # within some folds the covariates determine the response
+        return head
+    if recipe.centers_groups:
+        held_out = center_by_group(held_out, reference.groups)
+    y = recipe.response_map.standardise(reference.y)
+    found = Moments.of(head(held_out), y, reference.weights).covariances()
+    variances = np.diag(found.ff)
+    slopes = np.divide(np.diag(found.fy), variances, out=np.ones_like(variances), where=variances > 1e-12)
+    return head.shrunk(np.clip(slopes, MIN_HELD_OUT_GAIN, 1), found.response_mean)
+
+
 def _calibration(
     classes: Array, head: HeadInputs, readout: Readout, regression: Regression, scores: Scores
 ) -> tuple[Calibration, tuple[float, float]]:
@@ -167,25 +202,10 @@ def _are_few(reference: Reservoir, classes: Array, n: float, leverage: float) ->
 def _cross_validated(
     recipe: Recipe, classes: Array, settings: SolveSettings, reference: Reservoir, solution: Solution, scores: Scores
 ) -> tuple[Calibration, tuple[float, float]]:
-    """Return what ``_calibration`` does, by solving again without each fold of the reference rows.
-
-    Each fold's predictors are carried onto the model's scores by least squares on its training rows.
-    """
-    assert solution.eta is not None
-    settings = replace(settings, eta=(solution.eta,))
+    """Return what ``_calibration`` does, from scores that are out of fold."""
     predictors = solution.readout(reference.terms)
     predictors -= np.average(predictors, axis=0, weights=reference.weights)
-    in_sample = predictors @ scores.projection
-    held_out = np.empty_like(in_sample)
-    folds = reference.folds(FOLDS)
-    sizes = solution.n_components
-    for out in (folds == fold for fold in np.unique(folds)):
-        sums = recipe.sum_reservoir(reference.take(np.flatnonzero(~out)), classes)
-        inputs = SolverInputs(recipe.feature_map, None, sums, None, float(np.sum(~out)))
-        trial = recipe.accumulator.trial_predictors(inputs, settings, reference.terms, sizes)(sizes)
-        trial = trial - trial[~out].mean(axis=0)
-        held_out[out] = trial[out] @ np.linalg.lstsq(trial[~out], in_sample[~out], rcond=1e-8)[0]
-
+    held_out = _out_of_fold(predictors @ scores.projection, recipe, classes, settings, reference, solution)
     codes = np.searchsorted(classes, reference.y)
     corrected = scores.left_out_of_classes(
         predictors, codes, np.bincount(codes, reference.weights) / reference.weights.sum()
@@ -194,6 +214,32 @@ def _cross_validated(
     gain = max(float(np.vdot(held_out, means) / (np.vdot(means, means) or 1)), MIN_HELD_OUT_GAIN)
     spread = float(np.sum((held_out - gain * means) ** 2) / (np.sum((corrected - means) ** 2) or 1)) or 1.0
     return Calibration(held_out, codes, reference.weights, is_held_out=True), (gain, spread)
+
+
+def _out_of_fold(
+    in_sample: Array,
+    recipe: Recipe,
+    classes: Array | None,
+    settings: SolveSettings,
+    reference: Reservoir,
+    solution: Solution,
+) -> Array:
+    """Return centered linear functions of the predictors, ``in_sample`` (n, k), from solves without each fold.
+
+    Each fold's predictors are mapped onto them by least squares on its training rows.
+    """
+    assert solution.eta is not None
+    settings = replace(settings, eta=(solution.eta,))
+    sizes = solution.n_components
+    held_out = np.empty_like(in_sample)
+    folds = reference.folds(FOLDS)
+    for out in (folds == fold for fold in np.unique(folds)):
+        sums = recipe.sum_reservoir(reference.take(np.flatnonzero(~out)), classes)
+        inputs = SolverInputs(recipe.feature_map, recipe.response_map, sums, None, float(np.sum(~out)))
+        trial = recipe.accumulator.trial_predictors(inputs, settings, reference.terms, sizes)(sizes)
+        trial = trial - trial[~out].mean(axis=0)
+        held_out[out] = trial[out] @ np.linalg.lstsq(trial[~out], in_sample[~out], rcond=1e-8)[0]
+    return held_out
 
 
 def _regress_reservoir(recipe: Recipe, statistics: Statistics, kept: Reservoir, readout: Readout) -> Regression:

@@ -228,6 +228,18 @@ class KernelRidgeHead:
                 estimates[:, trend.target] = trend.extrapolate(estimates[:, trend.target], sketches)
         return np.clip(estimates, *self.bounds)
 
+    def shrunk(self, factors: Array, means: Array) -> "KernelRidgeHead":
+        """Return the head whose estimates lie only ``factors`` (n_targets,) times as far from the targets' ``means``.
+
+        A target that is shrunk loses its trend, which would undo that beyond the training range.
+        """
+        return replace(
+            self,
+            coefficients=self.coefficients * factors,
+            intercepts=means + factors * (self.intercepts - means),
+            trends=tuple(trend for trend in self.trends if factors[trend.target] == 1),
+        )
+
 
 def fit_kernel_ridge(
     predictors: Covariances,

@@ -137,3 +137,15 @@ def test_probabilities_are_calibrated_for_new_subjects(tuning):
     model = NTSDRClassifier(decomposition=Bands()).set_params(reducer__tuning=tuning)
     assert log_loss(y[240:], model.fit(X[:240], y[:240]).predict_proba(X[240:])) > 1.2
     assert log_loss(y[240:], model.fit(X[:240], y[:240], groups=groups[:240]).predict_proba(X[240:])) < 0.8
+
+
+@pytest.mark.parametrize(("signal", "least_score"), [(0, -0.1), (3, 0.6)])
+def test_estimates_are_calibrated_for_new_subjects(signal, least_score):
+    """The target belongs to the subject, whose offset gives it away for other rows of a training subject."""
+    random = np.random.default_rng(0)
+    groups = np.arange(1500) // 10
+    y = random.normal(size=150)[groups]
+    X = 0.5 * random.normal(size=(1500, 6, 6)) + random.normal(size=(150, 6, 6))[groups]
+    X[:, 0, 0] += signal * y
+    model = small("regressor", kernel="linear", rank=6, core_shape=6, n_components=1)
+    assert model.fit(X[:300], y[:300], groups=groups[:300]).score(X[300:], y[300:]) > least_score
