@@ -343,6 +343,7 @@ class NTSDRClassifier(ClassifierMixin, Predictor):
         -------
         labels : ndarray or dask array of shape (n_samples,)
         """
+        self._prediction()  # its error says why a model cannot predict yet
         return self._from_scores(X, groups, partial(_likeliest, self.classes_), lazy)
 
     def predict_proba(self, X: Samples, *, groups: Column = None, lazy: bool = False) -> "Array | da.Array":
