@@ -1,5 +1,7 @@
 """A mistake gets an error that names its cause, and leaves the model as it was."""
 
+import copy
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -40,7 +42,7 @@ X, y = samples("classifier")
     ],
 )
 def test_unusable_data_is_refused_and_the_earlier_fit_stays(samples, labels, message, kind):
-    model = fitted(kind).merge(fitted(kind).blank())
+    model = copy.deepcopy(fitted(kind))
     with pytest.raises(ValueError, match=message):
         model.fit(samples, labels)
     np.testing.assert_array_equal(output(model, X), output(fitted(kind), X))

@@ -48,8 +48,9 @@ def test_refit_equals_a_fresh_fit_and_leaves_the_model(solver, kind):
     before = output(model, X)
     for size in ((3, 1) if kind == "tucker" else 1, "auto"):
         fresh = small(kind, solver, dtype="float64", n_components=size).fit(X, y)
-        assert repr(model.refit(size)) == repr(fresh)
-        assert_same(output(model.refit(size), X), output(fresh, X))
+        again = model.refit(size)
+        assert repr(again) == repr(fresh)
+        assert_same(output(again, X), output(fresh, X))
     np.testing.assert_array_equal(output(model, X), before)
 
 

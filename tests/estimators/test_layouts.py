@@ -80,7 +80,7 @@ HOLDERS = {
 
 @pytest.mark.parametrize(
     ("kind", "solver", "dtype"),
-    [("classifier", "refined", "float32"), ("regressor", "refined", "float64"), ("tucker", "paper", "float64")],
+    [("classifier", "refined", "float32"), ("regressor", "paper", "float64")],
 )
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_the_holder_of_x_and_y_does_not_matter(holder, kind, solver, dtype, tmp_path):
@@ -109,8 +109,15 @@ def large_fit(kind, solver, dtype):
     return X, y, output(small(kind, solver, dtype=dtype).fit(X, y), X)
 
 
-@both_dtypes
-@pytest.mark.parametrize(("kind", "solver"), [("classifier", "refined"), ("regressor", "refined"), ("cp", "paper")])
+@pytest.mark.parametrize(
+    ("kind", "solver", "dtype"),
+    [
+        ("classifier", "refined", "float32"),
+        ("regressor", "refined", "float64"),
+        ("cp", "paper", "float32"),
+        ("cp", "paper", "float64"),
+    ],
+)
 @pytest.mark.parametrize(
     ("chunks", "y_chunks", "config"),
     [

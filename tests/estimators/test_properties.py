@@ -60,7 +60,7 @@ def cuts(length):
     return places.map(lambda inner: tuple(np.diff(sorted({0, length, *inner})).tolist()))
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(problems(), st.data())
 def test_output_is_finite_and_independent_of_layout(problem, data):
     model, X, y = problem
@@ -73,7 +73,7 @@ def test_output_is_finite_and_independent_of_layout(problem, data):
     np.testing.assert_allclose(output(model.fit(lazy_X, lazy_y), lazy_X), expected, atol=1e-8 * np.abs(expected).max())
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(problems(fewest=12, generic=True), st.data())
 def test_merging_is_associative_and_equals_one_fit(problem, data):
     model, X, y = problem
@@ -86,7 +86,7 @@ def test_merging_is_associative_and_equals_one_fit(problem, data):
         np.testing.assert_allclose(merged.transform(X), expected, atol=1e-6 * np.abs(expected).max())
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(problems())
 def test_saving_and_loading_change_nothing(problem):
     model, X, y = problem

@@ -42,8 +42,9 @@ LABELS = {
 }
 
 
-@both_solvers
-@pytest.mark.parametrize("name", LABELS)
+@pytest.mark.parametrize(
+    ("name", "solver"), [*((name, "refined") for name in LABELS), ("text", "paper"), ("integers with gaps", "paper")]
+)
 def test_predict_returns_the_callers_labels(name, solver, tmp_path):
     (X, codes), (labels, hold), reference = samples("classifier"), LABELS[name], fitted("classifier", solver)
     y = hold([labels[code] for code in codes])

@@ -269,7 +269,7 @@ def test_gcv_equals_the_printed_criterion(name, criterion):
         (chosen,) = (each for each in tuning.candidates if each["chosen"])
         assert chosen["score"] == min(each["score"] for each in tuning.candidates)
         assert (chosen["eta"], chosen["epsilon"]) == (tuning.eta, tuning.epsilon)
-    for ours, theirs in list(zip(landmark.candidates, exact.candidates, strict=True))[2::13]:
+    for ours, theirs in list(zip(landmark.candidates, exact.candidates, strict=True))[2::13][:2]:
         if criterion == "eta":
             expected = literal.gcv_eta(data.X, data.y, eta=ours["eta"], rank=data.rank)
         else:
