@@ -193,9 +193,8 @@ def check_stretched_size(size: int, n_responses: int, classes: bool) -> None:
 def _equal(first: Any, second: Any) -> bool:
     """Compare dataclasses, containers and arrays by their contents."""
     if dataclasses.is_dataclass(first) and type(first) is type(second):
-        return all(
-            _equal(getattr(first, field.name), getattr(second, field.name)) for field in dataclasses.fields(first)
-        )
+        names = [field.name for field in dataclasses.fields(first) if field.compare]
+        return all(_equal(getattr(first, name), getattr(second, name)) for name in names)
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(_equal(first[key], second[key]) for key in first)
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):
