@@ -357,11 +357,6 @@ class ColumnBuilder:
         return names, np.frombuffer(self._numbers, np.int64).reshape((filled, -1) if filled else (0, 3))
 
 
-def names_of(files: Sequence[File]) -> Array:
-    """Return the files' names as an array of text."""
-    return files.names if isinstance(files, FileList) else np.array([file.name for file in files], TEXT)
-
-
 class PrivateFolder:
     """A folder that only its user can open, and that is deleted with this object. A copy of it deletes nothing."""
 

@@ -244,10 +244,10 @@ def parse_numbers(
     parsed = {}
     for text, number in numbers.items():
         if not _NUMBER[mark].fullmatch(number):
-            raise ValueError(
-                f"'{text}' ({place(texts.index(text))}) is not a number with the decimal mark '{mark}'. "
-                f"Correct it, or give --decimal.{remedy}"
-            )
+            cause = f"'{text}' ({place(texts.index(text))}) is not a number"
+            if is_number(text):
+                raise ValueError(f"{cause} with the decimal mark '{mark}'. Correct it, or give --decimal.{remedy}")
+            raise ValueError(f"{cause}. Correct it.{remedy}")
         parsed[text] = float(number.replace("," if mark == "." else ".", "").replace(",", "."))
     return np.array([parsed.get(text, np.nan) for text in texts])
 

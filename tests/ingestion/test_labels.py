@@ -168,8 +168,8 @@ def test_labels_become_classes_or_numbers(values, options, expected):
     ("values", "cause"),
     [
         (["1.234", "950"], "1.234.*line 2.*--decimal"),
-        (["1.5", "2,5", "3.5"], "2,5.*line 3"),
-        (["1.5", "2.5", "3.5", "4.5x"], "4.5x.*line 5"),
+        (["1.5", "2,5", "3.5"], "2,5.*line 3.*--decimal"),
+        (["1.5", "2.5", "3.5", "4.5x"], r"4.5x.*line 5.*is not a number\. Correct it\."),
         (["1.5", "NA", "2.5"], "No label for s1"),
     ],
 )
@@ -323,6 +323,11 @@ def test_several_tags_in_a_cell_are_pointed_out_and_can_be_columns(separator):
     summary, store = run(table, SIX, response="continuous")
     assert summary.reading["response_names"] == ["mildew", "rust", "scab"]
     assert store["y"][:].tolist() == [[0, 1, 0], [0, 0, 1], [0, 1, 1], [0, 1, 1], [1, 0, 0], [1, 1, 0]]
+
+
+def test_classes_that_are_spelled_almost_alike_are_pointed_out():
+    notes = run(table_of("label", ["ill", "Ill", "ill.", "ｉｌｌ", "A+", "A-"]), SIX)[0].notes
+    assert notes[-1].endswith("were kept apart: Ill, ill, ill., ｉｌｌ.")
 
 
 def test_class_names_of_several_words_are_not_tags():

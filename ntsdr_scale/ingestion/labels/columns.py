@@ -1,6 +1,7 @@
 """The labels, groups and ids of a store: which source gives each, and which samples lack one."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -242,9 +243,10 @@ def describe_columns(arrays: dict[str, Array], summary: IngestSummary) -> None:
         return
     counts = Counter(map(str, y))
     summary.class_counts = {name: counts[name] for name in sorted(counts, key=natural_key)}
-    spellings = Counter(name.casefold() for name in counts)
-    if alike := [name for name in summary.class_counts if spellings[name.casefold()] > 1]:
-        summary.note(f"These classes differ only in letter case, and were kept apart: {some(alike)}.")
+    plain = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in counts}
+    spellings = Counter(plain.values())
+    if alike := [name for name in summary.class_counts if spellings[plain[name]] > 1]:
+        summary.note(f"These classes differ only in letter case or form, and were kept apart: {some(alike)}.")
     if len(counts) == 1:
         summary.note("All samples are of one class. A fit needs at least two.")
     elif len(counts) > max(MAX_AUTO_CLASSES, len(y) / 2):
