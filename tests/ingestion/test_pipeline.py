@@ -342,6 +342,7 @@ def test_workers_read_a_bucket_and_write_the_same_store_into_it(cluster, reads, 
 
 def test_the_example_goes_from_a_bucket_to_a_bucket(cluster, monkeypatch):
     monkeypatch.setattr(example, "IMAGES_PER_FILE", 30)
+    monkeypatch.setattr(example, "StretchedNTSDR", partial(StretchedNTSDR, tuning=None))  # the local test searches
     s3 = s3_server()
     bucket = s3.bucket()
     arguments = ["--scheduler", cluster.scheduler_address, "--folder", bucket, "--storage", json.dumps(s3.options)]
