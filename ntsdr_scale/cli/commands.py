@@ -373,7 +373,7 @@ def convergence(
 ) -> None:
     """Measure whether a larger or a smaller model would do better.
 
-    It scores a ladder of values of --capacity on a held-out fifth of the store, with the agreement with the largest
+    It scores several values of --capacity on a held-out fifth of the store, with the agreement with the largest
     model, the kernel's approximation error, time and memory. It takes the settings of `ntsdr fit`.
 
     \b

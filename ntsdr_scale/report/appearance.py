@@ -91,7 +91,9 @@ class Appearance:
 
     def downsampled(self, values: Array, max_side: int | None = None) -> Array:
         """Average (*place_shape, ...) down to the size of a tile."""
-        factor = min(1, (max_side or MAX_TILE_SIDE[self.kind]) / max(self.place_shape))
+        factor = (max_side or MAX_TILE_SIDE[self.kind]) / max(self.place_shape)
+        if factor >= 1:
+            return values.astype(np.float64)
         return resized(values, tuple(max(1, round(side * factor)) for side in self.place_shape))
 
 
@@ -147,6 +149,10 @@ class TileRenderer:
             low, high = values.min(), values.max()
         return TileRenderer(kind, float(low), float(high if high > low else low + max(1, abs(low))))
 
+    def scaled(self, values: Array) -> Array:
+        """Map the usual range of the samples' values to 0 to 1."""
+        return (values.astype(np.float64) - self.low) / (self.high - self.low)
+
     def tiles(self, examples: list[Example]) -> list[Array]:
         """Return a tile per example. They share one scale of evidence."""
         peaks = [np.quantile(np.abs(each.evidence), 0.995) for each in examples if each.evidence is not None]
@@ -155,7 +161,7 @@ class TileRenderer:
 
     def tile(self, sample: Array, evidence: Array | None = None, overlay_only: bool = False) -> Array:
         """Render (*places, n_channels). With evidence, an image stands above a gray copy that has it in color."""
-        values = (sample.astype(np.float64) - self.low) / (self.high - self.low)
+        values = self.scaled(sample)
         if self.kind == "series":
             return _traces(values, evidence)
         values = np.clip(values[..., :3] if values.shape[-1] in (3, 4) else values.mean(-1, keepdims=True), 0, 1)
@@ -200,11 +206,16 @@ def side_by_side(planes: list[Array], background: float) -> Array:
     return np.concatenate(padded, axis=1)[:, :-1]
 
 
+def traced_channels(n_channels: int) -> Array:
+    """Return the evenly spaced channels that a tile of a series shows."""
+    return np.linspace(0, n_channels - 1, min(n_channels, MAX_TRACES)).astype(int)
+
+
 def _traces(series: Array, evidence: Array | None) -> Array:
     """Draw some channels of (n_times, n_channels) as lines, one below another, over the evidence."""
     height, width = TRACE_SHAPE
-    n_traces = min(series.shape[1], MAX_TRACES)
-    series = series[:, np.linspace(0, series.shape[1] - 1, n_traces).astype(int)]
+    series = series[:, traced_channels(series.shape[1])]
+    n_traces = series.shape[1]
     steps = np.linspace(0, len(series) - 1, max(16 * width, len(series)))
     ink = np.zeros(TRACE_SHAPE)
     for index, channel in enumerate(series.T):

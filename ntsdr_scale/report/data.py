@@ -83,6 +83,11 @@ class ReportData:
         """X may be a ``ReportData`` already, so that the plots of a page share their work."""
         return X if isinstance(X, ReportData) else ReportData(model, model.new_samples(X, y))
 
+    @property
+    def verbose(self) -> bool:
+        """Whether long steps show their progress."""
+        return bool(self._streaming_model.reducer_params()["verbose"])
+
     @cached_property
     def rows(self) -> Array:
         """The rows of ``subset`` in the collection."""
@@ -156,9 +161,8 @@ class ReportData:
             fitted = cross_fit(self._streaming_model, data)
         except ValueError:
             return None
-        return replace(
-            fitted, cross=replace(fitted.cross, verbose=False)
-        )  # its many small passes need no progress bars
+        # Its many small passes need no progress bars.
+        return replace(fitted, cross=replace(fitted.cross, verbose=False))
 
     @cached_property
     def predictors(self) -> Array:
@@ -202,13 +206,13 @@ class ReportData:
 
     @cached_property
     def predictor_evidence(self) -> Evidence:
-        return Evidence(self.model, self.appearance, self.samples, of_scores=False)
+        return Evidence(self.model, self.appearance, self.collection, self.rows, self.samples, of_scores=False)
 
     @cached_property
     def evidence(self) -> Evidence:
         """The evidence for what the model decides by: its scores or, for a bare reducer, its predictors."""
         if isinstance(self.model, Predictor):
-            return Evidence(self.model, self.appearance, self.samples, of_scores=True)
+            return Evidence(self.model, self.appearance, self.collection, self.rows, self.samples, of_scores=True)
         return self.predictor_evidence
 
     @cached_property
@@ -391,5 +395,5 @@ def _examples(
         samples = data.samples_at(rows[batch])
         shown += map(appearance.downsampled, appearance.channels_last(samples))
         if evidence.on_sample:
-            maps += map(appearance.downsampled, evidence.maps(samples, weights[batch]))
+            maps += map(appearance.downsampled, evidence.maps(rows[batch], samples, weights[batch]))
     return list(map(Example, data.ids_at(rows), captions, shown, maps or [None] * len(rows)))

@@ -73,7 +73,7 @@ def label_entries(ax: Axes, axis: LabeledAxis) -> None:
         step = -(-axis.length // MAX_TICKS)
         size = "xx-small" if axis.length > 40 else "x-small" if axis.length > 24 else "small"
         texts = [shortened(label, 20) for label in axis.labels[::step]]
-        upright = sum(map(len, texts)) > 40
+        upright = len(texts) * max(map(len, texts)) > 40  # each label has the same room
         ax.set_xticks(axis.positions[::step], texts, parse_math=False, rotation=90 * upright, fontsize=size)
     elif axis.values is None:
         ax.locator_params("x", integer=True)

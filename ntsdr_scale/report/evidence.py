@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from ntsdr_scale.arrays import Array, row_products, row_slices
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.predictors import Predictor
 from ntsdr_scale.report.appearance import Appearance
+from ntsdr_scale.sources.collection import Collection
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 BATCH_VALUES = 2**21
 # The samples over which evidence is averaged.
@@ -30,16 +35,27 @@ class Evidence:
 
     A map sums to the distance of the score from its mean. If ``on_sample``, it has the shape of the sample's places;
     a rank-one component's evidence is spread over them by its own squared entries. Otherwise it is the feature map's
-    own table, such as (n_channels, n_bands).
+    own table, such as (n_channels, n_bands). If the model centers groups, so is the evidence centered in each group.
+
+    ``samples`` are the ``rows`` of ``collection``.
     """
 
-    def __init__(self, model: StreamingEstimator, appearance: Appearance, samples: Array, of_scores: bool):
+    def __init__(
+        self,
+        model: StreamingEstimator,
+        appearance: Appearance,
+        collection: Collection,
+        rows: Array,
+        samples: Array,
+        of_scores: bool,
+    ):
         self._model = model
         self._appearance = appearance
+        self._collection = collection
         self._explain = model.explain_scores if of_scores and isinstance(model, Predictor) else model.explain
         self.layout = model.feature_map_.evidence_layout
         try:
-            self._row_values = self._parts(samples[:1]).size + samples[0].size // 8
+            self._row_values = self._explain(samples[:1], lazy=False).size + samples[0].size // 8
             self.is_available = True
         except NotImplementedError:  # a user's decomposition need not explain itself
             self._row_values = samples[0].size
@@ -48,38 +64,46 @@ class Evidence:
         n_rows = int(np.clip(MAX_BASELINE_VALUES // self._row_values, MIN_BASELINE_ROWS, MAX_BASELINE_ROWS))
         if model.feature_map_.expensive:  # its evidence cannot be had from stored features
             n_rows = min(n_rows, MAX_EXPENSIVE_ROWS)
+        self._baseline_rows = random_rows(rows, n_rows)
         self._baseline_samples = random_rows(samples, n_rows)
 
-    def maps(self, samples: Array, weights: Array) -> Iterator[Array]:
-        """Yield each sample's map for its own combination of the scores, ``weights`` (n, n_scores)."""
+    def maps(self, rows: Array, samples: Array, weights: Array) -> Iterator[Array]:
+        """Yield a map for each of the ``samples`` at ``rows``, for its own ``weights`` (n, n_scores) of the scores."""
         mean_parts, _ = self._baseline
-        for rows in self._batches(samples):
-            parts = np.einsum("nk...,nk->n...", self._parts(samples[rows]) - mean_parts, weights[rows])
-            yield from self._spread(samples[rows], parts) if self.layout.kind == "components" else parts
+        for batch, parts in self._parts(rows, samples):
+            combined = np.einsum("nk...,nk->n...", parts - mean_parts, weights[batch])
+            yield from self._spread(samples[batch], combined) if self.layout.kind == "components" else combined
 
     @cached_property
     def shares(self) -> Array:
         r"""Each place's share of the scores' variance: :math:`\sum_k cov(e_k, z_k) / \sum_k var(z_k)`."""
         _, scores = self._baseline
-        return np.asarray(sum(self.maps(self._baseline_samples, scores))) / (np.sum(scores**2) or 1)
+        maps = self.maps(self._baseline_rows, self._baseline_samples, scores)
+        return np.asarray(sum(maps)) / (np.sum(scores**2) or 1)
 
     @cached_property
     def _baseline(self) -> tuple[Array, Array]:
         """The mean of the parts, and each sample's centered scores."""
         total = np.zeros(())
         blocks = []
-        for rows in self._batches(self._baseline_samples):
-            parts = self._parts(self._baseline_samples[rows])
+        for _, parts in self._parts(self._baseline_rows, self._baseline_samples):
             total = total + parts.sum(axis=0)
             blocks.append(parts.reshape(*parts.shape[:2], -1).sum(axis=2))
         scores = np.concatenate(blocks)
         return total / len(scores), scores - scores.mean(axis=0)
 
-    def _batches(self, samples: Array) -> list[slice]:
-        return row_slices(len(samples), self._row_values, values=BATCH_VALUES)
+    @cached_property
+    def _group_centered_parts(self) -> "Array | da.Array":
+        """The lazy parts of the whole collection, since a group's mean takes all of its samples."""
+        return self._explain(self._collection, lazy=True)
 
-    def _parts(self, samples: Array) -> Array:
-        return np.asarray(self._explain(samples, lazy=False), np.float64)
+    def _parts(self, rows: Array, samples: Array) -> Iterator[tuple[slice, Array]]:
+        for batch in row_slices(len(rows), self._row_values, values=BATCH_VALUES):
+            if self._model.centers_groups_ and self._collection.groups is not None:
+                parts = self._group_centered_parts[rows[batch]]
+            else:
+                parts = self._explain(samples[batch], lazy=False)
+            yield batch, np.asarray(parts, np.float64)
 
     def _spread(self, samples: Array, parts: Array) -> Iterator[Array]:
         feature_map = self._model.feature_map_

@@ -31,8 +31,13 @@ MAX_CAPTION_LENGTH = 80
 MAX_PNG_PIXELS = 5000  # a larger tile is a JPEG
 
 
+def resource(name: str) -> str:
+    """Return the text of a style sheet, a script or a template in this folder."""
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
 def page(title: str, parts: Iterable[Html], head: Html | None = None) -> str:
-    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    style = resource("page.css")
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -130,17 +135,8 @@ def figure(ax: Axes, description: str) -> Html:
 def tile(pixels: Array, caption: Sequence[str], smooth: bool) -> Html:
     """Embed RGB values from 0 to 1, above lines of text."""
     lines = [shortened(line, MAX_CAPTION_LENGTH) for line in caption]
-    image = _image(image_uri(pixels), ", ".join(lines), "smooth" if smooth else "")
+    image = _image(_pixels_uri(pixels), ", ".join(lines), "smooth" if smooth else "")
     return _tag("figure", image + _tag("figcaption", _cells("span", lines)))
-
-
-def image_uri(pixels: Array) -> str:
-    """Return RGB values from 0 to 1 as a data URI."""
-    image = require("PIL.Image", "plot").fromarray(np.round(255 * pixels).astype(np.uint8))
-    kind = "png" if image.width * image.height <= MAX_PNG_PIXELS else "jpeg"
-    content = io.BytesIO()
-    image.save(content, kind, quality=85, optimize=True)
-    return _data_uri(content, kind)
 
 
 def gallery(strips: Iterable[tuple[str, Iterable[Html]]], across: int, halves: bool = False) -> Html:
@@ -157,6 +153,15 @@ def _tag(name: str, inner: str, classes: str = "") -> Html:
 
 def _with_code(text: str) -> str:
     return re.sub("`([^`]+)`", r"<code>\1</code>", escape(text))
+
+
+def _pixels_uri(pixels: Array) -> str:
+    """Return RGB values from 0 to 1 as a data URI."""
+    image = require("PIL.Image", "plot").fromarray(np.round(255 * pixels).astype(np.uint8))
+    kind = "png" if image.width * image.height <= MAX_PNG_PIXELS else "jpeg"
+    content = io.BytesIO()
+    image.save(content, kind, quality=85, optimize=True)
+    return _data_uri(content, kind)
 
 
 def _data_uri(content: io.BytesIO, kind: str) -> str:

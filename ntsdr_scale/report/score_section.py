@@ -61,7 +61,9 @@ class ScoreValidity:
     @property
     def quoted(self) -> Summary | None:
         """The scores that decide the verdict."""
-        return self.held_out or self.out_of_fold if self.bias or self.here is None else self.here
+        if self.here and not self.bias:
+            return self.here
+        return self.held_out or self.out_of_fold
 
     @property
     def bias(self) -> str:
@@ -96,7 +98,7 @@ def scores_section(data: ReportData, validity: ScoreValidity) -> Iterator[Html]:
         yield page.subheading("On the same samples", validity.tag)
         yield from _cards(validity.out_of_fold)
         yield page.paragraph(
-            "Each sample is predicted by the model solved again without its fold, and so it is in all that follows. "
+            "Here and below, each sample is predicted by the model solved again without its fold. "
             "The settings were chosen on all the samples, so these scores may still be a little optimistic."
         )
     if validity.here:

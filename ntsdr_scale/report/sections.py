@@ -11,11 +11,7 @@ from ntsdr_scale import __version__
 from ntsdr_scale.decompositions import decomposition_parts
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.predictors import Predictor
-from ntsdr_scale.evaluation.wording import (
-    counted,
-    fitted_settings,
-    setting_text,
-)
+from ntsdr_scale.evaluation.wording import counted, fitted_settings, setting_text
 from ntsdr_scale.report import model_plots, page, sample_plots, signal_plots
 from ntsdr_scale.report.appearance import MAX_TRACES
 from ntsdr_scale.report.data import GalleryRow, ReportData, mistake_examples, predictor_rows, typical_rows
@@ -53,12 +49,12 @@ MODE_TEXTS = {
 }
 
 
-def report_page(data: ReportData, validity: ScoreValidity, title: str, comparison: bool, verbose: bool) -> str:
+def report_page(data: ReportData, validity: ScoreValidity, title: str, comparison: bool) -> str:
     """Return the whole report as HTML."""
     parts = [page.paragraph(_introduction(data)), *scores_section(data, validity), *_evidence_section(data, validity)]
     if data.is_scored:
         parts += _mistakes_section(data, validity)
-    parts += _model_section(data, comparison, verbose)
+    parts += _model_section(data, comparison)
     return page.page(title, [*parts, page.paragraph(f"Written by ntsdr_scale {__version__}.")])
 
 
@@ -251,7 +247,7 @@ def _mistakes_section(data: ReportData, validity: ScoreValidity) -> Iterator[Htm
 # The model
 
 
-def _model_section(data: ReportData, comparison: bool, verbose: bool) -> Iterator[Html]:
+def _model_section(data: ReportData, comparison: bool) -> Iterator[Html]:
     yield page.heading("Inside the model")
     if panels := _mode_panels(data):
         text = (
@@ -267,7 +263,7 @@ def _model_section(data: ReportData, comparison: bool, verbose: bool) -> Iterato
         yield page.collapsed("Spectrum", [_wide_panel("The predictors' shares", text, ax)])
     yield page.collapsed("Tuning", _tuning_panels(data.model))
     if comparison and data.collection.y is not None:
-        yield page.collapsed("Landmarks", _comparison_panel(data, verbose))
+        yield page.collapsed("Landmarks", _comparison_panel(data))
     yield page.collapsed("Settings", [_settings_table(data.model)])
 
 
@@ -303,7 +299,7 @@ def _tuning_panels(model: StreamingEstimator) -> Iterator[Html]:
         yield _wide_panel(stage.capitalize(), text, model_plots.plot_tuning(model, stage, ax=ax))
 
 
-def _comparison_panel(data: ReportData, verbose: bool) -> Iterator[Html]:
+def _comparison_panel(data: ReportData) -> Iterator[Html]:
     model = data.model
     settings = model.params_
     if settings.get("n_landmarks") is None:
@@ -324,7 +320,7 @@ def _comparison_panel(data: ReportData, verbose: bool) -> Iterator[Html]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that it is a subsample, which the page says
-            table = compare(reducer, data.subset, n_seeds=1, max_samples=COMPARED_ROWS, verbose=verbose)
+            table = compare(reducer, data.subset, n_seeds=1, max_samples=COMPARED_ROWS, verbose=data.verbose)
     except ValueError as error:
         yield page.paragraph(f"These samples allow no comparison. {error}")
         return

@@ -49,7 +49,7 @@ def run_demo(folder: StrPath = "ntsdr-demo", *, overwrite: bool = False, verbose
     root = local_path(folder)
     overwrite = overwrite or (root / MARKER).is_file()
     outputs = [Output.checked(root / name, kind=kind, overwrite=overwrite) for name, kind in OUTPUTS.items()]
-    train, test, saved, picture, explorer = (output.location for output in outputs)
+    train, test, saved, plot, explorer = (output.location for output in outputs)
     root.mkdir(parents=True, exist_ok=True)
     (root / MARKER).touch()
 
@@ -84,6 +84,6 @@ def run_demo(folder: StrPath = "ntsdr-demo", *, overwrite: bool = False, verbose
         "canonical_correlation": float(canonical_correlations(exact, approximate).min()),
         "model": str(saved),
         "test_store": str(test),
-        "picture": str(picture) if can_plot else None,
+        "picture": str(plot) if can_plot else None,
         "explorer": str(explorer) if can_explore else None,
     }

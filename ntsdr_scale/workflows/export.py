@@ -23,14 +23,7 @@ from ntsdr_scale.sources.collection import Collection, spread_rows, take_rows
 from ntsdr_scale.sources.values import class_labels
 from ntsdr_scale.storage.opening import StorageOptions
 from ntsdr_scale.storage.output import StrPath
-from ntsdr_scale.workflows.inputs import (
-    Output,
-    open_model,
-    require_predictor,
-    storage_options_of,
-    suffix_of,
-    with_settings,
-)
+from ntsdr_scale.workflows.inputs import Output, open_model, output_for, require_predictor, suffix_of, with_settings
 
 CELL_BYTES = 24  # of a number with all its digits
 # Novelty can cost more than the prediction, so the unusual samples of a larger collection are counted on a part of it.
@@ -78,14 +71,8 @@ def write_predictors(
     """
     fitted = open_model(model, storage_options, memory_limit, verbose)
     suffix = suffix_of(path)
-    output = Output.checked(
-        path,
-        (".zarr", ".npy", ".csv"),
-        kind="predictors" if suffix == ".zarr" else None,
-        overwrite=overwrite,
-        inputs=(model, getattr(X, "location", X)),
-        storage_options=storage_options_of(fitted),
-    )
+    kind = "predictors" if suffix == ".zarr" else None
+    output = output_for(fitted, path, (".zarr", ".npy", ".csv"), kind=kind, overwrite=overwrite, inputs=(model, X))
     data = fitted.new_samples(X)
     width = len(fitted.spectrum_)
     if suffix == ".zarr":
@@ -151,10 +138,7 @@ def write_predictions(
         "n_unusual" of the "n_checked" samples have a novelty above 0.99. With ``by_group`` there is "n_groups".
     """
     fitted = require_predictor(open_model(model, storage_options, memory_limit, verbose))
-    inputs = model, getattr(X, "location", X)
-    output = Output.checked(
-        path, (".csv",), overwrite=overwrite, inputs=inputs, storage_options=storage_options_of(fitted)
-    )
+    output = output_for(fitted, path, (".csv",), overwrite=overwrite, inputs=(model, X))
     classes = getattr(fitted, "classes_", None)
     if top is not None and (classes is None or not isinstance(top, Integral) or top < 1):
         raise ValueError(f"top={top!r} is impossible. It takes a classifier, and a number of classes from 1.")

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.estimators.base import StreamingEstimator
 from ntsdr_scale.estimators.loading import load
 from ntsdr_scale.estimators.predictors import Predictor
+from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.storage.opening import StorageOptions
 from ntsdr_scale.storage.output import StrPath, check_target, is_url, staged
 from ntsdr_scale.tuning.options import parse_memory
@@ -44,18 +45,14 @@ class Output:
         inputs: Iterable[object] = (),
         storage_options: StorageOptions | None = None,
     ) -> "Output":
-        """Refuse now what would fail only after the long work. The output may not overlap the paths in ``inputs``."""
+        """Refuse now what would fail only after the long work. The output may not overlap the ``inputs`` on disk."""
         if suffixes and suffix_of(path) not in suffixes:
             raise ValueError(
                 f"The output {hide_secrets(path)} has the wrong ending. "
                 f"Give a name that ends in {' or '.join(suffixes)}."
             )
-        paths = [each for each in inputs if isinstance(each, str | os.PathLike)]
+        paths = paths_among(inputs)
         location = check_target(path, kind=kind, overwrite=overwrite, inputs=paths, storage_options=storage_options)
-        if isinstance(location, Path):
-            folder = next(parent for parent in location.parents if parent.exists())
-            if not os.access(folder, os.W_OK | os.X_OK):
-                raise PermissionError(f"Cannot write {path}: you may not write in {folder}. Choose another path.")
         return Output(location, kind, overwrite, storage_options)
 
     def __str__(self) -> str:
@@ -69,6 +66,17 @@ class Output:
         """Write the figure of ``ax`` in the format that the suffix names."""
         with self.staged() as draft:
             ax.get_figure(root=True).savefig(draft, format=suffix_of(self.location)[1:], dpi=120)  # type: ignore
+
+
+def output_for(model: StreamingEstimator, path: StrPath, suffixes: Sequence[str] = (), **options: Any) -> Output:
+    """Return ``Output.checked``, with the model's storage options."""
+    return Output.checked(path, suffixes, storage_options=model.reducer_params()["storage_options"], **options)
+
+
+def paths_among(inputs: Iterable[object]) -> list[StrPath]:
+    """Return the paths and URLs of those models and samples that have one."""
+    locations = (each.location if isinstance(each, Collection) else each for each in inputs)
+    return [each for each in locations if isinstance(each, str | os.PathLike)]
 
 
 def suffix_of(path: StrPath) -> str:
@@ -98,11 +106,6 @@ def with_settings(model: Estimator, **settings: object) -> Estimator:
         reducer = with_settings(model.given_reducer(), **settings)
         return copy.copy(model).set_params(reducer=reducer, **dict.fromkeys(settings))
     return copy.copy(model).set_params(**settings)
-
-
-def storage_options_of(model: StreamingEstimator) -> StorageOptions | None:
-    """Return the options that serve a model's inputs and outputs."""
-    return model.reducer_params()["storage_options"]
 
 
 def require_predictor(model: StreamingEstimator) -> Predictor:

@@ -9,6 +9,7 @@ from typing import Any
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale._runtime.redaction import hide_secrets
 from ntsdr_scale.estimators.base import Column, Samples, StreamingEstimator
+from ntsdr_scale.estimators.loading import load
 from ntsdr_scale.evaluation.wording import shown_scores
 from ntsdr_scale.features.reuse import reusing_features
 from ntsdr_scale.report.data import ReportData
@@ -18,7 +19,7 @@ from ntsdr_scale.report.sections import mistake_table, report_page
 from ntsdr_scale.storage.opening import StorageOptions
 from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.workflows.export import csv_line
-from ntsdr_scale.workflows.inputs import Output, open_model, storage_options_of, with_settings
+from ntsdr_scale.workflows.inputs import open_model, output_for, paths_among, with_settings
 
 PAGE_SUFFIXES = ".html", ".htm"
 
@@ -63,15 +64,14 @@ def write_report(
     Returns
     -------
     result : dict
-        "path" and "wrong_labels"; "n_samples" and their "scores"; whether the model was "fitted_on_these"; and the
-        model's own "held_out" score.
+        "path" and "wrong_labels"; "n_samples", their "scores" and the names of those "shown"; whether the model was
+        "fitted_on_these"; and the model's own "held_out" score.
     """
     require("matplotlib", "plot")
     fitted = open_model(model, storage_options, memory_limit, verbose)
-    options: dict[str, Any] = {"overwrite": overwrite, "inputs": (model, getattr(X, "location", X))}
-    options["storage_options"] = storage_options_of(fitted)
-    page = Output.checked(path, PAGE_SUFFIXES, **options)
-    table = None if wrong_labels is None else Output.checked(wrong_labels, (".csv",), **options)
+    options: dict[str, Any] = {"overwrite": overwrite, "inputs": (model, X)}
+    page = output_for(fitted, path, PAGE_SUFFIXES, **options)
+    table = None if wrong_labels is None else output_for(fitted, wrong_labels, (".csv",), **options)
     data = ReportData(with_settings(fitted, verbose=False), fitted.new_samples(X), fitted)
     if table and not data.is_scored:
         raise ValueError(
@@ -80,8 +80,8 @@ def write_report(
         )
     with reusing_features(fitted.feature_map_):
         validity = ScoreValidity.of(data)
-        title = _title("NTSDR report", model, data.collection.location)
-        text = report_page(data, validity, title, comparison, verbose)
+        title = _title("NTSDR report", model, X)
+        text = report_page(data, validity, title, comparison)
     with ExitStack() as drafts:  # neither file appears unless both are whole
         drafts.enter_context(page.staged()).write_text(text, encoding="utf-8", errors="replace")
         if table:
@@ -98,7 +98,7 @@ def write_report(
 
 
 def explore(
-    model: StreamingEstimator,
+    model: StreamingEstimator | StrPath,
     X: Samples,
     y: Column = None,
     *,
@@ -114,8 +114,8 @@ def explore(
 
     Parameters
     ----------
-    model : fitted estimator
-        A reducer, a classifier or a regressor.
+    model : fitted estimator, str or path
+        A reducer, a classifier or a regressor, or the path or URL where it is saved.
     X : array-like of shape (n_samples, ...), Collection or path
         The samples: arrays, a store, or files.
     y : array-like of shape (n_samples,) or (n_samples, n_targets), default=None
@@ -138,8 +138,9 @@ def explore(
     """
     if not isinstance(max_dots, Integral) or not 1 <= max_dots <= MAX_DOTS:
         raise ValueError(f"max_dots={max_dots!r} is impossible. Give a number from 1 to {MAX_DOTS:,}.")
-    data = ReportData(with_settings(model, verbose=False), model.new_samples(X, y, groups=groups), model)
-    with reusing_features(model.feature_map_):
+    fitted = load(model) if isinstance(model, str | os.PathLike) else model
+    data = ReportData(with_settings(fitted, verbose=False), fitted.new_samples(X, y, groups=groups), fitted)
+    with reusing_features(fitted.feature_map_):
         return explorer_page(data, title, max_dots)
 
 
@@ -181,18 +182,14 @@ def write_explorer(
         "path", "n_samples", "n_dots", and the "notes" on what the page leaves out.
     """
     require("plotly", "plot")
-    require("matplotlib", "plot")
     fitted = open_model(model, storage_options, memory_limit, verbose)
-    inputs = model, getattr(X, "location", X)
-    output = Output.checked(
-        path, PAGE_SUFFIXES, overwrite=overwrite, inputs=inputs, storage_options=storage_options_of(fitted)
-    )
-    page = explore(fitted, X, max_dots=max_dots, title=_title("NTSDR explorer", *inputs))
+    output = output_for(fitted, path, PAGE_SUFFIXES, overwrite=overwrite, inputs=(model, X))
+    page = explore(fitted, X, max_dots=max_dots, title=_title("NTSDR explorer", model, X))
     with output.staged() as draft:
         draft.write_text(page.html, encoding="utf-8", errors="replace")
     return {"path": str(output), "n_samples": page.n_samples, "n_dots": page.n_dots, "notes": page.notes}
 
 
 def _title(name: str, *inputs: object) -> str:
-    files = " on ".join(Path(hide_secrets(each)).name for each in inputs if isinstance(each, str | os.PathLike))
+    files = " on ".join(Path(hide_secrets(each)).name for each in paths_among(inputs))
     return f"{name}: {files}" if files else name

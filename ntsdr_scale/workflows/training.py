@@ -29,7 +29,7 @@ from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.study.comparison import compare
 from ntsdr_scale.workflows.description import describe_model
 from ntsdr_scale.workflows.export import csv_lines, write_csv
-from ntsdr_scale.workflows.inputs import FIGURE_SUFFIXES, Output, open_model, require_predictor, with_settings
+from ntsdr_scale.workflows.inputs import FIGURE_SUFFIXES, open_model, output_for, require_predictor, with_settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,9 +84,9 @@ def fit_store(
     if score_folds is not None and not 0 <= score_folds <= FOLDS:
         raise ValueError(f"score_folds={score_folds} is impossible. Give a number from 0 to {FOLDS}.")
     data = _labeled_samples(reducer, store, covariates)
-    output = _output(reducer, path, kind="model", overwrite=overwrite, inputs=(data.location, checkpoint))
+    output = output_for(reducer, path, kind="model", overwrite=overwrite, inputs=(data, checkpoint))
     if checkpoint is not None:
-        _output(reducer, checkpoint, kind="checkpoint", overwrite=True)
+        output_for(reducer, checkpoint, kind="checkpoint", overwrite=True)
     model = _with_head(reducer, data, class_weight, extrapolate)
     plan = model.plan(data)
     if reducer.verbose:
@@ -176,7 +176,7 @@ def evaluate_store(
     data = _labeled_samples(reducer, store, covariates)
     output = None
     if predictions is not None:
-        output = _output(reducer, predictions, (".csv",), overwrite=overwrite, inputs=[data.location])
+        output = output_for(reducer, predictions, (".csv",), overwrite=overwrite, inputs=[data])
     result = evaluate(
         _with_head(reducer, data, class_weight, extrapolate),
         data,
@@ -276,7 +276,7 @@ def convergence_store(
     overwrite: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
-    """Score a ladder of capacities on a store, to see whether a larger model would do better.
+    """Score several capacities on a store, to see whether a larger model would do better.
 
     Parameters
     ----------
@@ -310,18 +310,15 @@ def _tabulate(
     plot: StrPath | None,
     overwrite: bool,
 ) -> dict[str, Any]:
+    """Compute a table, and draw it to the file ``plot`` if there is one."""
     if plot is None:
         table = compute()
         return {"rows": table.to_dict("records"), **table.attrs, "plot": None}
-    output = _output(reducer, plot, FIGURE_SUFFIXES, overwrite=overwrite, inputs=[data.location])
+    output = output_for(reducer, plot, FIGURE_SUFFIXES, overwrite=overwrite, inputs=[data])
     ax = new_axes(9, 4)  # before the work, since matplotlib may be missing
     table = compute()
     output.save_figure(draw(table, ax=ax))
     return {"rows": table.to_dict("records"), **table.attrs, "plot": str(output)}
-
-
-def _output(reducer: Reducer, path: StrPath, suffixes: tuple[str, ...] = (), **options: Any) -> Output:
-    return Output.checked(path, suffixes, storage_options=reducer.storage_options, **options)
 
 
 def _score_values(result: ScoreReport) -> dict[str, Any]:
@@ -345,13 +342,13 @@ def _labeled_samples(reducer: Reducer, store: Samples, covariates: str | Sequenc
     if data.y is None:
         raise ValueError(
             f"{data.location or 'X'} has no labels (no array y), so there is nothing to learn. "
-            "Ingest it with --labels, or with one sub-folder a class."
+            "Ingest it with --labels, or with one sub-folder per class."
         )
     return data
 
 
 def _with_head(reducer: Reducer, data: Collection, class_weight: ClassWeight, extrapolate: bool) -> Predictor:
-    reducer.plan(data)  # the head would override a misspelt response
+    reducer.plan(data)  # the head would override a misspelled response
     if has_classes(data, None if reducer.response == "auto" else reducer.response):
         return NTSDRClassifier(reducer, class_weight=_with_typed_labels(class_weight, data))
     if class_weight is not None:

@@ -30,13 +30,13 @@ def draw(seed):
 
 def content(html):
     """Return the page's data with its columns decoded."""
-    data = json.loads(re.search(r'<script id="data"[^>]*>(.*?)</script>', html)[1])
+    data, sprites = map(json.loads, re.findall(r'<script id="\w+" type="application/json">(.*?)</script>', html))
 
     def decode(column):
         return np.frombuffer(base64.b64decode(column["bytes"]), "<" + column["type"]) * column.get("scale", 1)
 
     columns = {name: decode(column) for name, column in data["columns"].items()}
-    return data | columns | {"axes": np.column_stack(list(map(decode, data["axes"])))}
+    return data | columns | {"sprites": sprites, "axes": np.column_stack(list(map(decode, data["axes"])))}
 
 
 @pytest.fixture(scope="module")
@@ -61,10 +61,10 @@ def test_each_dot_has_its_own_samples_values_and_tile(study):
     assert sorted(np.compress(data["copy_of"] >= 0, rows)) == [0, 3]
 
     sprites = data["sprites"]["tile"]
-    sheet = np.array(Image.open(io.BytesIO(base64.b64decode(sprites["sheets"][0].partition(",")[2]))).convert("L"))
     for dot in (0, 70, 149):
-        top, left = np.multiply(divmod(data["tile"][dot], sprites["across"]), sprites["cell"])
-        assert np.corrcoef(sheet[top : top + 6, left : left + 5].ravel(), X[rows[dot]].ravel())[0, 1] > 0.9
+        at, slot = divmod(data["tile"][dot], sprites["per_strip"])
+        strip = np.array(Image.open(io.BytesIO(base64.b64decode(sprites["strips"][at]))).convert("L"))
+        assert np.corrcoef(strip[slot * sprites["step"] :][:6].ravel(), X[rows[dot]].ravel())[0, 1] > 0.99
 
 
 def test_training_samples_are_placed_out_of_fold():
@@ -75,19 +75,41 @@ def test_training_samples_are_placed_out_of_fold():
     assert abs(roc_auc_score(y, model.embed(X)[:, 0]) - 0.5) > 0.45
     assert abs(roc_auc_score(data["truth"], data["axes"][:, 0]) - 0.5) < 0.2 and "out of fold" in page.html
     assert page._repr_html_().startswith('<iframe srcdoc="&lt;!DOCTYPE')
+    novelty = model.novelty(X)
+    assert novelty.max() < 0.9  # the model knows them all, and yet the oddest is marked
+    assert np.compress(data["unusual"], data["ids"]).tolist() == [str(novelty.argmax())]
+
+
+def test_traces_keep_a_spike_and_evidence_ignores_the_offset_of_a_centered_group():
+    y, groups = np.arange(60) % 2, np.arange(60) // 30
+    X = np.random.default_rng(0).normal(size=(60, 2, 1500))
+    X[:, 0] *= (1 + y + 4 * groups * (1 + y))[:, None]  # the second subject's signal is five times as strong
+    X[7, 1, 750] = 100
+    model = NTSDRClassifier(StretchedNTSDR(decomposition="bands", bands="all", tuning=None), center_groups=True)
+    model.fit(X[::-1], y[::-1], groups=groups[::-1])
+    data = content(explore(model, X, y, groups=groups).html)
+    sprites = data["sprites"]["tile"]
+    traces = np.frombuffer(b"".join(map(base64.b64decode, sprites["strips"])), np.uint8).reshape(60, 2, -1)
+    spiked = traces[data["tile"][data["ids"].index("7")], 1]
+    assert spiked.max() == 255 and abs(spiked.argmax() / sprites["width"] - 0.5) < 0.01
+
+    scores = model.explain_scores(X, groups=groups).reshape(60, 2, -1).sum(axis=2)
+    expected = scores[list(map(int, data["ids"])), data["prediction"]]
+    found = [sum(value for _, value in data["parts"][str(dot)]) for dot in range(60)]
+    np.testing.assert_allclose(found, expected, atol=0.02 * np.abs(expected).max())
 
 
 def test_a_page_keeps_to_its_size_and_says_what_it_left_out(monkeypatch):
-    X = np.random.default_rng(0).normal(size=(900, 40, 40)).astype(np.float32)
-    model = NTSDRRegressor(StretchedNTSDR(1, **SMALL)).fit(X[800:], X[800:, 0, 0])
+    X = np.random.default_rng(0).normal(size=(500, 24, 24)).astype(np.float32)
+    model = NTSDRRegressor(StretchedNTSDR(1, **SMALL)).fit(X[400:], X[400:, 0, 0])
     plotly_bytes = len(pytest.importorskip("plotly.offline").get_plotlyjs())
-    monkeypatch.setattr(explorer, "MAX_PAGE_BYTES", plotly_bytes + 1_000_000)
-    monkeypatch.setattr(explorer, "SHEET_SIDE", 256)
-    page = explore(model, X, X[:, 0, 0], max_dots=800)
+    monkeypatch.setattr(explorer, "MAX_PAGE_BYTES", plotly_bytes + 180_000)
+    monkeypatch.setattr(explorer, "MIN_TILE_BYTES", 0)
+    page = explore(model, X, X[:, 0, 0], max_dots=400)
     data = content(page.html)
     n_tiles = np.count_nonzero(data["tile"] >= 0)
-    assert len(page.html.encode()) <= explorer.MAX_PAGE_BYTES and 100 < n_tiles < len(data["ids"]) == 800
-    assert "800 of the 900 samples" in page.notes[0] and f"Only {n_tiles} have a thumbnail" in page.notes[1]
+    assert len(page.html.encode()) <= explorer.MAX_PAGE_BYTES and 50 < n_tiles < len(data["ids"]) == 400
+    assert "400 of the 500 samples" in page.notes[0] and f"Only {n_tiles} have a thumbnail" in page.notes[1]
     assert (data["tile"][data["mistake"] > 0] >= 0).all()
 
 
@@ -104,7 +126,11 @@ def browser_page(study):
         page.on("pageerror", problems.append)
         page.on("dialog", lambda dialog: problems.append(dialog.dismiss()))
         page.on("request", lambda request: request.url.startswith(("file:", "data:")) or problems.append(request.url))
-        page.goto(study[2].as_uri())
+        # All 150 dots are then drawn as squares, and one class as circles.
+        html, count = re.subn(r"MAX_CIRCLES = \d+", "MAX_CIRCLES = 100", study[2].read_text(encoding="utf-8"))
+        assert count == 1
+        (path := study[2].with_name("crowded.html")).write_text(html, encoding="utf-8")
+        page.goto(path.as_uri())
         page.wait_for_selector("body[data-ready]")
         yield page, problems
         browser.close()
@@ -113,7 +139,9 @@ def browser_page(study):
 @pytest.fixture
 def page(browser_page):
     page, problems = browser_page
+    page.select_option("#color", "truth")
     page.click("#reset")
+    page.keyboard.press("Escape")
     yield page
     assert not problems
 
@@ -160,6 +188,18 @@ def test_filters_combine(page, study):
     page.select_option("#class", label="=1+1")
     page.select_option("#group", label="1")
     assert saved_rows(page) == list(range(50, 100, 3))
+    page.fill("#search", "<I>5")
+    assert saved_rows(page) == [50, 53, 56, 59]
+
+
+def test_the_legend_selects_a_class_and_the_arrow_keys_step_through_it(page):
+    page.locator("#legend button").nth(1).click()
+    assert saved_rows(page) == np.flatnonzero(CODES == 1).tolist()
+    page.locator("#gallery button").first.click()
+    page.keyboard.press("ArrowRight")
+    assert page.inner_text("#current") == page.locator("#gallery button").nth(1).get_attribute("title")
+    page.keyboard.press("Escape")
+    assert page.is_hidden("#current")
 
 
 def test_a_lasso_selects_the_dots_inside_it(page, study):
@@ -179,10 +219,14 @@ def test_a_lasso_selects_the_dots_inside_it(page, study):
     assert saved_rows(page) == np.flatnonzero(points[:, 0] < cut).tolist()
 
 
-def test_a_dot_shows_its_sample_and_neighbors_and_text_stays_text(page, study):
+@pytest.mark.parametrize("drawn_as", ["heatmap", "scatter"])
+def test_a_dot_shows_its_sample_and_neighbors_and_text_stays_text(page, study, drawn_as):
     model, X, _ = study
     distances = cdist(*[model.transform(X)] * 2)
     row = int(np.sort(distances)[:, 1].argmax())  # far from any other dot
+    if drawn_as == "scatter":
+        page.select_option("#class", index=1 + int(CODES[row]))
+    assert page.evaluate("document.getElementById('map').data[1].type") == drawn_as
     position = screen_position(page, *model.embed(X)[row])
     page.mouse.move(*position)
     page.wait_for_selector("#tooltip canvas")
@@ -190,6 +234,5 @@ def test_a_dot_shows_its_sample_and_neighbors_and_text_stays_text(page, study):
     page.mouse.click(*position)
     assert page.inner_text("#current") == IDS[row] and page.locator("#detail .pair canvas").count() == 2
     assert page.locator("#neighbors button").first.get_attribute("title") == IDS[distances[row].argsort()[1]]
-    page.select_option("#color", "truth")
-    assert page.locator("#legend span").all_inner_texts() == CLASSES.tolist()
-    assert not page.locator("body img, body b, #detail i").count()
+    assert page.locator("#legend button").all_inner_texts() == CLASSES.tolist()
+    assert not page.locator("body img, #legend b, #sample b, #current i").count()

@@ -43,7 +43,7 @@ def test_evidence_lies_on_the_planted_entry_and_sums_to_the_log_odds(shape, kind
     assert (data.appearance.kind, data.appearance.place_shape) == (kind, places)
     shares, odds = data.evidence.shares, data.model.decision_function(X)
     assert shares.sum() == pytest.approx(1) and np.unravel_index(shares.argmax(), places) == (2,) * len(places)
-    maps = data.evidence.maps(X[:5], np.tile([-1, 1], (5, 1)))
+    maps = data.evidence.maps(np.arange(5), X[:5], np.tile([-1, 1], (5, 1)))
     np.testing.assert_allclose([each.sum() for each in maps], odds[:5] - odds.mean(), atol=1e-4 * odds.std())
 
 

@@ -18,6 +18,12 @@ SMALL = {"n_landmarks": 8, "rank": 2, "core_shape": 4, **PLAIN}
 EEG = [{"name": "channel", "labels": ["C3", "Cz", "C4", "Pz"]}, {"name": "time", "values": np.arange(32), "unit": "ms"}]
 
 
+@pytest.fixture
+def no_layout(monkeypatch):
+    """Skip matplotlib's layout of each figure, which takes much of a page's time and changes none of its text."""
+    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+
+
 def noise(*shape, n=120):
     return np.random.default_rng(0).normal(size=(n, *shape))
 
@@ -79,7 +85,7 @@ def test_the_training_store_is_recognised_and_the_held_out_score_leads(tmp_path)
         (TuckerNTSDR(2, decomposition="patches", n_landmarks=4, grid=2, **PLAIN), (8, 9), 3, True, "does not predict"),
     ],
 )
-def test_every_model_and_store_gets_a_page(tmp_path, estimator, shape, response, labelled, expected):
+def test_every_model_and_store_gets_a_page(tmp_path, no_layout, estimator, shape, response, labelled, expected):
     X = noise(*shape)
     y = np.arange(120) % response if response else X[:, 0, 0]
     store = write_samples(tmp_path / "s.zarr", X, y if labelled else None)
@@ -95,7 +101,7 @@ def test_a_table_of_wrong_labels_needs_labels_and_nothing_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_class_that_is_never_recognized_keeps_the_verdict_from_green(tmp_path):
+def test_a_class_that_is_never_recognized_keeps_the_verdict_from_green(tmp_path, no_layout):
     y = np.where(np.arange(240) % 20 == 0, 2, np.arange(240) % 2)
     X = noise(4, 3, n=240) + 2 * (y == 1)[:, None, None]
     model = NTSDRClassifier(StretchedNTSDR(**SMALL), class_weight={2: 1e-3}).fit(X[:120], y[:120])
@@ -107,7 +113,7 @@ def test_a_class_that_is_never_recognized_keeps_the_verdict_from_green(tmp_path)
     assert "Number of components kept from each sample." in shown  # the docstring of SVD
 
 
-def test_a_third_solver_and_a_decomposition_without_evidence_are_reported(tmp_path, monkeypatch):
+def test_a_third_solver_and_a_decomposition_without_evidence_are_reported(tmp_path, no_layout, monkeypatch):
     class ThirdSolver(RefinedSolver):
         name = "third"
 
