@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pytest
 import typer
 import zarr
 from PIL import Image
+from sklearn.datasets import load_digits
 
 from ntsdr_scale import NTSDRClassifier, TuckerNTSDR, evaluate, ingest, load, write_samples
 from ntsdr_scale.cli.commands import make_app
@@ -78,7 +80,7 @@ def test_images_and_a_table_become_predictions(ntsdr):
     assert ntsdr("report m.zarr s.zarr out.html --no-compare --json")["scores"]["auc"] == 1
 
 
-@pytest.mark.parametrize(("flag", "seed"), [("", 0), ("--seed 7", 7)])
+@pytest.mark.parametrize(("flag", "seed"), [("--score-folds 1", 0), ("--seed 7 --no-score", 7)])
 def test_the_saved_model_equals_the_python_fit(ntsdr, data, flag, seed):
     ntsdr(f"fit DATA/s.zarr m.zarr --components 2x3 --n-landmarks 16 --rho 0.5,2 --whiten yes --tuning none {flag}")
     reducer = TuckerNTSDR((2, 3), n_landmarks=16, rho=(0.5, 2), whiten=True, tuning=None, random_state=seed)
@@ -140,7 +142,7 @@ def test_text_never_becomes_a_formula_and_numbers_stay_numbers(ntsdr, data):
 
 
 def test_a_regressor_writes_a_column_a_target(ntsdr, data):
-    assert ntsdr("fit DATA/numbers.zarr m.zarr QUICK --json")["held_out"]["scores"]["r2"] > 0.3
+    assert ntsdr("fit DATA/numbers.zarr m.zarr QUICK --score-folds 2 --json")["held_out"]["scores"]["r2"] > 0.3
     ntsdr("predict m.zarr DATA/numbers.zarr out.csv")
     np.testing.assert_allclose(pd.read_csv("out.csv", index_col="id"), load("m.zarr").predict(data.X))
 
@@ -194,8 +196,12 @@ def test_the_demo_runs_again_and_needs_no_matplotlib(ntsdr, monkeypatch):
     assert Image.open("ntsdr-demo/digits-predictors.png").format == "PNG"
     assert "449 dots" in Path(first["explorer"]).read_text(encoding="utf-8")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
+    digits = load_digits()
+    few = SimpleNamespace(images=digits.images[:80], target=digits.target[:80])
+    monkeypatch.setattr("ntsdr_scale.workflows.demo.load_digits", lambda: few)
     shown = ntsdr("demo").out
-    assert f"{first['accuracy']:.3f}" in shown and "plot extra" in shown
+    accuracy = load("ntsdr-demo/digits-model.zarr").score("ntsdr-demo/digits-test.zarr")
+    assert f"{accuracy:.3f} on 20 other digits" in shown and "plot extra" in shown
 
 
 def test_evaluate_gives_the_python_result_and_safe_predictions(ntsdr, data):
@@ -220,7 +226,7 @@ def test_a_model_of_noise_says_so_and_keeps_its_score(ntsdr):
     assert load("m.zarr").held_out_["n_test"] == 60
 
 
-def test_new_pictures_are_predicted_from_a_file_a_folder_and_an_archive(ntsdr):
+def test_new_images_are_predicted_from_a_file_a_folder_and_an_archive(ntsdr):
     random = np.random.default_rng(0)
     for row in range(28):
         folder, side = (Path("photos", "ab"[row % 2]), 6) if row < 24 else (Path("new"), 12)
