@@ -22,6 +22,7 @@ SHRINKAGE_SAMPLES = 4.0  # at full leverage, the scaled identity counts as so ma
 
 HEAD_LANDMARKS = 128
 HEAD_ROUND_OFF = 1e-4  # fainter kernel features would oscillate between the training points
+SUPPORT_MARGIN = 0.05  # of the scores' training range, on each side
 HEAD_RHOS = (0.25, 1.0, 4.0)
 
 MIN_TREND_SAMPLES = 20
@@ -209,7 +210,11 @@ class Trend:
 
 @dataclass(frozen=True, eq=False)
 class KernelRidgeHead:
-    """Kernel ridge regression on the scores, with a linear part."""
+    """Kernel ridge regression on the scores, with a linear part.
+
+    Beyond the scores' training range the kernel part may swing either way. So the fit is taken at the edge of that
+    ``support``, and continued along the least-squares plane.
+    """
 
     projection: Array  # (n_predictors, n_scores)
     offset: Array  # (n_scores,)
@@ -218,11 +223,17 @@ class KernelRidgeHead:
     intercepts: Array  # (n_targets,)
     bounds: Array  # (2, n_targets): the training range, and as much again on each side
     trends: tuple[Trend, ...] = ()
+    support: Array | None = None  # (2, n_scores); None in a model of format 1 or 2
+    slopes: Array | None = None  # (n_scores, n_targets)
 
     def __call__(self, predictors: Array, sketches: Array | None = None) -> Array:
         """With the samples' linear ``sketches``, the trends take over beyond the training range."""
-        features = _head_features(self.basis, predictors @ self.projection - self.offset)
-        estimates = np.clip(features @ self.coefficients + self.intercepts, *self.bounds)
+        scores = predictors @ self.projection - self.offset
+        inside = scores if self.support is None else np.clip(scores, *self.support)
+        estimates = _head_features(self.basis, inside) @ self.coefficients + self.intercepts
+        if self.slopes is not None:
+            estimates += (scores - inside) @ self.slopes
+        estimates = np.clip(estimates, *self.bounds)
         if sketches is not None:
             for trend in self.trends:
                 estimates[:, trend.target] = trend.extrapolate(estimates[:, trend.target], sketches)
@@ -236,6 +247,7 @@ class KernelRidgeHead:
         return replace(
             self,
             coefficients=self.coefficients * factors,
+            slopes=None if self.slopes is None else self.slopes * factors,
             intercepts=means + factors * (self.intercepts - means),
             trends=tuple(trend for trend in self.trends if factors[trend.target] == 1),
         )
@@ -272,7 +284,12 @@ def fit_kernel_ridge(
     intercepts = found.response_mean - found.feature_mean @ ridge.coefficients
     bounds = np.stack([y.min(axis=0) - np.ptp(y, axis=0), y.max(axis=0) + np.ptp(y, axis=0)])
     offset = predictors.feature_mean @ projection
-    return KernelRidgeHead(projection, offset, basis, ridge.coefficients, intercepts, bounds)
+    seen = np.vstack([inputs, rows @ projection - offset])
+    margin = SUPPORT_MARGIN * np.ptp(seen, axis=0)
+    support = np.stack([seen.min(axis=0) - margin, seen.max(axis=0) + margin])
+    linear = slice(inputs.shape[1])
+    slopes = np.linalg.lstsq(found.ff[linear, linear], found.fy[linear], rcond=1e-6)[0]
+    return KernelRidgeHead(projection, offset, basis, ridge.coefficients, intercepts, bounds, (), support, slopes)
 
 
 def fit_trends(sketches: Array, y: Array, weights: Array) -> tuple[Trend, ...]:

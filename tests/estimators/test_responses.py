@@ -10,7 +10,8 @@ import pytest
 from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 
-from ntsdr_scale import NTSDRRegressor, load
+from ntsdr_scale import NTSDRRegressor, StretchedNTSDR, load
+from ntsdr_scale.analysis import simulate
 from tests.estimators.cases import assert_same, both_solvers, every_kind, fitted, output, samples, small
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -231,3 +232,12 @@ def test_integer_targets_stay_numbers_for_the_regressor():
     reducer = small("tucker", response="classes")
     assert NTSDRRegressor(reducer).fit(X, y).params_["response"] == "continuous"
     assert reducer.response == "classes" and not hasattr(reducer, "n_features_in_")
+
+
+def test_a_regressor_follows_the_trend_where_new_predictors_lie_beyond_the_training_range():
+    """Setting I's predictor has a long tail, in which the head's kernel part would swing to the far side of y."""
+    X, y = simulate("I", n_samples=3000, random_state=0)
+    model = NTSDRRegressor(StretchedNTSDR(1, rank=1, tuning=None, random_state=0)).fit(X[:1000], y[:1000])
+    predictors = model.transform(X)[:, 0] * np.sign(np.corrcoef(model.transform(X)[:, 0], y)[0, 1])
+    beyond = predictors < predictors[:1000].min()
+    assert beyond.sum() > 5 and model.predict(X[beyond]).max() < np.quantile(y, 0.25)

@@ -70,7 +70,7 @@ COMMON = (
     Stored("readout", Readout, "feature_map mixing offset gain"),
     Stored("mode_functions", ModeFunctions, "feature_map factors"),
     Stored("discriminant", LDAHead, "weights intercepts inverse_temperature"),
-    Stored("link", KernelRidgeHead, "projection offset basis coefficients intercepts bounds trends"),
+    Stored("link", KernelRidgeHead, "projection offset basis coefficients intercepts bounds trends support slopes"),
     Stored("trend", Trend, "target center coefficients ends levels slopes"),
 )
 
