@@ -338,7 +338,8 @@ class Network(BaseDecomposition):
         own size, between half of the network's training size and all of it.
     layers : int, sequence of int or "auto", default="auto"
         Layers or stages whose tokens are used, counted from 1. The network is only run up to the last of them. One
-        number takes four layers evenly spread up to that one, and "auto" does so up to the network's last.
+        number takes four layers evenly spread up to that one, and "auto" does so up to the network's last. The search
+        then leaves out the later ones, if the earlier ones prove as good.
     n_landmarks : int or "auto", default="auto"
         Number of landmark tokens of each kernel block.
     grid : int or "auto", default="auto"

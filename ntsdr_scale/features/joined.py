@@ -314,6 +314,12 @@ class JoinedBuilder(Builder[JoinedSettings]):
             stages += [partial(self._lines_of_part, index, stage) for stage in own]
         return stages
 
+    def cheaper(self, settings: JoinedSettings) -> JoinedSettings | None:
+        for index, (builder, part) in enumerate(zip(self._builders, settings.parts, strict=True)):
+            if (cheaper := builder.cheaper(part)) is not None:
+                return settings.with_part(index, cheaper)
+        return None
+
     def proxy_settings(self, settings: JoinedSettings) -> JoinedSettings:
         pairs = zip(self._builders, settings.parts, strict=True)
         return replace(settings, parts=tuple(builder.proxy_settings(part) for builder, part in pairs))

@@ -293,6 +293,10 @@ class Builder(Protocol[S]):
         """
         raise _missing(self, "stages")
 
+    def cheaper(self, settings: S) -> S | None:
+        """Return settings that save much of the pass's work. The search takes them if they prove as good."""
+        return None
+
     def proxy_settings(self, settings: S) -> S:
         """Return the settings that are scored in place of these: cheaper ones that rank as they do."""
         return settings

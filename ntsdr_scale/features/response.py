@@ -26,10 +26,14 @@ class ResponseMap:
     def standardise(self, y: Array) -> Array:
         return (y.reshape(len(y), -1).astype(np.float64) - self.mean) / self.scale
 
+    def kernel_inputs(self, y: Array) -> Array:
+        """Return (n, n_targets): the standardized y, or its normal scores."""
+        values = self.standardise(y)
+        return values if self.knots is None else normal_scores(values, self.knots)
+
     def features(self, y: Array) -> Array:
         """Return chi(y), (n, n_response_features), for y (n,) or (n, n_targets)."""
-        values = self.standardise(y)
-        return self.basis.features(values if self.knots is None else normal_scores(values, self.knots))[0]
+        return self.basis.features(self.kernel_inputs(y))[0]
 
 
 def fit_response_map(

@@ -124,6 +124,9 @@ class SubsampleBuilder(Builder[Settings]):
     def stages(self) -> Sequence[Stage[Settings]]:
         return self._builder.stages()
 
+    def cheaper(self, settings: Settings) -> Settings | None:
+        return self._builder.cheaper(settings)
+
     def proxy_settings(self, settings: Settings) -> Settings:
         return self._builder.proxy_settings(settings)
 

@@ -24,12 +24,13 @@ from ntsdr_scale.solvers.reservoir import Reservoir
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import Pilot, drop_outliers_and_duplicates
 from ntsdr_scale.tuning.scoring import CandidateScorer, pilot_response
-from ntsdr_scale.tuning.search import search
+from ntsdr_scale.tuning.search import SETTINGS_ERRORS, SearchResult, search
 
 MIN_RESERVOIR_ROWS = 256
 MAX_RESERVOIR_ROWS = 2048
 RESERVOIR_VALUES = 2**20
 N_LANDMARKS_Y = 64
+WIDE_RHO_Y = 0.1  # the leading response feature is then nearly linear in y
 
 
 def design_model(
@@ -61,6 +62,9 @@ def design_model(
     scorer = CandidateScorer(pilot, response, eta, scores, on_score, nuisance=nuisance)
     samples = pilot.samples.reshape(-1, *options.sample_shape)
     found = search(samples, scorer, options, seed)
+    if head and _wide_response_wins(pilot.y, found, scorer, options, seed):
+        response_map, response_settings = _design_response(pilot.y, None, replace(options, rho_y=WIDE_RHO_Y), seed)
+        response = response_features(response_map, pilot.y, None)
     if shared_map is None:
         feature_map, terms = found.builder.build(found.settings)
     else:
@@ -123,6 +127,24 @@ def _design_response(
         knots[1] = of_scores.standardise(knots[1])
         return replace(response_map, basis=of_scores.basis, knots=knots), settings | {"response_transform": "ranks"}
     return response_map, settings | {"response_transform": "none"}
+
+
+def _wide_response_wins(y: Array, found: SearchResult, scorer: CandidateScorer, options: Options, seed: int) -> bool:
+    """Say whether a regressor predicts significantly better with a wide kernel on the response.
+
+    The default kernel's leading feature saturates in y. That suits a curved link, but where y is linear in very many
+    features, the saturation is an error that the ridge must fit too.
+    """
+    if not (options.tuning and found.candidates and scorer.uses_link) or options.rho_y is not None:
+        return False
+    wide, _ = _design_response(y, None, replace(options, rho_y=WIDE_RHO_Y), seed)
+    assert wide is not None
+    features = wide.features(y)
+    if np.prod(options.solver.settings.n_components or 1) > features.shape[1]:
+        return False
+    feature_map, terms = found.builder.build(found.builder.proxy_settings(found.settings))
+    gain = scorer.response_gain(feature_map.core(terms), features, wide.kernel_inputs(y))
+    return gain.size > SETTINGS_ERRORS * gain.error
 
 
 def _design_adjustment(pilot: Pilot, response: Array, options: Options) -> tuple[Adjustment | None, Nuisance | None]:

@@ -19,6 +19,7 @@ from ntsdr_scale.solvers.ridge import ridge_work
 from ntsdr_scale.tuning.pilot import Pilot, group_folds
 
 MIN_GAIN = 1e-4  # of the response's variance
+TOLERATED_LOSS = 0.03  # for a much cheaper candidate, as a share of the loss or of the gain, whichever is smaller
 MIN_ROWS = 20
 MAX_SCORED_RESPONSES = 128
 MIN_LINK_ROWS = 500  # from here on a continuous response is scored through a link
@@ -69,6 +70,7 @@ class CandidateScorer:
         self.on_score = on_score
         self.nuisance = nuisance
         self.weights = np.ones(len(response)) if pilot.weights is None else pilot.weights
+        self._shares = self.weights / self.weights.sum()
         self.count = effective_count(self.weights)
         self.folds = group_folds(pilot.groups)
         self.groups = None if self.folds is None else pilot.groups
@@ -101,23 +103,26 @@ class CandidateScorer:
 
     def score_core(self, core: Array) -> HeldOut:
         """Return each row's held-out loss for these features, (n, core_size)."""
-        problem = self.response, self.weights, self.folds, self.eta, self.count, self.nuisance
-        held_out = held_out_losses(core, *problem, keep_fitted=self.uses_link or self.folds is not None)
-        if held_out.fitted is None or not self.uses_link:
+        held_out = self._ridge(core, self.response, keep_fitted=self.uses_link or self.folds is not None)
+        if not self.uses_link:
             return held_out
-        # Leaving a row out of the mean moves its fit away from its own response, which a link could exploit.
-        shares = self.weights / self.weights.sum()
-        centered = self.response - shares @ self.response
-        fitted = held_out.fitted + (self.folds is None) * (shares / (1 - shares))[:, None] * centered
-        return replace(held_out, losses=link_losses(fitted, centered, shares, self.one_predictor), fitted=None)
+        fitted = self._fit_for_link(held_out, self.response)
+        losses = self._link_losses(fitted, self.response, self.response)
+        return replace(held_out, losses=losses, fitted=None)
+
+    def response_gain(self, core: Array, other: Array, y: Array) -> Gain:
+        """Return how much better ``y`` (n, n_targets) is predicted if the response features are ``other`` (n, c)."""
+        both = np.hstack([self.response, other])
+        fitted = self._fit_for_link(self._ridge(core, both, keep_fitted=True), both)
+        present, challenger = np.split(fitted, [self.response.shape[1]], axis=1)
+        return self._gain(self._link_losses(present, self.response, y), self._link_losses(challenger, other, y))
 
     def group_fit(self, core: Array, settings: Settings | None = None) -> HeldOut:
         """Return the held-out fit of a core by folds of groups. That of ``settings`` is reused, if they were scored."""
         known = self.trials[settings].held_out if settings in self.trials else None
         if known is not None and known.fitted is not None:
             return known
-        problem = self.response, self.weights, self.folds, self.eta, self.count, self.nuisance
-        return held_out_losses(core, *problem, keep_fitted=True)
+        return self._ridge(core, self.response, keep_fitted=True)
 
     def beats(self, challenger: Trial, incumbent: Trial, margin: float, prior: float = 0.0) -> bool:
         """Say whether the challenger lowers the loss by more than ``margin`` standard errors.
@@ -127,9 +132,34 @@ class CandidateScorer:
         gain = self.gain(incumbent, challenger)
         return gain.size + prior * incumbent.score / self.count > margin * gain.error + MIN_GAIN
 
+    def is_as_good(self, challenger: Trial, incumbent: Trial) -> bool:
+        """Say whether the challenger loses next to nothing, even with one standard error counted against it."""
+        gain = self.gain(incumbent, challenger)
+        return gain.error - gain.size < TOLERATED_LOSS * min(incumbent.score, 1 - incumbent.score)
+
     def gain(self, before: Trial, after: Trial) -> Gain:
         """Compare two trials by their paired differences."""
-        gains = before.held_out.losses - after.held_out.losses
+        return self._gain(before.held_out.losses, after.held_out.losses)
+
+    def _ridge(self, core: Array, response: Array, keep_fitted: bool) -> HeldOut:
+        problem = self.weights, self.folds, self.eta, self.count, self.nuisance
+        return held_out_losses(core, response, *problem, keep_fitted=keep_fitted)
+
+    def _fit_for_link(self, held_out: HeldOut, response: Array) -> Array:
+        """Leaving a row out of the mean moves its fit away from its own response, which a link could exploit."""
+        assert held_out.fitted is not None
+        if self.folds is not None:
+            return held_out.fitted
+        return held_out.fitted + (self._shares / (1 - self._shares))[:, None] * self._centered(response)
+
+    def _link_losses(self, fitted: Array, response: Array, target: Array) -> Array:
+        return link_losses(fitted, self._centered(response), self._centered(target), self._shares, self.one_predictor)
+
+    def _centered(self, columns: Array) -> Array:
+        return columns - self._shares @ columns
+
+    def _gain(self, before: Array, after: Array) -> Gain:
+        gains = before - after
         n = len(gains)
         variance = gains.var(ddof=1) / n
         if self.groups is not None:
@@ -138,12 +168,12 @@ class CandidateScorer:
             between = totals.var(ddof=1) * len(totals) / n**2 * (1 + FOLDS / (FOLDS - 1))
             variance = max(variance, between)  # a few groups may agree by chance
         # Where there is no signal, two fits differ by about two samples' loss, which the spread above does not show.
-        variance += (2 * before.score / n) ** 2
+        variance += (2 * before.mean() / n) ** 2
         return Gain(float(gains.mean()), float(np.sqrt(variance)))
 
 
-def link_losses(fitted: Array, response: Array, shares: Array, one_predictor: bool) -> Array:
-    """Return each row's loss when the response is a smooth function of the leading held-out predictors.
+def link_losses(fitted: Array, response: Array, target: Array, shares: Array, one_predictor: bool) -> Array:
+    """Return each row's loss when the target is a smooth function of the leading held-out predictors.
 
     The features of a continuous response are nonlinear in it, so a plain ridge loss rewards maps that can imitate that
     nonlinearity. A reduction only has to find the index. So the leading direction of ``fitted`` enters through a cubic
@@ -152,7 +182,9 @@ def link_losses(fitted: Array, response: Array, shares: Array, one_predictor: bo
     Parameters
     ----------
     fitted, response : ndarray of shape (n, n_responses)
-        The held-out fit and the response features, both centered.
+        The held-out fit and the response features, both centered. They give the predictors.
+    target : ndarray of shape (n, n_targets)
+        What is to be predicted, centered: usually the response features again.
     shares : ndarray of shape (n,)
         Weights that sum to 1.
     one_predictor : bool
@@ -161,13 +193,13 @@ def link_losses(fitted: Array, response: Array, shares: Array, one_predictor: bo
     Returns
     -------
     losses : ndarray of shape (n,)
-        Their mean is the weighted loss as a share of the response's variance.
+        Their mean is the weighted loss as a share of the target's variance.
     """
     from scipy.interpolate import BSpline  # slow to import
 
     roots = np.sqrt(shares)[:, None]
-    response = response * roots
-    cross = (fitted * roots).T @ response
+    target = target * roots
+    cross = (fitted * roots).T @ (response * roots)
     predictors = fitted @ descending_eigh(cross + cross.T)[1][:, :LINK_DIRECTIONS]
     ranks = np.searchsorted(np.sort(predictors[:, 0]), predictors[:, 0]) / len(shares)
     knots = np.pad(np.linspace(0, 1, LINK_KNOTS), 3, mode="edge")
@@ -177,9 +209,9 @@ def link_losses(fitted: Array, response: Array, shares: Array, one_predictor: bo
     designs = [spline] if one_predictor else [spline, np.hstack([spline, others])]
     for design in designs:
         basis = orth(design * roots, rcond=1e-6)
-        residuals = response - basis @ (basis.T @ response)
+        residuals = target - basis @ (basis.T @ target)
         losses += np.sum(residuals**2, axis=1) / np.maximum(1 - np.sum(basis**2, axis=1), 0.1) ** 2
-    return losses * len(shares) / (len(designs) * np.vdot(response, response))
+    return losses * len(shares) / (len(designs) * np.vdot(target, target))
 
 
 def scoring_work(cost: Cost, rows: int) -> float:

@@ -3,6 +3,8 @@
 One rule, ``CandidateScorer.beats``, decides every comparison: a challenger replaces the incumbent if it lowers the
 held-out loss by more than a margin, in standard errors of the paired difference. Between decompositions, the difference
 of their priors is added first. ``benchmarks/regret.py`` judges the margins and the priors.
+
+Last, settings that save much work, such as fewer layers of a network, are taken if they prove as good.
 """
 
 from collections.abc import Hashable
@@ -17,7 +19,7 @@ from ntsdr_scale.solvers.moments import moments_work
 from ntsdr_scale.tuning.memory import PROCESS_BYTES, memory_limit_of
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import PILOT_ROWS
-from ntsdr_scale.tuning.scoring import CandidateScorer, scoring_bytes, scoring_work
+from ntsdr_scale.tuning.scoring import CandidateScorer, Trial, scoring_bytes, scoring_work
 
 DECOMPOSITION_ERRORS = 0.5  # the margin for another decomposition
 SETTINGS_ERRORS = 2.0  # and for other settings: the best of many candidates is partly lucky
@@ -62,7 +64,7 @@ def search(samples: Samples, scorer: CandidateScorer, options: Options, seed: in
     if not options.scores_settings or not scorer.has_enough:
         builder = make_builder(first, samples, options.dtype, seed)
         return SearchResult(first.name, builder, builder.defaults)
-    scorer.one_predictor = options.solver.settings.n_components in (1, (1,) * len(options.sample_shape))
+    scorer.one_predictor = bool(np.prod(options.solver.settings.n_components or 0) == 1)
     leader = _SettingsSearch(first, samples, scorer, options, seed)
     for decomposition in others:
         challenger = _SettingsSearch(decomposition, samples, scorer, options, seed)
@@ -71,6 +73,7 @@ def search(samples: Samples, scorer: CandidateScorer, options: Options, seed: in
         del challenger  # frees the loser's memory before the next one is built
     if options.tuning:
         leader.run()
+        leader.economize()
     winner = leader.best
     # The leverages of a part of the data do not carry over to the whole.
     ratios = winner.held_out.ratios if scorer.folds is not None or len(samples) == options.n else (1.0, 1.0)
@@ -93,6 +96,7 @@ class _SettingsSearch:
         self.margin = SETTINGS_ERRORS * min(1, PILOT_ROWS / len(samples))  # on a large pilot, luck costs little
         self.work_left = search_budget(decomposition, options, len(samples))
         self._paid: set[Hashable] = set()
+        self._cheaper: dict[Trial, bool] = {}  # whether each proved as good
         defaults, *others = self.builder.initial_candidates()
         self._pay(defaults, force=True)
         self.default = self.best = scorer.trial(self.name, self.builder, defaults)
@@ -108,6 +112,16 @@ class _SettingsSearch:
                     if not (self._fits_in_memory(settings) and self._pay(settings) and self._try(settings)):
                         break
 
+    def economize(self) -> None:
+        """Step to ever cheaper settings, for as long as they are as good as the best ones."""
+        reference = self.best
+        while (settings := self.builder.cheaper(self.best.settings)) is not None:
+            trial = self.scorer.trial(self.name, self.builder, settings)
+            self._cheaper[trial] = self.scorer.is_as_good(trial, reference)
+            if not self._cheaper[trial]:
+                break
+            self.best = trial
+
     def table(self) -> list[dict[str, Any]]:
         """Return the rows of ``candidates_``: every trial, compared with this decomposition's defaults."""
         winner = self.best
@@ -118,6 +132,8 @@ class _SettingsSearch:
             gain = self.scorer.gain(self.default, trial)
             if trial.decomposition != self.name:
                 reason = "another decomposition was chosen"
+            elif trial in self._cheaper:
+                reason = "quicker, and as good" if self._cheaper[trial] else "quicker, but not shown to be as good"
             elif trial is self.default:
                 reason = "default settings" + (": nothing was significantly better" if trial is winner else "")
             elif self.scorer.beats(trial, self.default, self.margin):

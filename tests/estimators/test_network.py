@@ -224,6 +224,47 @@ def test_no_image_goes_through_the_network_twice_in_the_command_with_its_held_ou
     assert sum(counts) == len(X) and fitted.held_out_["scores"] and fitted.params_["decomposition"].size == 12
 
 
+@pytest.fixture
+def many(monkeypatch):
+    """More images than the pilot takes, with a fifth of the labels wrong, so that there is a loss to compare."""
+    for limit in ("PILOT_ROWS", "MAX_PILOT_ROWS"):
+        monkeypatch.setattr(pilot, limit, 400)
+    X, y = images(500)
+    return X, np.where(np.random.default_rng(0).random(len(y)) < 0.2, (y + 1) % 3, y)
+
+
+def test_layers_that_add_nothing_are_run_on_the_pilot_alone(folder, many):
+    with counting_images("Dinov2Layer") as counts:
+        model = classifier(folder).fit(*many)
+    assert model.params_["decomposition"].layers == (1,) and sum(counts) == 500 + 400
+    assert model.candidates_.reason.iloc[-1] == "quicker, and as good" and model.score(NEW, TRUTH) > 0.9
+    named = StretchedNTSDR(**model.params_, random_state=0).fit(*many)
+    assert_same(named.transform(NEW), model.transform(NEW), 10 * TOLERANCE)
+    assert classifier(folder, layers=2).fit(*many).params_["decomposition"].layers == (1, 2)
+
+
+def test_a_layer_that_holds_the_signal_is_kept(tmp_path, many):
+    """Attention is switched off in the first layer, so that only the second brings two places together."""
+    network = transformers.AutoModel.from_pretrained(save_network(tmp_path))
+    with torch.no_grad():
+        network.encoder.layer[0].layer_scale1.lambda1.zero_()
+        for weights in network.encoder.layer[1].parameters():
+            weights *= 20 if weights.ndim == 2 else 1
+    network.save_pretrained(tmp_path)
+    X = many[0]
+    pixels = torch.from_numpy(((X / 255 - MEAN) / STD).astype(np.float32)).permute(0, 3, 1, 2)
+    y = network.eval()(pixels).last_hidden_state[:, 0, 0].detach().numpy()
+    model = StretchedNTSDR(1, decomposition=Network(tmp_path, n_landmarks=16), random_state=0).fit(X, y)
+    assert model.params_["decomposition"].layers == (1, 2)
+    assert model.candidates_.reason.iloc[-1] == "quicker, but not shown to be as good"
+
+
+def test_no_image_goes_through_twice_where_the_folds_take_fewer_layers_than_the_permutations(folder, many):
+    with counting_images() as counts:
+        result = evaluate(classifier(folder), *many, folds=5, permutations=9)
+    assert "(1,)" in result.fold_params.to_csv() and sum(counts) == 500
+
+
 def test_only_the_layers_that_are_used_are_run_and_threads_are_left_as_they_were(folder):
     ran, before = [], torch.get_num_threads()
     torch.set_num_threads(3)

@@ -36,14 +36,15 @@ def images(n=90, seed=0, shape=(16, 16)):
 
 
 @contextmanager
-def counting_images():
-    """Yield a list that gains the size of each batch that enters a network in this process."""
+def counting_images(layer_type=None):
+    """Yield a list that gains the size of each batch that enters a network in this process, or a layer of this type."""
     import torch
 
     counts = []
 
     def count(module, inputs):
-        if isinstance(module, torch.nn.Conv2d) and module.in_channels == 3:
+        is_first = isinstance(module, torch.nn.Conv2d) and module.in_channels == 3
+        if type(module).__name__ == layer_type if layer_type else is_first:
             counts.append(len(inputs[0]))
 
     with torch.nn.modules.module.register_module_forward_pre_hook(count):

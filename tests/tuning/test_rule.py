@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from sklearn.linear_model import RidgeCV
 
+from ntsdr_scale import NTSDRRegressor, StretchedNTSDR
 from ntsdr_scale.features.response import fit_response_map, indicators
 from ntsdr_scale.solvers.held_out import HeldOut
 from ntsdr_scale.tuning.pilot import Pilot
@@ -48,6 +50,20 @@ def test_groups_that_agree_are_enough_only_where_their_rows_agree(spread, wins):
     assert two_classes(120, rows // 40).beats(trial(1 - gains), trial(np.ones(120)), SETTINGS_ERRORS) == wins
 
 
+@pytest.mark.parametrize(
+    ("n", "incumbent", "challenger", "as_good"),
+    [
+        (4000, 0.3, 0.303, True),
+        (4000, 0.3, 0.32, False),
+        (100, 0.3, 0.3, False),  # too few rows to tell
+        (4000, 0.95, 0.96, False),  # a fifth of a weak signal is lost
+    ],
+)
+def test_cheaper_settings_must_prove_as_good(n, incumbent, challenger, as_good):
+    losses = challenger + 0.1 * (-1) ** np.arange(n)
+    assert two_classes(n).is_as_good(trial(losses), trial(np.full(n, incumbent))) == as_good
+
+
 def test_very_many_classes_are_scored_on_a_sketch_that_keeps_the_loss():
     random = np.random.default_rng(0)
     classes = np.arange(300)
@@ -81,3 +97,15 @@ def test_the_link_finds_no_signal_in_noise(single_index):
     _, scorer = single_index
     for seed in range(5):
         assert scorer.score_core(np.random.default_rng(seed).normal(size=(1000, 20))).losses.mean() > 0.99
+
+
+def test_a_regressor_keeps_up_with_ridge_on_a_response_that_is_linear_in_many_features():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(1600, 20, 15))
+    flat = X.reshape(len(X), -1)
+    y = flat.sum(axis=1) + 2 * random.normal(size=len(X))
+    reducer = StretchedNTSDR(1, kernel="linear", rank=15, core_shape=(20, 15), sign="first", random_state=0)
+    model = NTSDRRegressor(reducer).fit(X[:600], y[:600])
+    assert model.params_["rho_y"] == 0.1
+    assert model.score(X[600:], y[600:]) > RidgeCV().fit(flat[:600], y[:600]).score(flat[600:], y[600:]) - 0.01
+    assert NTSDRRegressor(reducer.set_params(rho_y=1.0)).fit(X[:600], y[:600]).params_["rho_y"] == 1.0

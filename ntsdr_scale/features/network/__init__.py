@@ -65,27 +65,32 @@ class NetworkDecomposition(Decomposition[NetworkSettings]):
         lengths = [side for axis, side in enumerate(spec.shape) if axis != spec.channel_axis]
         size = _input_size(size, lengths, architecture)
         layers = _layers(read, architecture.depth)
-        widths = tuple(architecture.widths[layer - 1] for layer in layers)
-        sides = [_tokens_per_side(size, layer, architecture) for layer in layers]
-        if grid is not None and grid > max(sides):
+        finest = max(_tokens_per_side(size, layer, architecture) for layer in layers)
+        if grid is not None and grid > finest:
             raise ValueError(
-                f"grid={grid} is finer than the network's {max(sides)} x {max(sides)} tokens at size={size}. "
+                f"grid={grid} is finer than the network's {finest} x {finest} tokens at size={size}. "
                 "Lower grid, or raise size."
             )
+        # At least the default layers' room, so that naming the layers that a search chose gives the same landmarks.
+        token_values = max(_token_values(size, each, architecture) for each in (layers, _spread(architecture.depth)))
         self._request = request
-        self._settings = NetworkSettings(
-            weights=weights,
-            device=device,
-            size=size,
-            layers=layers,
-            widths=widths,
-            n_landmarks=n_landmarks or math.ceil(N_LANDMARKS * request.capacity),
-            grid=grid or 1,
-            capacity=request.capacity,
-            channel_axis=spec.channel_axis,
-            work=_network_work(size, layers[-1], architecture),
-            token_values=sum((side**2 + 1) * width for side, width in zip(sides, widths, strict=True)),
-            weight_bytes=architecture.n_bytes,
+        self._layers_are_auto = is_auto(read.given.get("layers"))
+        self._candidates = tuple(
+            NetworkSettings(
+                weights=weights,
+                device=device,
+                size=size,
+                layers=layers[:count],
+                widths=tuple(architecture.widths[layer - 1] for layer in layers[:count]),
+                n_landmarks=n_landmarks or math.ceil(N_LANDMARKS * request.capacity),
+                grid=grid or 1,
+                capacity=request.capacity,
+                channel_axis=spec.channel_axis,
+                work=_network_work(size, layers[count - 1], architecture),
+                token_values=token_values,
+                weight_bytes=architecture.n_bytes,
+            )
+            for count in (range(len(layers), 0, -1) if self._layers_are_auto else [len(layers)])
         )
 
     @classmethod
@@ -98,14 +103,16 @@ class NetworkDecomposition(Decomposition[NetworkSettings]):
         return 2
 
     def given(self) -> dict[str, object]:
-        names = "size", "layers", "n_landmarks", "grid", "channel_axis"
-        return {"model": self._settings.weights.checksum} | {name: getattr(self._settings, name) for name in names}
+        settings = self.defaults()
+        given = {name: getattr(settings, name) for name in ("size", "n_landmarks", "grid", "channel_axis")}
+        layers = None if self._layers_are_auto else settings.layers
+        return {"model": settings.weights.checksum, "layers": layers} | given
 
     def defaults(self) -> NetworkSettings:
-        return self._settings
+        return self._candidates[0]
 
     def pilot_cost(self, rows: int, dtype: str) -> PilotCost:
-        settings = self._settings
+        settings = self.defaults()
         cost = settings.cost(self._request.sample_shape)
         tokens = 4 * min(rows, n_landmark_images(settings)) * settings.token_values
         n_values = settings.grid**2 * sum(2 * width + settings.n_landmarks for width in settings.widths)
@@ -118,7 +125,12 @@ class NetworkDecomposition(Decomposition[NetworkSettings]):
         return PilotCost(learning, held, cost.remedy, searching_bytes=held, search_work=budget, candidate_work=1.0)
 
     def builder(self, samples: Samples, dtype: str, seed: int) -> NetworkBuilder:
-        return NetworkBuilder(self._settings, samples, dtype, seed)
+        return NetworkBuilder(tuple(filter(self._is_wide_enough, self._candidates)), samples, dtype, seed)
+
+    def _is_wide_enough(self, settings: NetworkSettings) -> bool:
+        """The Tucker form's second size counts blocks, of which fewer layers have fewer."""
+        widths = settings.cost(self._request.sample_shape).mode_widths
+        return settings == self.defaults() or not np.greater(self._request.tucker_sizes or 0, widths).any()
 
 
 def _check_request(request: Request) -> None:
@@ -167,13 +179,21 @@ def _input_size(given: int | None, lengths: list[int], architecture: Architectur
 def _layers(read: Parameters, depth: int) -> tuple[int, ...]:
     value = read.given.get("layers")
     if isinstance(value, str) or not np.iterable(value):
-        last = depth if is_auto(value) else COUNT.checked("layers", value)
-        layers = {math.ceil(last * step / N_LAYERS) for step in range(1, N_LAYERS + 1)}
+        layers = _spread(depth if is_auto(value) else COUNT.checked("layers", value))
     else:
-        layers = {COUNT.checked("layers", each) for each in value}
+        layers = tuple(sorted({COUNT.checked("layers", each) for each in value}))
     if not layers or max(layers) > depth:
         raise ValueError(f"layers={value!r} does not suit this network. Give numbers from 1 to {depth}.")
-    return tuple(sorted(layers))
+    return layers
+
+
+def _spread(last: int) -> tuple[int, ...]:
+    return tuple(sorted({math.ceil(last * step / N_LAYERS) for step in range(1, N_LAYERS + 1)}))
+
+
+def _token_values(size: int, layers: tuple[int, ...], architecture: Architecture) -> int:
+    counts = (_tokens_per_side(size, layer, architecture) ** 2 + 1 for layer in layers)
+    return sum(count * architecture.widths[layer - 1] for count, layer in zip(counts, layers, strict=True))
 
 
 def _tokens_per_side(size: int, layer: int, architecture: Architecture) -> int:

@@ -4,8 +4,9 @@ import math
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,13 +20,14 @@ from ntsdr_scale.features.network.feature_map import (
     NetworkMap,
     TokenBlock,
     TokenKernel,
+    TokenPooling,
     TokenSource,
     TokenTerms,
     unit_rows,
 )
 from ntsdr_scale.features.network.settings import BlockPlan, NetworkSettings
 from ntsdr_scale.features.protocol import Builder, Cores, Stage
-from ntsdr_scale.features.reuse import CoreCache, cached_cores, reusing_features, sample_keys
+from ntsdr_scale.features.reuse import FeatureCache, cached_values, reusing_features, sample_keys
 from ntsdr_scale.features.streaming import Samples, max_held_rows, subsample_rows
 
 T = TypeVar("T")
@@ -40,81 +42,86 @@ KMEANS_ROUNDS = 4
 ROUND_OFF = 1e-5  # of float32 tokens, relative to their size
 WHITE_LEVELS = 1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1
 DARKEST = 1 / 8  # images that stay below this share of a white level are not on that scale
-TASK_BATCHES = 2  # forward passes of one thread's task
 MAX_THREADS = 16  # each holds a forward pass in memory
 
 
 class NetworkBuilder(Builder[NetworkSettings]):
-    """The network is nearly all of the cost, so there is one candidate and no search."""
+    """Builds the maps of ``candidates``: the default settings, and then the same with ever fewer layers.
 
-    def __init__(self, settings: NetworkSettings, samples: Samples, dtype: str, seed: int):
-        self._settings = settings
+    The pilot goes through all the layers once. Any other change of the settings would run the network again.
+    """
+
+    def __init__(self, candidates: tuple[NetworkSettings, ...], samples: Samples, dtype: str, seed: int):
+        self._candidates = candidates
         self._samples = samples
         self._dtype = dtype
         self._seed = seed
-        self._built: tuple[NetworkMap, Cores] | None = None
+        self._latest: dict[NetworkSettings, tuple[NetworkMap, Cores]] = {}
 
     @property
     def defaults(self) -> NetworkSettings:
-        return self._settings
+        return self._candidates[0]
 
     def stages(self) -> Sequence[Stage[NetworkSettings]]:
         return []
 
+    def cheaper(self, settings: NetworkSettings) -> NetworkSettings | None:
+        return dict(pairwise(self._candidates)).get(settings)
+
     def shared_work(self, settings: NetworkSettings) -> dict[Hashable, float]:
-        return {}  # the pass gets these cores from the cache, so the search is not charged for them
+        return {}  # the pass finds the pilot in the cache, so the search is not charged for it
 
     def build(self, settings: NetworkSettings) -> tuple[NetworkMap, Cores]:
-        if self._built is None or settings != self._settings:
+        if settings not in self._latest:
+            self._latest.clear()
             with reusing_features(pilot_only=True) as scope:
-                cache, key = scope.open(), (settings, self._samples.shape[1:])
+                cache = scope.open()
+                key = self._candidates, self._samples.shape[1:]
                 if key not in scope.maps:
-                    scope.maps[key] = self._fit(settings, cache)
+                    scope.maps[key] = self._fit_maps(*self._pool_pilot(cache))
                     release_freed_memory()  # the tokens lay in the heaps of threads that have ended
-                feature_map = replace(scope.maps[key], dtype=self._dtype)
-                compute = partial(cached_cores, feature_map.digest, compute=feature_map.compute_cores, is_pilot=True)
+                feature_map = replace(scope.maps[key][settings], dtype=self._dtype)
                 blocks = self._blocks(np.arange(len(self._samples)), feature_map.source)
-                cores = np.concatenate(list(_on_threads(compute, blocks)), dtype=self._dtype)
-            self._settings, self._built = settings, (feature_map, Cores(cores))
-        return self._built
+                cores = Cores.join(list(_on_threads(partial(feature_map.terms, is_pilot=True), blocks)))
+            self._latest[settings] = feature_map, cores
+        return self._latest[settings]
 
-    def _fit(self, settings: NetworkSettings, cache: CoreCache) -> NetworkMap:
-        """Learn the kernels from a few images' tokens, and the principal axes from more images' pooled values.
-
-        Those images' cores go into the cache.
-        """
-        shape, random = self._samples.shape[1:], np.random.default_rng(self._seed)
+    def _pool_pilot(self, cache: FeatureCache) -> tuple[TokenPooling, Array]:
+        """Learn the kernels from a few images' tokens. Return the pooled values of more images, and cache them."""
+        settings = self.defaults
+        shape = self._samples.shape[1:]
         rows = subsample_rows(len(self._samples), MAX_FITTED_IMAGES, self._seed)
-        first = np.sort(random.permutation(rows)[: min(n_landmark_images(settings), max_held_rows(shape))])
+        n_held = min(n_landmark_images(settings), max_held_rows(shape))
+        first = np.sort(np.random.default_rng(self._seed).permutation(rows)[:n_held])
         images = self._samples[first]
         arguments = settings.weights, settings.device, settings.size, settings.layers, shape, settings.channel_axis
         source = TokenSource(*arguments, find_value_range(images))
 
-        pieces = [images[part] for part in row_slices(len(images), 1, values=TASK_BATCHES * source.batch_rows)]
+        pieces = [images[part] for part in row_slices(len(images), 1, values=source.batch_rows)]
         held = [batch for task in _on_threads(lambda piece: list(source.batches(piece)), pieces) for batch in task]
         plans = settings.blocks(has_class_token=held[0][settings.layers[0]].class_token is not None)
-        terms = list(_on_threads(partial(self._fit_terms, settings, held), plans))
-
-        def pool(batches: Iterable[dict[int, Tokens]]) -> list[list[Array]]:
-            return [[each.pooled(layers) for each in terms] for layers in batches]
-
-        digests = sample_keys(images)
-        pooled = [batch for task in _on_threads(lambda layers: pool([layers]), held) for batch in task]
+        terms = tuple(_on_threads(partial(self._fit_terms, settings, held), plans))
+        pooling = TokenPooling(source, terms, tuple(each.pooled(held[0]).shape[-1] for each in terms))
+        values = np.concatenate(list(_on_threads(pooling.of_tokens, held)))
+        cache.put(pooling.digest, sample_keys(images), values)
         del held, images, pieces
-        others = self._blocks(np.setdiff1d(rows, first), source)
-        for keys, batches in _on_threads(lambda block: (sample_keys(block), pool(source.batches(block))), others):
-            digests += keys
-            pooled += batches
-        values = [np.concatenate(each) for each in zip(*pooled, strict=True)]
-        del pooled
 
-        total = sum(plan.share for plan in plans)
-        jobs = [
-            (each, own, plan.budget, plan.share / total) for each, own, plan in zip(terms, values, plans, strict=True)
-        ]
-        feature_map = NetworkMap(source, tuple(_on_threads(lambda job: fit_block(*job), jobs)), self._dtype)
-        cache.put(feature_map.digest, digests, feature_map.cores_of(values))
-        return feature_map
+        others = self._blocks(np.setdiff1d(rows, first), source)
+        pooled = _on_threads(partial(cached_values, pooling, pooling, is_pilot=True), others)
+        return pooling, np.concatenate([values, *pooled])
+
+    def _fit_maps(self, pooling: TokenPooling, values: Array) -> dict[NetworkSettings, NetworkMap]:
+        """Return each candidate's map. They share the principal axes, and differ in how many they keep of each term."""
+        pairs = zip(pooling.terms, pooling.split(values), strict=True)
+        axes = list(_on_threads(lambda pair: PrincipalAxes.fit(*pair), pairs))
+        maps = {}
+        for settings in self._candidates:
+            plans = settings.blocks(has_class_token=pooling.terms[0].kind == "class")
+            total = sum(plan.share for plan in plans)
+            blocks = (each.block(plan.budget, plan.share / total) for plan, each in zip(plans, axes, strict=False))
+            source = replace(pooling.source, layers=settings.layers)
+            maps[settings] = NetworkMap(source, tuple(blocks), self._dtype, pooling)
+        return maps
 
     def _fit_terms(self, settings: NetworkSettings, held: list[dict[int, Tokens]], plan: BlockPlan) -> TokenTerms:
         terms = TokenTerms(plan.layer, plan.kind, settings.grid_of(plan.kind))
@@ -132,7 +139,7 @@ class NetworkBuilder(Builder[NetworkSettings]):
         shape = self._samples.shape[1:]
         for part in row_slices(len(rows), 1, values=max(1, max_held_rows(shape) // 4)):
             block = self._samples[rows[part]]
-            yield from (block[piece] for piece in row_slices(len(block), 1, values=TASK_BATCHES * source.batch_rows))
+            yield from (block[piece] for piece in row_slices(len(block), 1, values=source.batch_rows))
 
 
 def n_landmark_images(settings: NetworkSettings) -> int:
@@ -177,26 +184,40 @@ def fit_token_kernel(pool: Array, n_landmarks: int) -> TokenKernel:
     return TokenKernel(mean, whitener, landmarks, ALPHA)
 
 
-def fit_block(terms: TokenTerms, pooled: Array, budget: int, share: float) -> TokenBlock:
-    """Keep the leading principal axes of ``pooled`` (n, n_cells, n_values), scaled to a total variance of ``share``.
+@dataclass(frozen=True, eq=False)
+class PrincipalAxes:
+    """The principal axes of one kind of term's pooled values."""
 
-    Kernel values first become Nystrom features, by the inverse root of the landmarks' kernel matrix.
-    """
-    n, _, n_values = pooled.shape
-    cell_means = pooled.mean(axis=0, dtype=np.float64)
-    centered = (pooled - cell_means).reshape(-1, n_values)
-    if (kernel := terms.kernel) is not None:
-        landmarks = kernel.landmarks.astype(np.float64)
-        values, vectors = descending_eigh(np.exp(kernel.alpha * (landmarks @ landmarks.T - 1)))
-        nystrom = vectors / np.sqrt(np.maximum(values, 0) + NYSTROM_RIDGE * values.mean())
-        centered = centered @ nystrom
-    variances, principal = descending_eigh(centered.T @ centered / n)
-    axes = principal[:, :budget] if kernel is None else nystrom @ principal[:, :budget]
-    variance = float(variances[:budget].sum())
-    varies = variance > ROUND_OFF**2 * float(np.vdot(cell_means, cell_means))
-    gain = math.sqrt(share / variance) if varies else 0.0
-    mean = cell_means.mean(axis=0).astype(np.float32)
-    return TokenBlock(terms, mean, (gain * axes).astype(np.float32, order="C"), budget)
+    terms: TokenTerms
+    mean: Array  # (n_values,)
+    axes: Array  # (n_values, n_values)
+    variances: Array  # (n_values,), descending
+    round_off: float  # a total variance below this is none
+
+    @staticmethod
+    def fit(terms: TokenTerms, pooled: Array) -> "PrincipalAxes":
+        """Fit them on ``pooled`` (n, n_cells, n_values).
+
+        Kernel values first become Nystrom features, by the inverse root of the landmarks' kernel matrix.
+        """
+        n, _, n_values = pooled.shape
+        cell_means = pooled.mean(axis=0, dtype=np.float64)
+        centered = (pooled - cell_means).reshape(-1, n_values)
+        if (kernel := terms.kernel) is not None:
+            landmarks = kernel.landmarks.astype(np.float64)
+            values, vectors = descending_eigh(np.exp(kernel.alpha * (landmarks @ landmarks.T - 1)))
+            nystrom = vectors / np.sqrt(np.maximum(values, 0) + NYSTROM_RIDGE * values.mean())
+            centered = centered @ nystrom
+        variances, principal = descending_eigh(centered.T @ centered / n)
+        axes = principal if kernel is None else nystrom @ principal
+        round_off = ROUND_OFF**2 * float(np.vdot(cell_means, cell_means))
+        return PrincipalAxes(terms, cell_means.mean(axis=0).astype(np.float32), axes, variances, round_off)
+
+    def block(self, budget: int, share: float) -> TokenBlock:
+        """Keep the ``budget`` leading axes, scaled to a total variance of ``share``."""
+        variance = float(self.variances[:budget].sum())
+        gain = math.sqrt(share / variance) if variance > self.round_off else 0.0
+        return TokenBlock(self.terms, self.mean, (gain * self.axes[:, :budget]).astype(np.float32, order="C"), budget)
 
 
 def _on_threads(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:

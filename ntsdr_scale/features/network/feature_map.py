@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, Literal
 
@@ -13,7 +13,7 @@ from ntsdr_scale.arrays import Array, row_slices
 from ntsdr_scale.features.network.backbone import Tokens, load_backbone, one_torch_thread
 from ntsdr_scale.features.network.weights import Weights
 from ntsdr_scale.features.protocol import Cores, EvidenceLayout, FeatureMap, Mode, Shape
-from ntsdr_scale.features.reuse import cached_cores
+from ntsdr_scale.features.reuse import cached_values
 
 BlockKind = Literal["class", "mean", "kernel"]
 BATCH_PIXELS = 8 * 112**2  # of one forward pass: enough rows for fast products, and few enough to stay in the cache
@@ -108,6 +108,47 @@ class TokenTerms:
 
 
 @dataclass(frozen=True, eq=False)
+class TokenPooling:
+    """The expensive step: from images to the ``pooled`` values of several terms, flattened and side by side.
+
+    The terms come in the order of their layers, so the values of fewer layers are a prefix of those of more.
+    """
+
+    source: TokenSource
+    terms: tuple[TokenTerms, ...]
+    widths: tuple[int, ...]  # the n_values of each
+
+    @property
+    def size(self) -> int:
+        return sum(each.grid**2 * width for each, width in zip(self.terms, self.widths, strict=True))
+
+    @cached_property
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(repr(self.source).encode())
+        for each in self.terms:
+            digest.update(f"{each.kind} {each.grid}".encode())
+            if each.kernel is not None:
+                digest.update(each.kernel.whitener.tobytes() + each.kernel.landmarks.tobytes())
+        return digest.digest()[:8]
+
+    def __call__(self, samples: Array) -> Array:
+        """Run the network, and return (n, size) in float32."""
+        batches = map(self.of_tokens, self.source.batches(samples))
+        return np.concatenate([np.empty((0, self.size), np.float32), *batches])
+
+    def of_tokens(self, layers: dict[int, Tokens]) -> Array:
+        """Return (n, size) for tokens that the network has given."""
+        pooled = (each.pooled(layers) for each in self.terms)
+        return np.hstack([values.reshape(len(values), -1) for values in pooled])
+
+    def split(self, values: Array) -> list[Array]:
+        """Cut (n, size) into one (n, grid², n_values) for each of the terms."""
+        shapes = [(each.grid**2, width) for each, width in zip(self.terms, self.widths, strict=True)]
+        parts = np.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=1)
+        return [part.reshape(len(values), *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
 class TokenBlock:
     """A block of the core: ``phi(u) = (values(u) - mean) @ axes``, averaged in each cell."""
 
@@ -123,7 +164,7 @@ class TokenBlock:
     def features(self, values: Array) -> Array:
         """Return (..., n_features) for ``values`` (..., n_values)."""
         flat = (values - self.mean).reshape(-1, len(self.mean)) @ self.axes
-        return flat.reshape(*values.shape[:-1], -1)
+        return flat.reshape(*values.shape[:-1], self.axes.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +178,8 @@ class NetworkMap(FeatureMap[Cores]):
     source: TokenSource
     blocks: tuple[TokenBlock, ...]
     dtype: str
+    # Of all the layers that the search chose from. It only names the entries of the job's cache, and is not saved.
+    searched: TokenPooling | None = field(default=None, compare=False)
 
     evidence_axes: ClassVar[tuple[str, ...]] = ("row", "column")
     expensive: ClassVar[bool] = True
@@ -172,27 +215,17 @@ class NetworkMap(FeatureMap[Cores]):
         return EvidenceLayout("places", "what a pretrained network sees in each image", self.source.place_axes)
 
     @cached_property
-    def digest(self) -> bytes:
-        """It tells this map from others in the cache of cores."""
-        digest = hashlib.sha256(repr(self.source).encode())
-        for block in self.blocks:
-            digest.update(block.mean.tobytes() + block.axes.tobytes())
-        return digest.digest()[:8]
+    def pooling(self) -> TokenPooling:
+        terms = tuple(block.terms for block in self.blocks)
+        return TokenPooling(self.source, terms, tuple(len(block.mean) for block in self.blocks))
 
-    def terms(self, samples: Array) -> Cores:
-        return Cores(cached_cores(self.digest, samples, self.compute_cores).astype(self.dtype, copy=False))
-
-    def compute_cores(self, samples: Array) -> Array:
-        """Run the network, and return (n, core_size) in float32."""
-        cores = [np.empty((0, self.core_size), np.float32)]
-        for layers in self.source.batches(samples):
-            cores.append(self.cores_of([block.terms.pooled(layers) for block in self.blocks]))
-        return np.concatenate(cores)
-
-    def cores_of(self, pooled: Sequence[Array]) -> Array:
-        """Return (n, core_size), given each block's ``TokenTerms.pooled``."""
-        features = (block.features(values) for block, values in zip(self.blocks, pooled, strict=True))
-        return np.hstack([each.swapaxes(1, 2).reshape(len(each), -1) for each in features])
+    def terms(self, samples: Array, *, is_pilot: bool = False) -> Cores:
+        values = cached_values(self.pooling, self.searched or self.pooling, samples, is_pilot=is_pilot)
+        cores = [
+            block.features(pooled).swapaxes(1, 2).reshape(len(samples), math.prod(block.shape))
+            for block, pooled in zip(self.blocks, self.pooling.split(values), strict=True)
+        ]
+        return Cores(np.hstack(cores, dtype=self.dtype))
 
     def core(self, terms: Cores) -> Array:
         return terms.values

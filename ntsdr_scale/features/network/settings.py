@@ -43,7 +43,7 @@ class NetworkSettings:
     capacity: float
     channel_axis: int | None
     work: float  # of the network, for one image
-    token_values: int  # of one image in those layers
+    token_values: int  # the room for one image's tokens
     weight_bytes: int
 
     def blocks(self, has_class_token: bool = True) -> list[BlockPlan]:
