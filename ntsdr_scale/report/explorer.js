@@ -608,13 +608,13 @@ function listen() {
     if (event.key === "ArrowRight") step(1);
     if (event.key === "ArrowLeft") step(-1);
   };
+  document.querySelector(".explorer").inert = false;
   document.body.dataset.ready = "true";
 }
 
-// The map is drawn while the browser is still reading the tiles, which are most of the page.
 setUpMapControls();
 setUpFilters();
-const firstDrawing = drawMap();
+const firstDrawing = plotlyLoaded.then(drawMap);
 document.addEventListener("DOMContentLoaded", () => {
   spriteKinds = JSON.parse(byId("sprites").textContent);
   const { width, height } = spriteKinds.tile;

@@ -40,7 +40,7 @@ MAX_PREDICTORS = 16
 MAX_SCALING_SKETCHES = 4000
 LARGEST_ERRORS = 0.05  # the share of a regressor's samples that count as its mistakes
 # The browser fetches nothing.
-CONTENT_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
+CONTENT_POLICY = "default-src 'none'; script-src 'unsafe-inline' blob:; style-src 'unsafe-inline'; img-src data:"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,8 +91,10 @@ def explorer_page(data: ReportData, title: str, max_dots: int = MAX_DOTS) -> Exp
         parts.append(page.notice(text, "warning"))
     parts += [
         page.Html(page.resource("explorer.html")),
+        page.Html(f'<script id="plotly-source" type="text/plain">{plotly}</script>'),
+        page.Html(f"<script>{page.resource('explorer_loader.js')}</script>"),
         page.Html(f'<script id="data" type="application/json">{_script_json(content)}</script>'),
-        page.Html(f"<script>{plotly}</script>\n<script>{page.resource('explorer.js')}</script>"),
+        page.Html(f"<script>{page.resource('explorer.js')}</script>"),
         page.Html(f'<script id="sprites" type="application/json">{_script_json(tiles.sprites)}</script>'),
     ]
     head = f'<meta http-equiv="Content-Security-Policy" content="{CONTENT_POLICY}">\n'

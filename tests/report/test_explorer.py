@@ -125,7 +125,8 @@ def browser_page(study):
         problems = []
         page.on("pageerror", problems.append)
         page.on("dialog", lambda dialog: problems.append(dialog.dismiss()))
-        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or problems.append(request.url))
+        local = "file:", "data:", "blob:"
+        page.on("request", lambda request: request.url.startswith(local) or problems.append(request.url))
         # All 150 dots are then drawn as squares, and one class as circles.
         html, count = re.subn(r"MAX_CIRCLES = \d+", "MAX_CIRCLES = 100", study[2].read_text(encoding="utf-8"))
         assert count == 1
