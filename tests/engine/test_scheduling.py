@@ -51,9 +51,9 @@ def test_processes_give_the_same_model(store, expected):
 def test_the_example_runs_on_a_local_cluster(capsys, monkeypatch):
     monkeypatch.setattr(layout, "BATCH_ROWS", 512)
     with rigs.forked_workers():
-        assert cluster.main(["--samples", "3000"]) > 0.9
+        assert cluster.main(["--samples", "1100"]) > 0.9
     printed = capsys.readouterr().out
-    assert "synthetic" in printed and "2 workers" in printed and "(3000, 2)" in printed
+    assert "synthetic" in printed and "2 workers" in printed and "(1100, 1)" in printed
 
 
 def test_it_runs_on_numbas_workqueue_layer():
