@@ -144,14 +144,20 @@ class PatchDecomposition(LocalDecomposition):
         square = len(set(best.layout.full_lengths)) == 1
         line = self.line(best, *({"symmetry": name} for name in ("mirror", "flips", "square")[: 2 + square]))
         most = math.inf if self.values["n_landmarks"] else max(QUICK_WORK / self.request.n, 2 * best.work)
-        yield [each for each in line if each.work <= most]
+        yield [each for each in line if each.work - each.preparing_work <= most]
 
     def _shrink(self) -> int:
-        """The user's ``patch_size`` and ``stride`` count the image's own pixels, unless ``shrink`` is given too."""
+        """Bring the side to between one and two ``IMAGE_SIDE``.
+
+        A search averages no more than that needs, and strides instead, so that a larger copy of an image is not seen
+        more coarsely. The user's ``patch_size`` and ``stride`` count its own pixels, unless ``shrink`` is given too.
+        """
         lengths = self.layout.full_lengths
         if self.values["patch_size"] or self.values["stride"]:
             return 1
-        return max(1, min(int(_mean_side(lengths)) // IMAGE_SIDE, min(lengths) // SMALL_SIDE))
+        side = int(_mean_side(lengths))
+        shrink = side // (2 * IMAGE_SIDE) + 1 if self.request.searched else side // IMAGE_SIDE
+        return max(1, min(shrink, min(lengths) // SMALL_SIDE))
 
     def _check(self) -> None:
         given, lengths = self.values, self.layout.full_lengths
