@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
+from sklearn.base import is_classifier
 
 from ntsdr_scale.arrays import Array
 from ntsdr_scale.engine.folds import CrossFit, FoldModel, by_fold
@@ -27,6 +28,7 @@ from ntsdr_scale.model.fitted import Model
 from ntsdr_scale.robust.duplicates import MIN_DISTINCT, NEAR_RATIO, distinct_rows, sketch_samples
 from ntsdr_scale.robust.stage import RobustFilter
 from ntsdr_scale.sources.collection import SPREAD_RUNS, Collection, as_collection, spread_rows, take_rows
+from ntsdr_scale.sources.scan import count_classes
 from ntsdr_scale.tuning.options import draw_seed
 
 FOLDS = 5
@@ -183,17 +185,22 @@ def _score_new(
     return sums
 
 
-def held_out_score(model: Predictor, data: Collection, folds: int | None) -> dict[str, Any]:
-    """Score new fits with a fitted model's parameters, on some folds of a bounded part of its training samples.
+def scored_rows(model: Predictor, data: Collection) -> Array:
+    """Return the sorted rows for ``held_out_score``: a bounded part from all over ``data``."""
+    limit, _ = model._run_options()
+    max_bytes = min(MAX_SCORED_BYTES, limit // 16) if limit else MAX_SCORED_BYTES
+    # A store may be sorted by class, and a part that lacked most classes would be too easy.
+    runs = max(SPREAD_RUNS, 4 * count_classes(data) if is_classifier(model) else 0)
+    return spread_rows(data, MAX_SCORED_ROWS, max_bytes, draw_seed(model.reducer_params()["random_state"]), runs)
+
+
+def held_out_score(model: Predictor, data: Collection, rows: Array, folds: int | None) -> dict[str, Any]:
+    """Score new fits with a fitted model's parameters, on some folds of these ``rows`` of its training samples.
 
     Returns ``Evaluation.summary``, and how it was measured.
     """
     seed = draw_seed(model.reducer_params()["random_state"])
-    limit, _ = model._run_options()
-    # A store may be sorted by class, and a part that lacked most classes would be too easy.
-    runs = max(SPREAD_RUNS, 4 * len(getattr(model, "classes_", ())))
-    max_bytes = min(MAX_SCORED_BYTES, limit // 16) if limit else MAX_SCORED_BYTES
-    part = take_rows(data, spread_rows(data, MAX_SCORED_ROWS, max_bytes, seed, runs))
+    part = take_rows(data, rows)
     n_groups = 0 if part.groups is None else len(CodedColumn.read(part, part.groups))
     if n_groups == 1 and part.onsets is None:
         note = "All samples are of one group, so no group can be held out. Try `ntsdr evaluate --no-groups`."

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ntsdr_scale.arrays import Array
 from ntsdr_scale.estimators.base import Samples, StreamingEstimator
 from ntsdr_scale.estimators.predictors import NTSDRClassifier, NTSDRRegressor, Predictor
 from ntsdr_scale.estimators.reducers import Reducer
 from ntsdr_scale.evaluation.convergence import convergence
-from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score, score_model
+from ntsdr_scale.evaluation.held_out import FOLDS, held_out_score, score_model, scored_rows
 from ntsdr_scale.evaluation.result import ScoreReport
 from ntsdr_scale.evaluation.validation import evaluate
 from ntsdr_scale.evaluation.wording import counted, json_values, label_text
@@ -24,6 +25,7 @@ from ntsdr_scale.report.drawing import new_axes
 from ntsdr_scale.report.model_plots import plot_comparison, plot_convergence
 from ntsdr_scale.sources.collection import Collection
 from ntsdr_scale.sources.scan import has_classes
+from ntsdr_scale.sources.values import real_numbers
 from ntsdr_scale.storage.opening import StorageOptions
 from ntsdr_scale.storage.output import StrPath
 from ntsdr_scale.study.comparison import compare
@@ -91,13 +93,18 @@ def fit_store(
     plan = model.plan(data)
     if reducer.verbose:
         print(f"Plan: {plan}", file=sys.stderr, flush=True)
-    with reusing_features(pilot_only=score_folds == 0):
+    scored = scored_rows(model, data)
+
+    def scored_samples() -> Array:
+        return real_numbers(data.X.take(scored), scored, data.X.name)
+
+    with reusing_features(pilot_only=True, also=None if score_folds == 0 else scored_samples):
         started = time.perf_counter()
         fitted = with_settings(model.fit(data, checkpoint=checkpoint), verbose=False)
         seconds = time.perf_counter() - started
         fitted.save(output.location, overwrite=overwrite)  # now, so that a stop during the scoring loses only the score
         if score_folds != 0:
-            fitted = fitted.with_held_out(held_out_score(model, data, score_folds))
+            fitted = fitted.with_held_out(held_out_score(model, data, scored, score_folds))
             fitted.save(output.location, overwrite=True)
     result = {"path": str(output), **describe_model(fitted), "plan": vars(plan), "seconds": seconds}
     return json_values(result | {"hints": list(_hints(fitted))})

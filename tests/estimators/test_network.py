@@ -18,6 +18,7 @@ from ntsdr_scale.analysis import write_report
 from ntsdr_scale.cli import run
 from ntsdr_scale.decompositions import Network, Patches
 from ntsdr_scale.engine.checkpoint import Checkpoint
+from ntsdr_scale.evaluation import held_out
 from ntsdr_scale.features import streaming
 from ntsdr_scale.features.network import backbone, builder
 from ntsdr_scale.features.network.weights import Weights
@@ -263,6 +264,14 @@ def test_no_image_goes_through_twice_where_the_folds_take_fewer_layers_than_the_
     with counting_images() as counts:
         result = evaluate(classifier(folder), *many, folds=5, permutations=9)
     assert "(1,)" in result.fold_params.to_csv() and sum(counts) == 500
+
+
+def test_the_command_runs_all_layers_only_on_the_pilot_and_the_scored_part(folder, many, tmp_path, monkeypatch):
+    monkeypatch.setattr(held_out, "MAX_SCORED_ROWS", 150)
+    store = write_samples(tmp_path / "samples", *many)
+    with counting_images() as images_run, counting_images("Dinov2Layer") as layers_run:
+        run(["fit", str(store), str(tmp_path / "model"), "--network", str(folder), "--n-landmarks", "16"])
+    assert sum(images_run) == 500 and 400 < sum(layers_run) - 500 < 450
 
 
 def test_only_the_layers_that_are_used_are_run_and_threads_are_left_as_they_were(folder):
