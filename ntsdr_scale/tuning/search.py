@@ -7,7 +7,7 @@ of their priors is added first. ``benchmarks/regret.py`` judges the margins and 
 Last, settings that save much work, such as fewer layers of a network, are taken if they prove as good.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -102,15 +102,13 @@ class _SettingsSearch:
         self.default = self.best = scorer.trial(self.name, self.builder, defaults)
         for settings in filter(self._fits_in_memory, others):
             self._pay(settings, force=True)
-            self._try(settings)
+            self._try(settings, self.margin)
 
     def run(self) -> None:
-        """Follow each line of candidates for as long as it lowers the loss and the budget lasts."""
+        """Follow each stage's lines of candidates, from the best settings so far."""
         for stage in self.builder.stages():
             for line in list(stage(self.best.settings)):
-                for settings in line:
-                    if not (self._fits_in_memory(settings) and self._pay(settings) and self._try(settings)):
-                        break
+                self._follow(line)
 
     def economize(self) -> None:
         """Step to ever cheaper settings, for as long as they are as good as the best ones."""
@@ -144,13 +142,22 @@ class _SettingsSearch:
             rows.append(blank | trial.shown | {"decomposition": trial.decomposition, "score": trial.score} | outcome)
         return rows
 
-    def _try(self, settings: Settings) -> bool:
-        """Score the settings, step to them if they win, and say whether they lower the loss at all."""
+    def _follow(self, line: Sequence[Settings]) -> None:
+        """Go on for as long as the loss stays below that of the line's start, and the budget lasts."""
+        start = self.best
+        for settings in line:
+            if not (self._fits_in_memory(settings) and self._pay(settings)):
+                return
+            margin = self.margin if self.best is start else 0.0  # a line that has won gives its lowest loss
+            if self._try(settings, margin).score >= start.score:
+                return
+
+    def _try(self, settings: Settings, margin: float) -> Trial:
+        """Score the settings, and step to them if they win."""
         trial = self.scorer.trial(self.name, self.builder, settings)
-        is_lower = trial.score < self.best.score
-        if self.scorer.beats(trial, self.best, self.margin):
+        if self.scorer.beats(trial, self.best, margin):
             self.best = trial
-        return is_lower
+        return trial
 
     def _pay(self, settings: Settings, force: bool = False) -> bool:
         """Take a candidate's work from the budget. Return False, and take nothing, if too little is left."""
