@@ -1,7 +1,7 @@
 """Real collections, beside scikit-learn's Nystroem and a ridge on the flattened samples.
 
 Run ``python -m benchmarks.accuracy DATA``. On the small collections the peer's ridge is chosen by its own leave-one-out
-search. Fashion-MNIST takes the SVD here; ``benchmarks.pictures`` has the default.
+search. Fashion-MNIST takes the SVD here; ``benchmarks.images`` has the default.
 """
 
 from collections.abc import Callable, Iterator

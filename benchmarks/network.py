@@ -1,4 +1,4 @@
-"""The peer for pictures: a convolutional network of three layers, trained on the CPU. It needs the extra "peers"."""
+"""The peer for images: a convolutional network of three layers, trained on the CPU. It needs the extra "peers"."""
 
 import math
 from typing import Self

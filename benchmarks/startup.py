@@ -1,4 +1,4 @@
-"""A new process: ``ntsdr predict`` on 500 small pictures beside a bare import, and the first run after installing.
+"""A new process: ``ntsdr predict`` on 500 small images beside a bare import, and the first run after installing.
 
 Run ``python -m benchmarks.startup``. The package runs from a scratch copy with its bytecode made, as pip leaves it.
 ``--against FOLDER`` names another checkout, such as a release, whose first run and whose small fit are timed too.
@@ -54,15 +54,15 @@ def installed(checkout: Path, site: Path) -> Python:
 def predicting(python: Python, scratch: Path, folder: Path, names: list[str], repeats: int) -> None:
     X, y = fashion("t10k", folder)
     for index in range(500):
-        (scratch / "pictures" / str(y[index])).mkdir(parents=True, exist_ok=True)
-        Image.fromarray(X[index]).save(scratch / "pictures" / str(y[index]) / f"{index}.png")
-    ingest(scratch / "pictures", pictures := scratch / "pictures.zarr")
+        (scratch / "images" / str(y[index])).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(X[index]).save(scratch / "images" / str(y[index]) / f"{index}.png")
+    ingest(scratch / "images", images := scratch / "images.zarr")
     volumes = write_samples(scratch / "volumes.zarr", X[:500].reshape(-1, 7, 8, 14), y[:500])  # the same pixels
     works = {f"`{BARE}`": partial(python, "-c", BARE)}
     for name in names:
-        model, store = scratch / f"{name}.model", volumes if name == "cubes" else pictures
+        model, store = scratch / f"{name}.model", volumes if name == "cubes" else images
         NTSDRClassifier(StretchedNTSDR(decomposition=name, tuning=None, random_state=0)).fit(store).save(model)
-        for source in (store, scratch / "pictures")[: 1 + (name == names[0])]:
+        for source in (store, scratch / "images")[: 1 + (name == names[0])]:
             command = "-m", "ntsdr_scale", "predict", model, source, scratch / "out.csv", "--overwrite", "--quiet"
             python(*command)  # compiles
             works[f"`ntsdr predict`, {name}, {'a store' if source == store else 'PNG files'}"] = partial(
@@ -70,7 +70,7 @@ def predicting(python: Python, scratch: Path, folder: Path, names: list[str], re
             )
     seconds = [each for each, _ in medians(list(works.values()), repeats)]
     rows = ([name, f"{each:.2f}", f"{each / seconds[0]:.2f}"] for name, each in zip(works, seconds, strict=True))
-    print_table(["500 pictures of 28 x 28", "seconds", f"over the import (at most {MOST})"], rows)
+    print_table(["500 images of 28 x 28", "seconds", f"over the import (at most {MOST})"], rows)
 
 
 def first_runs(sites: dict[str, Python], store: Path, repeats: int) -> Iterator[list[str]]:

@@ -45,9 +45,6 @@ class Checkpoint:
         settings = {name: _summary(value) for name, value in options.given().items()}
         settings["decomposition"] = names[0] if len(names) == 1 else "auto"
         settings["covariates"] = repr(list(data.covariates))
-        settings["response_transform"] = repr(
-            options.request.parameters.choice("response_transform", ("ranks", "none"))
-        )
         settings["random_state"] = str(seed if seeded else None)
         settings["head"] = str(head)
         self.state = FitState(seed, settings, "", {}, None, names)

@@ -111,7 +111,7 @@ def _design_response(
     y: Array, classes: Array | None, options: Options, seed: int
 ) -> tuple[ResponseMap | None, dict[str, object]]:
     """Return the map of a continuous response, and what the response's parameters became."""
-    transform = options.request.parameters.choice("response_transform", ("ranks", "none"))
+    transform = options.response_transform
     if classes is not None:
         return None, {"n_landmarks_y": None, "rho_y": None, "response": "classes"}
     solver = options.solver

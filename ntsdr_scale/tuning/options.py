@@ -44,6 +44,7 @@ class Options:
     verbose: bool
     robust: bool = True
     center_groups: bool = False
+    response_transform: str | None = None
 
     @property
     def n(self) -> int:
@@ -80,6 +81,7 @@ class Options:
         found |= {name: getattr(self, name) for name in ("sample_shape", "exact", "n_landmarks_y", "rho_y", "response")}
         found |= {"dtype": self.given_dtype, "tuning": self.tuning, "solver": self.solver.name, **self.solver.given()}
         found |= {"capacity": self.request.capacity, "robust": self.robust, "center_groups": self.center_groups}
+        found["response_transform"] = self.response_transform
         for decomposition in reversed(self.decompositions):
             found |= decomposition.given()
         return found
@@ -123,6 +125,7 @@ def parse_options(
         verbose=bool(params["verbose"]),
         robust=read.one("robust", FLAG) is not False,
         center_groups=bool(read.one("center_groups", FLAG)),
+        response_transform=read.choice("response_transform", ("ranks", "none")),
     )
 
 

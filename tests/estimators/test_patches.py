@@ -14,11 +14,11 @@ CROSS = np.maximum(np.eye(5), np.eye(5)[::-1])
 
 
 def marked(n, side=20, seed=0):
-    """Noise, with a cross somewhere in every other picture. Return the pictures, the labels and the centres."""
+    """Noise, with a cross somewhere in every other image. Return the images, the labels and the centres."""
     rng = np.random.default_rng(seed)
     X, y, centres = rng.normal(0, 0.2, (n, side, side)), np.arange(n) % 2, rng.integers(2, side - 2, (n, 2))
-    for picture, (row, column) in zip(X[1::2], centres[1::2], strict=True):
-        picture[row - 2 : row + 3, column - 2 : column + 3] += 2 * CROSS
+    for image, (row, column) in zip(X[1::2], centres[1::2], strict=True):
+        image[row - 2 : row + 3, column - 2 : column + 3] += 2 * CROSS
     return X, y, centres
 
 
@@ -63,7 +63,7 @@ def test_the_search_finds_a_grain_that_averaging_would_remove():
     assert model.reducer_.candidates_.query("shrink == 2").score.item() > 0.8
 
 
-def test_large_pictures_are_never_all_converted_at_once():
+def test_large_images_are_never_all_converted_at_once():
     X, y = np.random.default_rng(0).integers(256, size=(24, 512, 512), dtype=np.uint8), np.arange(24) % 2
     model = classifier(tuning=None, n_landmarks=6, dtype="float64").fit(X, y)
     tracemalloc.start()

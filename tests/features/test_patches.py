@@ -49,8 +49,8 @@ def built(case, dtype="float64"):
 
 def test_the_core_is_the_formula_written_out():
     X, feature_map, cores = built("grey")
-    (level,), picture = feature_map.lasts, (X[0] - X.mean()) / X.std()
-    padded, both = np.pad(picture, (1, 2), mode="edge"), np.vstack([level.landmarks, -level.landmarks])
+    (level,), image = feature_map.lasts, (X[0] - X.mean()) / X.std()
+    padded, both = np.pad(image, (1, 2), mode="edge"), np.vstack([level.landmarks, -level.landmarks])
 
     def window(length, cell):
         distance = (np.arange(length) + 0.5 - (cell + 0.5) * length / 3) / (0.45 * length / 3)
@@ -169,7 +169,7 @@ def test_neither_unit_nor_offset_nor_dtype_matters(change):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("level", [0.0, 0.1, np.arange(19.0)[:, None, None]])
-def test_flat_pictures_give_finite_cores(level, dtype):
+def test_flat_images_give_finite_cores(level, dtype):
     feature_map, terms = build(PatchDecomposition, np.zeros((19, 16, 16)) + level, dtype, depth=2)
     assert len(np.unique(terms.values, axis=0)) == np.size(level)
     assert np.isfinite(terms.values).all()

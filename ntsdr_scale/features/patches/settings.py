@@ -22,7 +22,7 @@ COPIES = {"none": 1, "mirror": 2, "flips": 4, "square": 8}  # how many orientati
 MAX_AXES = 72  # of a whitened patch
 KMEANS_ROUNDS = 6  # of k-means
 POOL_PER_LANDMARK, MIN_POOL, MAX_POOL = 60, 5000, 20_000
-WORK_PER_KERNEL, WORK_PER_ENTRY, WORK_PER_VALUE = 56, 12, 120  # fitted to ``benchmarks.pictures stages``
+WORK_PER_KERNEL, WORK_PER_ENTRY, WORK_PER_VALUE = 56, 12, 120  # fitted to ``benchmarks.images stages``
 BUNDLE_BYTES = 64  # of one value of all the images in a bundle: that of ``lanes.Lanes``
 
 
