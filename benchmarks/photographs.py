@@ -5,8 +5,8 @@ The flowers are part of TensorFlow's flower photographs (CC BY 2.0). The blood c
 Merino, Alférez, Molina, Boldú and Rodellar (2020), labelled by clinical pathologists.
 
 Each contender runs in a process of its own, on all cores. Its time includes loading the network, and leaves out the
-imports, compiling and decoding the files. The probe is a logistic regression on the last layer's class token and mean token, with
-its penalty chosen on a quarter of the training images.
+imports, compiling and decoding the files. The probe is a logistic regression on the last layer's class token and
+mean token, with its penalty chosen on a quarter of the training images.
 """
 
 import argparse
