@@ -24,12 +24,12 @@ from ntsdr_scale.arrays import Array
 NETWORK = "facebook/dinov2-small"
 MEAN, STD = np.float32([0.485, 0.456, 0.406]), np.float32([0.229, 0.224, 0.225])
 PROBE_BATCH = 16
-ROWS = {  # the collection, our size and patches' symmetry, and the probe's size
-    "flowers": ("flowers", 112, "auto", 112),
-    "blood": ("blood", 112, "auto", 112),
-    "blood-best": ("blood", 112, "square", 224),
-    "blood-224": ("blood", 224, "auto", 224),
-    "flowers-224": ("flowers", 224, "auto", 224),
+ROWS = {  # the collection, our size, and the probe's
+    "flowers": ("flowers", 112, 112),
+    "blood": ("blood", 112, 112),
+    "blood-best": ("blood", 112, 224),
+    "blood-224": ("blood", 224, 224),
+    "flowers-224": ("flowers", 224, 224),
 }
 
 
@@ -71,50 +71,49 @@ def linear_probe(X: Array, y: Array, new: Array) -> Array:
     return best.fit(train, y).predict(scaler.transform(features(new)))
 
 
-def ours(X: Array, y: Array, new: Array, symmetry: str) -> tuple[Array, str]:
+def ours(X: Array, y: Array, new: Array) -> tuple[Array, str]:
     from ntsdr_scale import NTSDRClassifier
     from ntsdr_scale.decompositions import Network, Patches
 
-    decomposition = [Network(NETWORK, size=X.shape[1]), Patches(symmetry=symmetry)]
+    decomposition = [Network(NETWORK, size=X.shape[1]), Patches()]
     model = NTSDRClassifier(decomposition=decomposition, random_state=0).fit(X, y)
     network, patches = model.params_["decomposition"]
     return model.predict(new), f"{network.layers[-1]} layers, symmetry {patches.symmetry}"
 
 
-def measure(archive: str, size: int, symmetry: str | None, step: int) -> dict[str, Any]:
-    """Time one contender in this process. Without a ``symmetry`` it is the probe."""
+def measure(archive: str, size: int, is_ours: bool, step: int) -> dict[str, Any]:
+    """Time one contender in this process."""
     import sklearn.linear_model  # noqa: F401
     from transformers import Dinov2Model  # noqa: F401
 
     from ntsdr_scale import NTSDRClassifier, StretchedNTSDR
 
     (X, y), (new, truth) = (read_split(Path(archive), split, size, step) for split in ("train", "test"))
-    if symmetry is None:
+    if not is_ours:
         seconds, predicted = timed(lambda: linear_probe(X, y, new))
         chosen = ""
     else:
         NTSDRClassifier(StretchedNTSDR(decomposition="patches", dtype="float32", tuning=None)).fit(X[:32], y[:32])
-        seconds, (predicted, chosen) = timed(lambda: ours(X, y, new, symmetry))
+        seconds, (predicted, chosen) = timed(lambda: ours(X, y, new))
     return {"seconds": seconds, "accuracy": float(np.mean(predicted == truth)), "chosen": chosen}
 
 
 def table_rows(data: Path, names: list[str], step: int) -> Iterator[list[str]]:
     results: dict[tuple[Any, ...], dict[str, Any]] = {}
 
-    def run(collection: str, size: int, symmetry: str | None) -> dict[str, Any]:
-        arguments = str(data / f"{collection}.tar.gz"), size, symmetry, step
+    def run(collection: str, size: int, is_ours: bool) -> dict[str, Any]:
+        arguments = str(data / f"{collection}.tar.gz"), size, is_ours, step
         if arguments not in results:
             code = f"from benchmarks.photographs import measure\nresult = measure(*{arguments!r})"
             results[arguments] = in_new_process(code, HF_HUB_DISABLE_PROGRESS_BARS="1")
-            print(f"{collection} at {size}, {'ours' if symmetry else 'probe'}: {results[arguments]}", file=sys.stderr)
+            print(f"{collection} at {size}, {'ours' if is_ours else 'probe'}: {results[arguments]}", file=sys.stderr)
         return results[arguments]
 
     for name in names:
-        collection, size, symmetry, probe_size = ROWS[name]
-        own, probe = run(collection, size, symmetry), run(collection, probe_size, None)
-        patches = "Patches()" if symmetry == "auto" else f"Patches(symmetry={symmetry!r})"
+        collection, size, probe_size = ROWS[name]
+        own, probe = run(collection, size, is_ours=True), run(collection, probe_size, is_ours=False)
         yield [
-            f"{collection}, `[Network(size={size}), {patches}]`",
+            f"{collection}, `[Network(size={size}), Patches()]`",
             f"{own['accuracy']:.3f}",
             f"{probe['accuracy']:.3f} at {probe_size}",
             f"{own['seconds']:.1f}",

@@ -119,6 +119,10 @@ class PartMap(FeatureMap[Cores]):
         return self.inner.scale
 
     @property
+    def expensive(self) -> bool:  # type: ignore[override]
+        return self.inner.expensive
+
+    @property
     def evidence_axes(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.inner.evidence_axes
 
@@ -215,7 +219,7 @@ class JoinedMap(FeatureMap[Cores]):
 
     @property
     def expensive(self) -> bool:  # type: ignore[override]
-        return any(part.inner.expensive for part in self.maps)
+        return any(part.expensive for part in self.maps)
 
     @property
     def parts(self) -> dict[str, tuple[FeatureMap[Any], slice]]:
@@ -307,12 +311,20 @@ class JoinedBuilder(Builder[JoinedSettings]):
     def defaults(self) -> JoinedSettings:
         return JoinedSettings(self._names, tuple(builder.defaults for builder in self._builders))
 
+    def initial_candidates(self) -> Sequence[JoinedSettings]:
+        others = (
+            self.defaults.with_part(index, settings)
+            for index, builder in enumerate(self._builders)
+            for settings in builder.initial_candidates()[1:]
+        )
+        return [self.defaults, *filter(self._is_small_enough, others)]
+
     def stages(self) -> Sequence[Stage[JoinedSettings]]:
-        stages: list[Stage[JoinedSettings]] = []
-        for index, builder in enumerate(self._builders):
-            own: list[Stage[Any]] = [partial(_other_initial_candidates, builder), *builder.stages()]
-            stages += [partial(self._lines_of_part, index, stage) for stage in own]
-        return stages
+        return [
+            partial(self._lines_of_part, index, stage)
+            for index, builder in enumerate(self._builders)
+            for stage in builder.stages()
+        ]
 
     def cheaper(self, settings: JoinedSettings) -> JoinedSettings | None:
         for index, (builder, part) in enumerate(zip(self._builders, settings.parts, strict=True)):
@@ -345,14 +357,12 @@ class JoinedBuilder(Builder[JoinedSettings]):
         return JoinedMap(tuple(part_labels(self._names)), tuple(maps)), Cores(np.hstack(cores))
 
     def _lines_of_part(self, index: int, stage: Stage[Any], best: JoinedSettings) -> Iterator[list[JoinedSettings]]:
-        largest = max(MAX_SEARCHED_CORE, 1.1 * self.defaults.cost(self._sample_shape).core_size)
         for line in stage(best.parts[index]):
-            candidates = (best.with_part(index, settings) for settings in line)
-            yield [each for each in candidates if each.cost(self._sample_shape).core_size <= largest]
+            yield list(filter(self._is_small_enough, (best.with_part(index, settings) for settings in line)))
 
-
-def _other_initial_candidates(builder: Builder[Any], best: Settings) -> list[list[Settings]]:
-    return [[settings] for settings in builder.initial_candidates()[1:]]
+    def _is_small_enough(self, settings: JoinedSettings) -> bool:
+        largest = max(MAX_SEARCHED_CORE, 1.1 * self.defaults.cost(self._sample_shape).core_size)
+        return settings.cost(self._sample_shape).core_size <= largest
 
 
 class JoinedDecomposition(Decomposition[JoinedSettings]):

@@ -16,7 +16,7 @@ import numpy as np
 from ntsdr_scale.features.protocol import Builder, Decomposition, Settings
 from ntsdr_scale.features.streaming import Samples, make_builder
 from ntsdr_scale.solvers.moments import moments_work
-from ntsdr_scale.tuning.memory import PROCESS_BYTES, memory_limit_of
+from ntsdr_scale.tuning.memory import PROCESS_BYTES, SLOW_SAMPLE_WORK, memory_limit_of
 from ntsdr_scale.tuning.options import Options
 from ntsdr_scale.tuning.pilot import PILOT_ROWS
 from ntsdr_scale.tuning.scoring import CandidateScorer, Trial, scoring_bytes, scoring_work
@@ -72,7 +72,8 @@ def search(samples: Samples, scorer: CandidateScorer, options: Options, seed: in
             leader = challenger
         del challenger  # frees the loser's memory before the next one is built
     if options.tuning:
-        leader.run()
+        if not leader.has_idle_parts():
+            leader.run()
         leader.economize()
     winner = leader.best
     # The leverages of a part of the data do not carry over to the whole.
@@ -109,6 +110,16 @@ class _SettingsSearch:
         for stage in self.builder.stages():
             for line in list(stage(self.best.settings)):
                 self._follow(line)
+
+    def has_idle_parts(self) -> bool:
+        """Say whether a network does better alone than joined, so that the other parts' settings can gain little."""
+        if self.best.settings.cost(self.options.sample_shape).decomposing_work < SLOW_SAMPLE_WORK:
+            return False
+        feature_map, terms = self.builder.build(self.builder.proxy_settings(self.best.settings))
+        columns = [at for part, at in feature_map.parts.values() if part.expensive]
+        if not columns:
+            return False
+        return bool(self.scorer.score_core(feature_map.core(terms)[:, np.r_[*columns]]).losses.mean() < self.best.score)
 
     def economize(self) -> None:
         """Step to ever cheaper settings, for as long as they are as good as the best ones."""

@@ -22,7 +22,7 @@ from ntsdr_scale.evaluation import held_out
 from ntsdr_scale.features import streaming
 from ntsdr_scale.features.network import backbone, builder
 from ntsdr_scale.features.network.weights import Weights
-from ntsdr_scale.tuning import pilot
+from ntsdr_scale.tuning import pilot, search
 from ntsdr_scale.tuning.memory import TooLargeError
 from tests.estimators.cases import REDUCERS, assert_same
 from tests.features.networks import CONFIGS, MEAN, STD, counting_images, images, save_network
@@ -272,6 +272,24 @@ def test_the_command_runs_all_layers_only_on_the_pilot_and_the_scored_part(folde
     with counting_images() as images_run, counting_images("Dinov2Layer") as layers_run:
         run(["fit", str(store), str(tmp_path / "model"), "--network", str(folder), "--n-landmarks", "16"])
     assert sum(images_run) == 500 and 400 < sum(layers_run) - 500 < 450
+
+
+@pytest.mark.parametrize("textured", [False, True])
+def test_the_patches_are_searched_only_where_they_add_to_a_slow_network(folder, textured, monkeypatch):
+    """The network sees the images at half their size, in which a checkerboard is gray."""
+    monkeypatch.setattr(search, "SLOW_SAMPLE_WORK", 0)
+    parts = [Network(folder, size=8, n_landmarks=16), Patches(n_landmarks=8, grid=4)]
+    X = np.random.default_rng(0).integers(30, 220, (150, 16, 16, 3))
+    y = np.arange(len(X)) % 2
+    if textured:
+        X += 30 * y[:, None, None, None] * (-1) ** np.indices((16, 16, 1)).sum(axis=0)
+    else:
+        features = (
+            StretchedNTSDR(decomposition=parts[0], tuning=None, random_state=0).fit(X, y).feature_map_.terms(X).values
+        )
+        y = features[:, 0] > np.median(features[:, 0])
+    model = NTSDRClassifier(decomposition=parts, random_state=0)
+    assert (model.fit(X, y).candidates_.patches__symmetry.nunique() > 1) == textured
 
 
 def test_only_the_layers_that_are_used_are_run_and_threads_are_left_as_they_were(folder):
