@@ -153,7 +153,7 @@ class CandidateScorer:
         return held_out.fitted + (self._shares / (1 - self._shares))[:, None] * self._centered(response)
 
     def _link_losses(self, fitted: Array, response: Array, target: Array) -> Array:
-        return link_losses(fitted, self._centered(response), self._centered(target), self._shares, self.one_predictor)
+        return spline_losses(fitted, self._centered(response), self._centered(target), self._shares, self.one_predictor)
 
     def _centered(self, columns: Array) -> Array:
         return columns - self._shares @ columns
@@ -172,7 +172,7 @@ class CandidateScorer:
         return Gain(float(gains.mean()), float(np.sqrt(variance)))
 
 
-def link_losses(fitted: Array, response: Array, target: Array, shares: Array, one_predictor: bool) -> Array:
+def spline_losses(fitted: Array, response: Array, target: Array, shares: Array, one_predictor: bool) -> Array:
     """Return each row's loss when the target is a smooth function of the leading held-out predictors.
 
     The features of a continuous response are nonlinear in it, so a plain ridge loss rewards maps that can imitate that
