@@ -27,6 +27,7 @@ READERS = {
     for extension in extensions.split()
 }
 LABEL_READERS = ("arrays.binary", "arrays.hdf5", "arrays.netcdf", "arrays.matlab")
+BINARY_ANNOTATION_EXTENSIONS = (".edf", ".bdf", ".fif", ".fif.gz", ".eve", ".npy", ".mat")
 TABLE_EXTENSIONS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".parquet", ".pq")
 ARCHIVE_ENDINGS = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
 KNOWN = f"ingest reads {' '.join(READERS)} and IDX files, tables of pixels, and zip and tar archives"

@@ -36,7 +36,7 @@ from ntsdr_scale.ingestion.formats import (
     reader_of,
 )
 from ntsdr_scale.ingestion.names import entity, path_splits
-from ntsdr_scale.ingestion.readers.recordings.pairing import may_be_annotations, pair_files
+from ntsdr_scale.ingestion.pairing import may_be_annotations, pair_files
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.ingestion.writer import TEXT
 from ntsdr_scale.storage.locations import CONCURRENT_REQUESTS, Entry, LocalLocation, Location

@@ -16,6 +16,7 @@ from ntsdr_scale.ingestion.files import File, FileList
 from ntsdr_scale.ingestion.formats import PILLOW_READER, reader_module
 from ntsdr_scale.ingestion.labels.response import RawLabels, SampleMetadata
 from ntsdr_scale.ingestion.names import NUMBERED_NAME, NameIndex, are_splits, captured, entity
+from ntsdr_scale.ingestion.pairing import split_table
 from ntsdr_scale.ingestion.readers.containers import FLAGS, USUAL_NAMES, column_of, find_variable
 from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
     ROWS_SUFFIX,
@@ -23,7 +24,6 @@ from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
     is_interval_table,
     parse_intervals,
 )
-from ntsdr_scale.ingestion.readers.recordings.pairing import split_table
 from ntsdr_scale.ingestion.summary import IngestSummary, some
 from ntsdr_scale.ingestion.tables import ID_NAME, LABEL_NAMES, SUBJECT_NAME, Table, fold, is_number, plain_spaces
 from ntsdr_scale.ingestion.writer import TEXT

@@ -12,7 +12,7 @@ import mne
 import numpy as np
 
 from ntsdr_scale.arrays import Array
-from ntsdr_scale.ingestion.formats import extension
+from ntsdr_scale.ingestion.formats import BINARY_ANNOTATION_EXTENSIONS, extension
 from ntsdr_scale.ingestion.readers import array_files
 from ntsdr_scale.ingestion.readers.part import ReadOptions
 from ntsdr_scale.ingestion.readers.recordings.events import annotations_from_line, annotations_from_list
@@ -23,7 +23,6 @@ from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
     parse_intervals,
     read_annotation_table,
 )
-from ntsdr_scale.ingestion.readers.recordings.pairing import BINARY_EXTENSIONS
 from ntsdr_scale.ingestion.readers.recordings.recording import Annotations, Recording, quiet_mne
 from ntsdr_scale.ingestion.summary import some
 from ntsdr_scale.sources.electrodes import match_names
@@ -60,7 +59,7 @@ def _read_annotation_file(name: str, data: bytes, recording: Recording, options:
         annotations = _from_rows(IntervalRows.from_bytes(data), name, recording, options)
     elif ending in (".npy", ".mat"):
         annotations = _from_array(data, name, recording, options)
-    elif ending in BINARY_EXTENSIONS or data.startswith(b"# MNE-Annotations"):
+    elif ending in BINARY_ANNOTATION_EXTENSIONS or data.startswith(b"# MNE-Annotations"):
         annotations = _read_by_mne(data, name, recording)
     else:
         notes: list[str] = []

@@ -10,7 +10,13 @@ from posixpath import dirname, splitext
 
 from ntsdr_scale._runtime.imports import require
 from ntsdr_scale.ingestion.files import File
-from ntsdr_scale.ingestion.formats import LABEL_READERS, READERS, TABLE_EXTENSIONS, extension
+from ntsdr_scale.ingestion.formats import (
+    BINARY_ANNOTATION_EXTENSIONS,
+    LABEL_READERS,
+    READERS,
+    TABLE_EXTENSIONS,
+    extension,
+)
 from ntsdr_scale.ingestion.names import NameIndex
 from ntsdr_scale.ingestion.readers.recordings.interval_tables import (
     ROWS_SUFFIX,
@@ -26,7 +32,6 @@ from ntsdr_scale.ingestion.summary import some
 from ntsdr_scale.ingestion.tables import Table
 
 TEXT_EXTENSIONS = (".txt", ".csv", ".tsv", ".xlsx", ".hyp", ".tse", ".csv_bi")
-BINARY_EXTENSIONS = (".edf", ".bdf", ".fif", ".fif.gz", ".eve", ".npy", ".mat")
 PROBED_BYTES = 1 << 16
 MAX_ANNOTATION_BYTES = 1 << 20  # a larger EDF file is not even opened to see whether it has signals
 SIGNAL_WORDS = ("psg", "raw", "eeg", "meg", "ieeg", "data", "signal", "signals")
@@ -155,7 +160,7 @@ def _pair_named(
     used = set()
     for file in files:
         owners, distance = index.owners(file.name, strict=False)
-        if not owners and extension(file.name) not in BINARY_EXTENSIONS:
+        if not owners and extension(file.name) not in BINARY_ANNOTATION_EXTENSIONS:
             table = read_annotation_table(_content(file), Path(file.name), encoding, notes)
             if divided := split_table(table, recordings, decimal):
                 pieces, first_rows, unmatched = divided
@@ -176,7 +181,9 @@ def _pair_named(
 def _read_sidecars(pairs: list[tuple[int, File, list[str]]], is_chosen: Callable[[str], bool]) -> Sidecars:
     """Read the files of the chosen recordings. The closest name comes first, and a binary file before its export."""
     sidecars: Sidecars = {}
-    for _, file, owners in sorted(pairs, key=lambda pair: (pair[0], extension(pair[1].name) not in BINARY_EXTENSIONS)):
+    for _, file, owners in sorted(
+        pairs, key=lambda pair: (pair[0], extension(pair[1].name) not in BINARY_ANNOTATION_EXTENSIONS)
+    ):
         for owner in filter(is_chosen, owners):
             sidecars.setdefault(owner, []).append((file.name, _content(file)))
     return sidecars
@@ -304,7 +311,7 @@ def _holds_only_annotations(file: File) -> bool:
 
 def _holds_annotations(file: File, has_usual_name: bool, encoding: str | None) -> bool:
     """Look into a file that nobody named: it may as well hold notes, labels of files, or another recording."""
-    if extension(file.name) in BINARY_EXTENSIONS:
+    if extension(file.name) in BINARY_ANNOTATION_EXTENSIONS:
         return True
     data = _content(file) if extension(file.name) == ".xlsx" else file.head(PROBED_BYTES)
     if len(data) == PROBED_BYTES and not data.startswith((b"\xff\xfe", b"\xfe\xff")):
