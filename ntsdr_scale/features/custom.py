@@ -104,6 +104,9 @@ class CustomMap(FeatureMap[Cores]):
             raise ValueError(f"{self._name}.terms or features gave NaN or infinity for finite samples. Check them.")
         return Cores(cores)
 
+    def core(self, terms: Cores) -> Array:
+        return terms.values
+
     def evidence(self, samples: Array, weights: Array) -> Array:
         n_terms, n_outputs = self.vector_shapes[0][0], weights.shape[1]
         evidence = np.empty((len(samples), n_outputs, n_terms))

@@ -159,6 +159,9 @@ class PartMap(FeatureMap[Cores]):
     def terms(self, samples: Array) -> Cores:
         return Cores(self.from_inner(self.inner.core(self.inner.terms(samples))))
 
+    def core(self, terms: Cores) -> Array:
+        return terms.values
+
     def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
         """A part that has no smaller cores stays whole."""
         nested = self.inner.nested_cores(samples, shares) or [(self._columns, math.nan)] * len(shares)
@@ -251,6 +254,9 @@ class JoinedMap(FeatureMap[Cores]):
 
     def terms(self, samples: Array) -> Cores:
         return Cores(np.hstack([part.terms(samples).values for part in self.maps]))
+
+    def core(self, terms: Cores) -> Array:
+        return terms.values
 
     def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
         """The error is the largest of the parts' errors."""

@@ -223,8 +223,6 @@ class FeatureMap(Protocol[T]):
 
     def core(self, terms: T) -> Array:
         """Return (n, core_size) in ``dtype``. The caller must not write to it."""
-        if isinstance(terms, Cores):
-            return terms.values
         raise _missing(self, "core")
 
     def project(self, terms: T, weights: Array) -> Array:

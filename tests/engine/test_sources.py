@@ -105,7 +105,6 @@ def traced(work):
 
 def test_memory_does_not_grow_with_a_lazy_x_y_or_weights(monkeypatch):
     monkeypatch.setattr(layout, "BATCH_ROWS", 8192)
-    monkeypatch.setattr(scan, "BLOCK_ROWS", 2**14)
     random = da.random.default_rng(0)
 
     def peaks(n):
@@ -117,8 +116,8 @@ def test_memory_does_not_grow_with_a_lazy_x_y_or_weights(monkeypatch):
 
     with dask.config.set(scheduler="sync"):
         peaks(2**12)  # loads the compiled code
-        growth = peaks(2**18) - peaks(2**16)
-    assert growth.max() < 4 * (2**18 - 2**16)  # half of what one more float64 a sample would take
+        growth = peaks(2**20) - peaks(2**18)
+    assert growth.max() < 4 * (2**20 - 2**18)  # half of what one more float64 a sample would take
 
 
 def test_a_billion_samples_make_few_tasks_that_hold_little(fitted, tmp_path, monkeypatch):

@@ -23,16 +23,11 @@ from tests.estimators.cases import HEADS, assert_same, both_solvers, every_kind,
 WEIGHTS_AS_REPEATS = "check_sample_weight_equivalence_on_dense_data"
 
 
-def any_width(kind, **changes):
-    """A size that suits any number of columns. Estimating it is slow for the Tucker and CP forms."""
-    return small(kind, n_components=1 if kind in ("tucker", "cp") else "auto", **changes)
-
-
 @every_kind
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_check_estimator_passes_in_full(kind):
     results = estimator_checks.check_estimator(
-        any_width(kind, core_shape=(12, 3), n_landmarks=24),
+        small(kind, n_components="auto", core_shape=(12, 3), n_landmarks=24),
         expected_failed_checks={WEIGHTS_AS_REPEATS: "repeated rows change the pilot, and so the feature map"},
     )
     passed = [result["check_name"] for result in results if result["status"] == "passed"]
@@ -54,7 +49,7 @@ def test_check_estimator_passes_in_full(kind):
     ],
 )
 def test_the_checks_that_check_estimator_leaves_out_pass_too(check, kind):
-    model = any_width(kind)
+    model = small(kind, n_components="auto")
     check(type(model).__name__, model)
 
 

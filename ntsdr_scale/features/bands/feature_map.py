@@ -67,6 +67,9 @@ class BandMap(FeatureMap[Cores]):
             np.multiply(triangles.mT, factors[:, None].astype(self.dtype), out=cores[rows])
         return Cores(cores.reshape(len(samples), self.core_size))
 
+    def core(self, terms: Cores) -> Array:
+        return terms.values
+
     def evidence(self, samples: Array, weights: Array) -> Array:
         """Return (n, n_predictors, channels, bands): the diagonal of ``A_b F_b``, whose trace a predictor sums.
 

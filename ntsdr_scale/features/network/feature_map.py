@@ -227,6 +227,9 @@ class NetworkMap(FeatureMap[Cores]):
         ]
         return Cores(np.hstack(cores, dtype=self.dtype))
 
+    def core(self, terms: Cores) -> Array:
+        return terms.values
+
     def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
         """A smaller core has each block's leading axes. Its Nystrom error would need the network again, and is NaN."""
         starts = np.cumsum([0, *map(math.prod, self.block_shapes)])

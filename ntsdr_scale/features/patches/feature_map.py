@@ -79,6 +79,9 @@ class PatchMap(FeatureMap[Cores]):
         sums = sum(np.concatenate(parts, axis=-2) for parts in copies) / np.dtype(self.dtype).type(self.n_copies)
         return from_bundles(np.moveaxis(sums, -2, 1) if self._vectors.patch_mode == 0 else sums, n).reshape(n, -1)
 
+    def core(self, terms: Cores) -> Array:
+        return terms.values
+
     def nested_cores(self, samples: Array, shares: Sequence[float]) -> list[tuple[Array, float]]:
         """A smaller core has the features of fewer landmarks in each last level, at all the places."""
         images = [
