@@ -28,7 +28,7 @@ from ntsdr_scale.features.streaming import Samples, make_builder
 from ntsdr_scale.parameters import Parameters
 from ntsdr_scale.stored import Stored
 
-MAX_SEARCHED_CORE = 4096  # the solve takes about 30 bytes times its square, beside what the parts themselves hold
+MAX_SEARCHED_CORE = 3200  # a pass on two threads holds about 80 bytes times its square, beside a network
 
 Part = tuple[type[Decomposition[Any]], Parameters]  # a decomposition, and the parameters that it reads
 
@@ -379,7 +379,8 @@ class JoinedDecomposition(Decomposition[JoinedSettings]):
     def __init__(self, request: Request, parts: Sequence[Part] = ()) -> None:
         self._request, self._parts = request, parts
         # One part that is wide enough for the Tucker form will do, so the sizes bind none of them.
-        self._decompositions = [kind(replace(request, parameters=own, tucker_sizes=None)) for kind, own in parts]
+        shared = replace(request, tucker_sizes=None, joined=True)
+        self._decompositions = [kind(replace(shared, parameters=own)) for kind, own in parts]
         self._names = tuple(each.name for each in self._decompositions)
 
     @property

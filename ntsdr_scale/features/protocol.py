@@ -39,6 +39,7 @@ class Request:
     defaults: Mapping[str, object] = field(default_factory=dict)  # the solver's, in place of the decomposition's own
     capacity: float = 1.0  # multiplies the default number of features
     memory_limit: int | None = None  # in bytes
+    joined: bool = False  # other decompositions add their features, so the default number does not grow as far
 
     @cached_property
     def spec(self) -> SampleSpec:

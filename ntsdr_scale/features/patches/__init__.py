@@ -78,7 +78,7 @@ class PatchDecomposition(LocalDecomposition):
     @property
     def default_core_size(self) -> int:
         n = self.request.n
-        return 1728 if n >= MANY_SAMPLES else 1152 if n >= TWO_LEVEL_SAMPLES else 576
+        return 1728 if n >= MANY_SAMPLES and not self.request.joined else 1152 if n >= TWO_LEVEL_SAMPLES else 576
 
     def prior(self) -> float:
         """Patches gain more than the SVD from samples beyond the pilot. A small matrix may be no image at all."""
