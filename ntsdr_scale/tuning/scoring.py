@@ -223,7 +223,7 @@ def scoring_work(cost: Cost, rows: int) -> float:
 def scoring_bytes(cost: Cost, rows: int, n_responses: int, dtype: str) -> int:
     """Return the peak memory of scoring one candidate, beside what its builder holds."""
     size = cost.core_size
-    features = size * (3 * np.dtype(dtype).itemsize * rows + 112 * min(rows, size))
+    features = 3 * np.dtype(dtype).itemsize * rows * size + 112 * min(rows, size) ** 2
     return features + 96 * rows * min(n_responses, MAX_SCORED_RESPONSES)
 
 

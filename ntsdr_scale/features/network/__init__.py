@@ -122,7 +122,7 @@ class NetworkDecomposition(Decomposition[NetworkSettings]):
         budget = float(np.clip(SEARCH_SHARE * self._request.n * settings.work, MIN_SEARCH_WORK, MAX_SEARCH_WORK))
         # The pass is charged for every image, and finds those of the pilot in the cache.
         learning = 60.0 * sum(width**3 + settings.n_landmarks**3 for width in settings.widths) + LOADING_WORK
-        return PilotCost(learning, held, cost.remedy, searching_bytes=held, search_work=budget, candidate_work=1.0)
+        return PilotCost(learning, held, cost.remedy, searching_bytes=cores, search_work=budget, candidate_work=1.0)
 
     def builder(self, samples: Samples, dtype: str, seed: int) -> NetworkBuilder:
         return NetworkBuilder(tuple(filter(self._is_wide_enough, self._candidates)), samples, dtype, seed)
