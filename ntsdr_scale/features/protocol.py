@@ -290,8 +290,8 @@ class Builder(Protocol[S]):
     def stages(self) -> Sequence[Stage[S]]:
         """Return the search's steps in order. Each gives, from the best settings so far, lines of candidates.
 
-        A line goes ever further one way, and ends where it is no better than its start. No
-        candidate changes a value of the user's.
+        A line goes ever further one way, and ends where it is no better than its start.
+        No candidate changes a value of the user's.
         """
         raise _missing(self, "stages")
 

@@ -62,9 +62,12 @@ def design_model(
     scorer = CandidateScorer(pilot, response, eta, scores, on_score, nuisance=nuisance)
     samples = pilot.samples.reshape(-1, *options.sample_shape)
     found = search(samples, scorer, options, seed)
-    if head and _wide_response_wins(pilot.y, found, scorer, options, seed):
-        response_map, response_settings = _design_response(pilot.y, None, replace(options, rho_y=WIDE_RHO_Y), seed)
-        response = response_features(response_map, pilot.y, None)
+    if head and options.tuning and options.rho_y is None and found.candidates and scorer.uses_link:
+        wide_map, wide_settings = _design_response(pilot.y, None, replace(options, rho_y=WIDE_RHO_Y), seed)
+        assert wide_map is not None
+        wide = wide_map.features(pilot.y)
+        if _wide_response_wins(wide, wide_map.kernel_inputs(pilot.y), found, scorer, options):
+            response_map, response_settings, response = wide_map, wide_settings, wide
     if shared_map is None:
         feature_map, terms = found.builder.build(found.settings)
     else:
@@ -129,21 +132,18 @@ def _design_response(
     return response_map, settings | {"response_transform": "none"}
 
 
-def _wide_response_wins(y: Array, found: SearchResult, scorer: CandidateScorer, options: Options, seed: int) -> bool:
-    """Say whether a regressor predicts significantly better with a wide kernel on the response.
+def _wide_response_wins(
+    features: Array, y: Array, found: SearchResult, scorer: CandidateScorer, options: Options
+) -> bool:
+    """Say whether a regressor predicts ``y`` significantly better with these ``features`` of a wide kernel on it.
 
     The default kernel's leading feature saturates in y. That suits a curved link, but where y is linear in very many
     features, the saturation is an error that the ridge must fit too.
     """
-    if not (options.tuning and found.candidates and scorer.uses_link) or options.rho_y is not None:
-        return False
-    wide, _ = _design_response(y, None, replace(options, rho_y=WIDE_RHO_Y), seed)
-    assert wide is not None
-    features = wide.features(y)
     if np.prod(options.solver.settings.n_components or 1) > features.shape[1]:
         return False
     feature_map, terms = found.builder.build(found.builder.proxy_settings(found.settings))
-    gain = scorer.response_gain(feature_map.core(terms), features, wide.kernel_inputs(y))
+    gain = scorer.response_gain(feature_map.core(terms), features, y)
     return gain.size > SETTINGS_ERRORS * gain.error
 
 

@@ -1,6 +1,6 @@
 """The search on the pilot: first the decomposition, then one setting after another, starting from its defaults.
 
-One rule, ``CandidateScorer.beats``, decides every comparison: a challenger replaces the incumbent if it lowers the
+One rule, ``CandidateScorer.beats``, decides which is better: a challenger replaces the incumbent if it lowers the
 held-out loss by more than a margin, in standard errors of the paired difference. Between decompositions, the difference
 of their priors is added first. ``benchmarks/regret.py`` judges the margins and the priors.
 

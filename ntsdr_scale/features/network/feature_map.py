@@ -178,7 +178,7 @@ class NetworkMap(FeatureMap[Cores]):
     source: TokenSource
     blocks: tuple[TokenBlock, ...]
     dtype: str
-    # Of all the layers that the search chose from. It only names the entries of the job's cache, and is not saved.
+    # Of all the layers that the search chose from. A job's cache holds its values. It is not saved.
     searched: TokenPooling | None = field(default=None, compare=False)
 
     evidence_axes: ClassVar[tuple[str, ...]] = ("row", "column")
